@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The index of another build of torch, such as the CPU one, which pytorch.org/get-started lists.
+TORCH_INDEX ?=
 BIN := .venv/bin
 
 .PHONY: install demo test lint wheel-check
@@ -7,6 +9,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	$(if $(TORCH_INDEX),$(BIN)/pip install --quiet --constraint constraints.txt --index-url "$(TORCH_INDEX)" torch)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 

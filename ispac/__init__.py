@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ispac.studies.sweep import sweep
     from ispac.studies.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Dataset", "Design", "InfeasibleError", "InputError", "IspacWarning", "Result", "Scenario",
     "crb", "demo", "design", "estimate", "evaluate", "export", "figures", "generate", "load_channels",

@@ -1,11 +1,14 @@
 """What ispac raises and warns with, and the checks that every entry point shares."""
 
 import difflib
+import logging
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 MAX_BYTES = 8 * 2**30
 MAX_COUNT = 10_000_000
+
+Progress = Callable[[int, int], None]  # called with the work done and the work in all
 
 
 class InputError(ValueError):
@@ -22,6 +25,11 @@ class IspacWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, IspacWarning, stacklevel=3)
+
+
+def tell(message: str) -> None:
+    """What was read or chosen. The command line prints it, and programs get it from the logger "ispac"."""
+    logging.getLogger("ispac").info(message)
 
 
 def suggestion(word: str, known: Collection[str]) -> str:

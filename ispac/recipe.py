@@ -73,6 +73,11 @@ class Recipe:
         pairs = itertools.product(self.variants or [{}], counts)
         return [self.scenario.replace(**variant | self._lowest() | users) for variant, users in pairs]
 
+    def corners(self) -> list[Scenario]:
+        """Each shape at both ends of every range."""
+        ends = [{key: end} for key in ROW_KEYS for end in self.ranges.get(key, ())] or [{}]
+        return list(dict.fromkeys(shape.replace(**end) for shape in self.shapes() for end in ends))
+
     def shard_scenario(self, shard: int, seed: int) -> Scenario:
         shapes = self.shapes()
         lap, place = divmod(shard, len(shapes))

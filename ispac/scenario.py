@@ -1,6 +1,7 @@
 """The settings of one system, validated once. Defaults are the paper's set-up."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -101,6 +102,19 @@ class Scenario(BaseModel):
     def noise_power(self) -> float:
         """σ² at every receiver, in watts."""
         return _watts(self.noise_dbm)
+
+
+ScenarioLike = Scenario | Mapping[str, Any] | None
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if scenario is not None and not isinstance(scenario, Mapping):
+        raise InputError(
+            f"expected a Scenario or a mapping of its keys, not {scenario!r:.60}; load_scenario reads a file"
+        )
+    return Scenario(**scenario or {})
 
 
 def _watts(dbm: float) -> float:

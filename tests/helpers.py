@@ -1,8 +1,12 @@
 """Cases, and a slow NumPy model that shares no code with the product."""
 
+import csv
 import json
+import time
+import uuid
 from pathlib import Path
 
+import h5py
 import numpy as np
 import torch
 
@@ -10,6 +14,7 @@ import ispac
 from ispac.physics.system import Design, Draws
 
 ROOT = Path(__file__).parents[1]
+INPUTS = ROOT / "tests" / "inputs"
 SMALL = {"main_antennas": 16, "rf_chains": 8, "assist_antennas": 4, "users": 2, "min_sinr_db": 5}
 
 
@@ -28,9 +33,52 @@ def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text(), parse_constant=refuse)
 
 
+def table(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def arrays(path):
     with np.load(path) as file:
         return dict(file)
+
+
+def _store_mat73(file, group, name, values):
+    """Lists become cells, dictionaries structs, and a dictionary of tuples a struct array."""
+    if isinstance(values, dict):
+        item, kind = group.create_group(name), "struct"
+        for field, value in values.items():
+            _store_mat73(file, item, field, value)
+    elif isinstance(values, list | tuple):
+        entries = file.require_group("#refs#")
+        links = [[_store_mat73(file, entries, uuid.uuid4().hex, value).ref] for value in values]
+        item = group.create_dataset(name, data=np.array(links, h5py.ref_dtype))
+        kind = "cell" if isinstance(values, list) else None
+    elif isinstance(values, str):
+        item, kind = group.create_dataset(name, data=np.array([[ord(c)] for c in values], "u2")), "char"
+    else:
+        values = np.atleast_2d(values).T
+        pairs = np.empty(values.shape, [("real", values.real.dtype), ("imag", values.real.dtype)])
+        pairs["real"], pairs["imag"] = values.real, values.imag
+        item, kind = group.create_dataset(name, data=pairs if np.iscomplexobj(values) else values), "double"
+    if kind:
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+    return item
+
+
+def save_mat73(path, variables):
+    """As MATLAB does: a 512-byte text header, reversed axes, and complex numbers as pairs."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in (variables | {"note": "x" * 32}).items():
+            _store_mat73(file, file, name, values)
+    with Path(path).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
 
 
 def reference(name):

@@ -1,19 +1,14 @@
-import csv
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, arrays, sets, summary
+from helpers import ROOT, arrays, sets, summary, table
 
 import ispac
 from ispac.files.output import write_csv
 from ispac.studies import figures as figures_module
-
-
-def table(path):
-    return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
 def test_design_then_score(run, link):
@@ -87,7 +82,7 @@ def test_no_feasible_draw_exits_3_and_keeps_the_rows(run):
 )
 def test_bad_input_gets_one_message_and_leaves_nothing(run, arguments, message):
     Path("comma.toml").write_text("aperture_m = 0,5\n")
-    np.save("nan.npy", np.full((4, 64), np.nan))
+    np.save("nan.npy", np.full((4, 64), np.nan + 1j))
     np.savez("newer.npz", channels=np.ones((4, 64)), format_version=2)
     before = set(Path().rglob("*"))
     code, output, errors = run(*arguments.split())

@@ -5,13 +5,12 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 
 import numpy as np
 import psutil
 import pytest
-from helpers import ROOT, sets, slow_check, small, summary
+from helpers import ROOT, sets, slow_check, small, summary, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -33,13 +32,6 @@ def assert_same_data(one, other):
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
     return ispac.generate(**JOB, out=tmp_path_factory.mktemp("plain")).path
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_rows_keep_their_settings_and_hold_under_them(dataset):
@@ -144,31 +136,59 @@ def test_other_settings_other_files_and_a_second_writer_are_refused(plain, tmp_p
         ispac.generate(**JOB, out=tmp_path)
 
 
-def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(plain, tmp_path, monkeypatch):
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address and process, and a function that starts workers in folders of their own."""
     from distributed import Client
 
     def start(name, *arguments):
-        (tmp_path / name).mkdir()
+        (tmp_path / name).mkdir(exist_ok=True)
         command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
         command += ["--dashboard-address", "127.0.0.1:0"]
         process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path / name, stderr=subprocess.DEVNULL))
         stack.callback(process.kill)
         return process
 
-    def kill_one(done, total):
-        if done == 1:
-            workers[0].kill()
+    def add_workers(*names):
+        workers = [start(name, "worker", address, "--nthreads", "1", "--no-nanny") for name in names]
+        with Client(address) as client:
+            client.wait_for_workers(len(names), timeout=60)
+        return workers
 
     with ExitStack() as stack:
         card = tmp_path / "scheduler.json"
-        start("scheduler", "scheduler", "--port", "0", "--scheduler-file", str(card))
+        scheduler = start("scheduler", "scheduler", "--port", "0", "--scheduler-file", str(card))
         wait_for(lambda: card.exists() and card.read_text().strip().endswith("}"))
         address = json.loads(card.read_text())["address"]
-        workers = [start(name, "worker", address, "--nthreads", "1", "--no-nanny") for name in ("one", "two")]
-        with Client(address) as client:
-            client.wait_for_workers(2, timeout=60)
-        monkeypatch.chdir(tmp_path)
-        ispac.generate(**JOB, out="set", scheduler=address, progress=kill_one)
-        assert workers[0].wait() == -signal.SIGKILL
-    assert not list(tmp_path.glob("*/set"))
+        yield address, scheduler, add_workers
+
+
+def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(plain, cluster, tmp_path, monkeypatch):
+    address, _, add_workers = cluster
+    workers = add_workers("one", "two")
+    monkeypatch.chdir(tmp_path)
+    ispac.generate(**JOB, out="set", scheduler=address, progress=lambda done, total: done == 1 and workers[0].kill())
+    assert workers[0].wait() == -signal.SIGKILL and not list(tmp_path.glob("*/set"))
     assert_same_data(tmp_path / "set", plain)
+
+
+def test_a_lost_scheduler_gets_one_message(cluster, tmp_path):
+    address, scheduler, add_workers = cluster
+    add_workers("one")
+    command = [sys.executable, "-m", "ispac", "generate", "--count", "9999", "--method", "direct", *sets()]
+    with subprocess.Popen(
+        [*command, "--scheduler", address, "--out", tmp_path / "set"], stderr=subprocess.PIPE, text=True
+    ) as process:
+        wait_for(lambda: any(tmp_path.glob("set/shard-*.npz")))
+        scheduler.kill()
+        errors = process.communicate(timeout=100)[1]
+    assert process.returncode == 1 and "was lost" in errors and "Traceback" not in errors, errors
+
+
+def test_a_worker_with_another_version_is_refused(cluster, tmp_path):
+    (tmp_path / "old" / "ispac").mkdir(parents=True)
+    (tmp_path / "old" / "ispac" / "__init__.py").write_text("__version__ = '0.0.1'")
+    cluster[2]("old")
+    with pytest.raises(ispac.InputError, match=r"worker has ispac version 0\.0\.1"):
+        ispac.generate(**JOB, out=tmp_path / "set", scheduler=cluster[0])
+    assert not list(tmp_path.glob("set/shard*"))

@@ -9,7 +9,7 @@ from helpers import assert_designs_hold, reference, small
 import ispac
 from ispac.optimize import direct
 from ispac.optimize.links import measure
-from ispac.optimize.pdd import downlink, loop, uplink
+from ispac.optimize.pdd import conic, downlink, loop, uplink
 from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.problem import Problem
@@ -112,18 +112,18 @@ def test_the_papers_own_steps_run_end_to_end(link):
 
 
 def sabotage(monkeypatch, fault, when):
-    honest, calls = cp.Problem.solve, []
+    honest, calls = conic._solve, []
 
-    def solve(problem, solver, **options):
+    def solve(problem, solver, options):
         calls.append(solver)
-        honest(problem, solver=solver, **options)
+        honest(problem, solver, options)
         if when(solver, len(calls)):
             if fault == "raises":
                 raise cp.SolverError
             for variable in problem.variables():
                 variable.save_value(variable.value * (np.nan if fault == "nan" else 0.5))
 
-    monkeypatch.setattr(cp.Problem, "solve", solve)
+    monkeypatch.setattr(conic, "_solve", solve)
     return calls
 
 

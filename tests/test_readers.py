@@ -2,36 +2,22 @@ import pickle
 import zipfile
 from contextlib import suppress
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import arrays, small
+from helpers import arrays, save_mat73, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
 from ispac.files.positions import load_positions
-from ispac.files.text import parse_number
+from ispac.files.tables import parse_number
 
 
 def channels(draws=5, users=2):
     stream = np.random.default_rng(0)
     return 1e-5 * (stream.normal(size=(draws, users, 16)) + 1j * stream.normal(size=(draws, users, 16)))
-
-
-def save_mat73(path, variables):
-    """As MATLAB does: a 512-byte text header, reversed axes, and complex numbers as pairs."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in variables.items():
-            values = np.atleast_2d(values).T
-            pairs = np.empty(values.shape, [("real", values.real.dtype), ("imag", values.real.dtype)])
-            pairs["real"], pairs["imag"] = values.real, values.imag
-            file.create_dataset(name, data=pairs).attrs["MATLAB_class"] = np.bytes_("double")
-        file.create_dataset("note", data=np.ones((16, 2), "u2")).attrs["MATLAB_class"] = np.bytes_("char")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
 
 
 WRITERS = {

@@ -1,6 +1,5 @@
 """The commands that work through many draws."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Argument, Option
 
 import ispac
 from ispac.cli import options as o
-from ispac.errors import InfeasibleError
+from ispac.errors import InfeasibleError, warn
 
 
 def demo(seed: o.Seed = 0, out: o.Out = None) -> None:
@@ -21,7 +20,7 @@ def demo(seed: o.Seed = 0, out: o.Out = None) -> None:
     print()
     for name, path in places.items():
         print(f"{name:20}{path}")
-    print(f"Watch the training with: tensorboard --logdir {shlex.quote(str(places['TensorBoard logs']))}")
+    print(f"Watch the training with: tensorboard --logdir {o.quoted(places['TensorBoard logs'])}")
 
 
 def generate(
@@ -46,7 +45,7 @@ def generate(
     with progress_bar("shards", resumes=True) as progress:
         dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
     if not print_dataset(dataset):
-        raise InfeasibleError("no row has a feasible design; lower min_sinr_db")
+        raise InfeasibleError("no row has a feasible design; lower min_sinr_db, or see the warnings")
 
 
 def train(
@@ -74,7 +73,7 @@ def train(
         "devices": int(devices) if devices.isdecimal() else devices,
         "strategy": strategy,
     }
-    watch = f"Watch with: tensorboard --logdir {shlex.quote(str(folder))}"
+    watch = f"Watch with: tensorboard --logdir {o.quoted(folder)}"
     with progress_bar("epochs", resumes=True, first_words=watch) as progress:
         model = ispac.train(data, out=folder, epochs=epochs, resume=resume, progress=progress, **chosen)
     print_training(model)
@@ -122,7 +121,10 @@ def sweep(
     varied = parse_variations(vary)
     # The base need only be valid together with the varied keys.
     first = {key: values[0] for key, values in varied.items()}
-    settings = ispac.load_scenario(scenario, **parse_overrides(sets or []) | first)
+    changes = parse_overrides(sets or [])
+    for key in changes.keys() & varied.keys():
+        warn(f"--set {key} has no effect: the key is varied")
+    settings = ispac.load_scenario(scenario, **changes | first)
     folder = o.resumable_folder(out, "runs/sweep", settings, varied, count, method, seed)
     from ispac.cli.printing import print_sweep
     from ispac.cli.progress import progress_bar

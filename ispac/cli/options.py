@@ -3,6 +3,8 @@
 import hashlib
 import itertools
 import os
+import re
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,9 +24,13 @@ MethodName = Annotated[str, Option(metavar="direct|pdd-ao", help="The optimiser.
 ModelPath = Annotated[Path | None, Option(help="A model file or training folder. [default: the shipped model]")]
 WorkerCount = Annotated[int | None, Option(help="Local processes. [default: one for each core]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
-Channels = Annotated[Path | None, Option(metavar="FILE", help="Your channels: .npz, .npy, .mat or .csv.")]
+Channels = Annotated[Path | None, Option(metavar="FILE", help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV.")]
 Axes = Annotated[str | None, Option(help="The channel array's axes, such as antenna,user,draw.")]
 Convention = Annotated[str, Option(metavar="transpose|hermitian", help="Whether a user receives h^T x or h^H x.")]
+Variable = Annotated[str | None, Option(metavar="NAME", help="The channels' variable, or RE,IM to join two.")]
+Parts = Annotated[
+    str | None, Option(metavar="axis|stacked|paired|real", help="How a real array holds real and imaginary parts.")
+]
 Roles = Annotated[
     list[str] | None, Option(metavar="ROLE=NAME", help="Name a file's array, as in analog=F1. Repeatable.")
 ]
@@ -43,7 +49,12 @@ def resumable_folder(out: Path | None, prefix: str, *settings: Any) -> Path:
 
 def worker_options(workers: int | None, scheduler: str | None) -> dict[str, Any]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return {"workers": (1 if scheduler else cores) if workers is None else workers, "scheduler": scheduler}
+    from ispac.studies.workers import most_workers
+
+    return {
+        "workers": (1 if scheduler else min(cores, most_workers())) if workers is None else workers,
+        "scheduler": scheduler,
+    }
 
 
 def span(option: str, text: str | None) -> tuple[float, float] | None:
@@ -61,3 +72,19 @@ def refuse_unused(reason: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
+def channel_file(path: Path | None, variable: str | None, axes: str | None, convention: Any, parts: str | None) -> Any:
+    if path is None:
+        given = None if convention == "transpose" else convention
+        return refuse_unused("needs --channels", variable=variable, axes=axes, convention=given, parts=parts)
+    from ispac.files.channels import ChannelFile
+
+    return ChannelFile(path, variable, axes, convention, parts)
+
+
+def quoted(path: Path) -> str:
+    """For a command to paste. cmd.exe knows only double quotes, inside which other shells still expand a few signs."""
+    if re.fullmatch(r"[\w./:-]+", text := path.as_posix()):
+        return text
+    return f'"{text}"' if os.name == "nt" or not re.search(r'[$`"!\\]', text) else shlex.quote(text)

@@ -15,6 +15,7 @@ from ispac.files.output import SUMMARY
 from ispac.files.text import read_json
 from ispac.optimize.result import Result
 from ispac.physics.score import Score
+from ispac.positioning.search import Region
 
 if TYPE_CHECKING:
     from ispac.studies.trials import Positions
@@ -52,22 +53,30 @@ def _users(score: Score, draw: int) -> list[str]:
     return [" ".join(_number(value, ".2f") for value in values) for values in levels]
 
 
-def _shown(count: int) -> range:
+def _shown(count: int, unit: str = "draws") -> range:
     if count > MOST_ROWS:
-        print(f"The first {MOST_ROWS} of {count} draws; {SUMMARY} has them all.")
+        print(f"The first {MOST_ROWS} of {count} {unit}; {SUMMARY} has them all.")
     return range(min(count, MOST_ROWS))
 
 
 def print_result(result: Result) -> None:
     score, status, above = result.score, result.status, result.score.objective / result.bound - 1
     rows = [
-        [str(draw), status[draw], *_bounds(score, draw), _number(above[draw], ".1%"), *_users(score, draw)]
+        [
+            str(draw),
+            status[draw],
+            *_bounds(score, draw),
+            _number(above[draw] if above[draw].isfinite() else math.nan, ".1%"),
+            *_users(score, draw),
+        ]
         for draw in _shown(len(result))
     ]
-    _table(["draw", "status", *_BOUND_COLUMNS, "above fully\ndigital bound", *_USER_COLUMNS], rows)
+    _table(["draw", "status", *_BOUND_COLUMNS, "objective above\nfully digital bound", *_USER_COLUMNS], rows)
     print(
         f"{_counts(Counter(status))} in {float(result.seconds.sum()):.2f} s; starts: {_counts(Counter(result.start))}"
     )
+    if result.feasible.any():
+        print("The objective sums CRBs, not their roots: 10% above the bound is about 5% in root CRB.")
 
 
 def print_score(score: Score) -> None:
@@ -87,20 +96,37 @@ def print_score(score: Score) -> None:
 
 def print_positions(found: "Positions") -> None:
     summary = found.summary
+    searched = f"Searched the sector {Region(summary['sector_rad'], summary['searched_range_m'])}."
     if "rmse_range_m" not in summary:
         rows = [
-            [str(t), f"{found.angle[t].rad2deg():.5f}", f"{found.distance[t]:.4f}"]
-            for t in range(len(found.angle))[:MOST_ROWS]
+            [
+                str(t),
+                _number(found.angle[t].rad2deg(), ".5f") if summary["target_found"][t] else "no target",
+                _number(found.distance[t], ".4f"),
+                f"{summary['explained_share'][t]:.2%}",
+            ]
+            for t in _shown(len(found.angle), "trials")
         ]
-        _table(["trial", "angle (°)", "range (m)"], rows)
+        _table(["trial", "angle (°)", "range (m)", "share of the echo\nthat it explains"], rows)
+        threshold, rate = summary["detection_threshold"], summary["false_alarm_rate"]
+        print(f"{searched} A target must explain {threshold:.2%}, for a false-alarm rate of {rate:g}.")
         return
     rows = []
     for label, axis, unit in (("range (m)", "range_m", 1.0), ("angle (°)", "angle_rad", 180 / math.pi)):
         rmse, bias, bound = (unit * summary[f"{name}_{axis}"] for name in ("rmse", "bias", "rcrb"))
-        rows.append([label, _number(rmse), _number(bound), _number(rmse / bound, ".2f"), _number(bias, ".2g")])
+        rows.append(
+            [
+                label,
+                _number(rmse),
+                _number(bound),
+                _number(rmse / bound if math.isfinite(bound) else math.nan, ".2f"),
+                _number(bias, ".2g"),
+            ]
+        )
     _table(["", "RMSE", "root CRB", "ratio", "bias"], rows)
     symbols = f", symbol error rate {_number(summary['symbol_error_rate'], '.2g')}" if "sic" in summary else ""
-    print(f"{summary['estimator']}, {summary['trials']} trials: {summary['outlier_share']:.1%} outliers{symbols}")
+    outliers = _number(summary["outlier_share"], ".1%")
+    print(f"{summary['estimator']}, {summary['trials']} trials: {outliers} outliers{symbols}. {searched}")
 
 
 def print_dataset(dataset: Dataset) -> int:
@@ -127,14 +153,14 @@ def print_training(model: Path) -> None:
 
 def _interval(row: Mapping[str, Any], name: str, form: str, unit: float = 1.0) -> str:
     value, low, high = (_number(unit * row[name + end], form) for end in ("", "_low", "_high"))
-    return f"{value} [{low}, {high}]"
+    return value if low == high == "-" else f"{value} [{low}, {high}]"
 
 
 def print_evaluation(summary: Mapping[str, Any]) -> None:
     for name, part in summary["sets"].items():
         starts = part["starts"]
         draws = next(iter(starts.values()))["draws"]
-        print(f"\n{name} set, {draws} draws that {summary['method']} solves alone; [95% intervals]")
+        print(f"\n{name} set, {draws} draws that {summary['method']} solves alone" + "; [95% intervals]" * (draws > 5))
         for stage, title in (("before", "CRB over the optimiser's,\nbefore refinement"), ("after", "after refinement")):
             rows = [
                 [
@@ -179,7 +205,8 @@ def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None
         for row in table
     ]
     _table([*keys, *_BOUND_COLUMNS, "feasible"], rows)
-    print("Medians with [95% intervals]. A draw without a design counts as an infinite bound.")
+    spans = "with [95% intervals]" if table[0]["draws"] > 5 else "of too few draws for an interval"
+    print(f"Medians {spans}. A draw without a design counts as an infinite bound.")
 
 
 def print_step(step: str, result: Any) -> None:

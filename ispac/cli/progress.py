@@ -1,46 +1,75 @@
 """Progress and time left, on standard error: a bar in a terminal, and plain lines in a log."""
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bar
+
+from ispac.errors import Progress
 
 LOG_INTERVAL = 5.0  # seconds between lines
+PATIENCE = 3.0  # seconds after which a command that is usually quick shows its progress
+
+
+class _Display:
+    def __init__(self, unit: str, first_words: str, shown: bool) -> None:
+        self.unit, self.first_words, self.shown, self.text = unit, first_words, shown, ""
+        self.console = Console(stderr=True)
+        columns = BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+        self.bar = Bar(*columns, console=self.console, redirect_stdout=False)
+        self.task = self.bar.add_task("", total=None)
+        self.began, self.logged, self.skipped = time.monotonic(), 0.0, -1
+
+    def show(self, note: str = "") -> None:
+        self.shown, self.logged = True, time.monotonic()
+        if self.console.is_terminal:
+            self.bar.start()
+        else:
+            print(self.text + note, file=sys.stderr, flush=True)
+
+    def __call__(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if self.skipped < 0:
+            self.began, self.skipped = now, done
+            if self.first_words:
+                print(self.first_words, file=sys.stderr)
+        self.text = f"{done}/{total} {self.unit}"
+        if self.skipped < done < total:
+            left = (now - self.began) * (total - done) / (done - self.skipped)
+            self.text += f", about {timedelta(seconds=round(left))} left"
+        self.bar.update(self.task, completed=done, total=total, description=self.text)
+        if self.shown and (done <= self.skipped + 1 or done == total or now - self.logged > LOG_INTERVAL):
+            self.show()
+
+    def keep_showing(self, ended: threading.Event) -> None:
+        """Also while one batch of draws takes long."""
+        while not ended.wait(LOG_INTERVAL if self.shown else PATIENCE):
+            if self.text and time.monotonic() - self.logged > LOG_INTERVAL / 2:
+                self.show(f" after {time.monotonic() - self.began:.0f} s")
 
 
 @contextmanager
-def progress_bar(unit: str, resumes: bool = False, first_words: str = "") -> Iterator[Callable[[int, int], None]]:
-    console = Console(stderr=True)
-    bar = Progress(BarColumn(), TextColumn("{task.description}"), console=console, redirect_stdout=False)
-    task, began, logged, skipped = bar.add_task("", total=None), 0.0, 0.0, None
-
-    def report(done: int, total: int) -> None:
-        nonlocal began, logged, skipped
-        now = time.monotonic()
-        if skipped is None:
-            began, skipped = now, done
-            if first_words:
-                print(first_words, file=sys.stderr)
-            if console.is_terminal:
-                bar.start()
-        text = f"{done}/{total} {unit}"
-        if skipped < done < total:
-            text += f", about {timedelta(seconds=round((now - began) * (total - done) / (done - skipped)))} left"
-        bar.update(task, completed=done, total=total, description=text)
-        if not console.is_terminal and (done <= skipped + 1 or done == total or now - logged > LOG_INTERVAL):
-            print(text, file=sys.stderr, flush=True)
-            logged = now
-
+def progress_bar(unit: str, resumes: bool = False, first_words: str = "", quick: bool = False) -> Iterator[Progress]:
+    """A ``quick`` command shows nothing unless it takes long."""
+    display, ended = _Display(unit, first_words, not quick), threading.Event()
+    clock = threading.Thread(target=display.keep_showing, args=(ended,), daemon=True)
+    if quick:
+        clock.start()
     try:
-        yield report
-    except (KeyboardInterrupt, OSError):
-        if resumes and skipped is not None:
+        yield display
+    except (KeyboardInterrupt, SystemExit, OSError, MemoryError):
+        if resumes and display.text:
             print("Stopped. Finished work is kept, and the same command resumes.", file=sys.stderr)
         raise
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        ended.set()
+        if quick:
+            clock.join()
+        if display.bar.live.is_started:
+            display.bar.stop()

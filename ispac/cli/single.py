@@ -30,13 +30,6 @@ def _scenario(scenario: Path | None, sets: list[str] | None) -> "ispac.Scenario"
     return ispac.load_scenario(scenario, **parse_overrides(sets or []))
 
 
-def _channels(path: Path | None, scenario: Any, variable: str | None, axes: str | None, convention: Any) -> Any:
-    if path is None:
-        given = None if convention == "transpose" else convention
-        return o.refuse_unused("needs --channels", variable=variable, axes=axes, convention=given)
-    return ispac.load_channels(path, scenario, variable=variable, axes=axes, convention=convention)
-
-
 def design(
     scenario: o.ScenarioFile = None,
     channels: o.Channels = None,
@@ -48,9 +41,10 @@ def design(
     no_refine: Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")] = False,
     analog_step: Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's F step.")] = None,
     digital_step: Annotated[str | None, Option(metavar="exact|sca", help="pdd-ao's uplink digital step.")] = None,
-    variable: Annotated[str | None, Option(metavar="NAME", help="The channels' variable in the file.")] = None,
+    variable: o.Variable = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
+    parts: o.Parts = None,
     coordinates: Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")] = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
@@ -60,17 +54,19 @@ def design(
     """Find the design with the lowest CRB."""
     settings, folder = _scenario(scenario, sets), o.fresh_folder(out, "design")
     from ispac.cli.printing import print_result
+    from ispac.cli.progress import progress_bar
     from ispac.files.positions import load_positions
+    from ispac.studies.advice import remedy
     from ispac.studies.workers import one_thread
 
     if positions is None:
         o.refuse_unused("needs --positions", coordinates=coordinates)
     names: dict[str, Any] = {"method": method, "start": start, "analog_step": analog_step, "digital_step": digital_step}
     kind: Any = coordinates
-    with one_thread():
+    with one_thread(), progress_bar("draws", quick=True) as progress:
         result = ispac.design(
             settings,
-            _channels(channels, settings, variable, axes, convention),
+            o.channel_file(channels, variable, axes, convention, parts),
             count=count,
             positions=None if positions is None else load_positions(positions, kind),
             model=model,
@@ -78,26 +74,23 @@ def design(
             seed=seed,
             out=folder,
             overwrite=overwrite,
+            progress=progress,
             **names,
         )
     print_result(result)
     print(f"Results are in {folder}")
     if not result.feasible.any():
-        hint = (
-            "drop --no-refine or change --start"
-            if no_refine
-            else "lower min_sinr_db or min_target_share, or raise the power"
-        )
-        raise InfeasibleError(f"no draw has a feasible design; {hint}")
+        raise InfeasibleError(f"no draw has a feasible design; {remedy(result, method, not no_refine)}")
 
 
 def score(
-    design: Annotated[Path, Option(metavar="FILE", help="A .npz or .mat file, or a folder of .npy files.")],
+    design: Annotated[Path, Option(metavar="FILE", help="A file of arrays, or the folder of a design.")],
     scenario: o.ScenarioFile = None,
     channels: o.Channels = None,
     variable: o.Roles = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
+    parts: o.Parts = None,
     sets: o.Sets = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
@@ -108,13 +101,12 @@ def score(
     """
     settings, roles, folder = (_scenario_or_changes(scenario, sets), _roles(variable), o.fresh_folder(out, "score"))
     from ispac.cli.printing import print_score
-    from ispac.files.designs import open_design, stored_scenarios
+    from ispac.files.designs import name_for, open_design
 
     given = None
-    if channels or axes or convention != "transpose":
-        file = open_design(design)
-        stored = settings if isinstance(settings, ispac.Scenario) else stored_scenarios(file, settings)[0]
-        given = _channels(channels or file.path, stored, roles.get("channels"), axes, convention)
+    if channels or axes or parts or convention != "transpose":
+        name = roles.get("channels") if channels else name_for(open_design(design), "channels", roles)
+        given = o.channel_file(channels or open_design(design).path, name, axes, convention, parts)
     print_score(ispac.score(settings, design, given, variables=roles, out=folder, overwrite=overwrite))
     print(f"Results are in {folder}")
 
@@ -134,6 +126,7 @@ def locate(
     echo: Annotated[Path | None, Option(metavar="FILE", help="Your own echo, instead of simulating.")] = None,
     waveform: Annotated[Path | None, Option(metavar="FILE", help="Its waveform, if not in the same file.")] = None,
     variable: o.Roles = None,
+    parts: o.Parts = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -150,10 +143,14 @@ def locate(
 
     with one_thread():
         if echo:
-            o.refuse_unused("does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range)
-            found = ispac.estimate(settings, echo, waveform, design, variables=_roles(variable), **shared)
+            o.refuse_unused(
+                "does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range, seed=seed or None
+            )
+            found = ispac.estimate(settings, echo, waveform, design, variables=_roles(variable), parts=parts, **shared)
         else:
-            o.refuse_unused("needs --echo", waveform=waveform, variable=variable)
+            o.refuse_unused("needs --echo", waveform=waveform, variable=variable, parts=parts)
+            if design:
+                o.refuse_unused("does not go with --design, which is used as it is", method=method)
             shared |= {name: value for name, value in simulated.items() if value is not None}
             found = ispac.locate(
                 settings, design=design, true_angle_deg=true_angle, true_range_m=true_range, seed=seed, **shared

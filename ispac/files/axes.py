@@ -1,18 +1,20 @@
 """Which axis of a user's array is which. Singleton axes are ignored, and draws may come first or last."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError
+from ispac.errors import InputError, warn
 
 ROLES = ("draw", "user", "antenna")
 # Orders of (draw, row, column): the documented one, MATLAB's, and their transposes.
 ORDERS = ((0, 1, 2), (1, 2, 0), (0, 2, 1), (2, 1, 0))
+# A cell with one entry a user also puts the draws in the middle.
+ALL_ORDERS = (*ORDERS, (1, 0, 2), (2, 0, 1))
 
 Order = tuple[int, ...]
 
@@ -32,16 +34,19 @@ def _sizes(shape: tuple[int, ...], matrix: tuple[int, int]) -> tuple[int, int, i
     return (math.prod(shape) // cells if cells else rest, *matrix)
 
 
-def fitting_orders(shape: tuple[int, ...], matrix: tuple[int, int]) -> list[Order]:
-    """Those of ORDERS in which ``shape`` is one or more matrices of the size ``matrix``."""
+def fitting_orders(shape: tuple[int, ...], matrix: tuple[int, int], orders: Sequence[Order] = ORDERS) -> list[Order]:
+    """Those of the ``orders`` in which ``shape`` is one or more matrices of the size ``matrix``."""
     sizes, squeezed = _sizes(shape, matrix), [size for size in shape if size != 1]
-    return [order for order in ORDERS if sizes[0] and [sizes[a] for a in order if sizes[a] != 1] == squeezed]
+    return [order for order in orders if sizes[0] and [sizes[a] for a in order if sizes[a] != 1] == squeezed]
 
 
-def distinct_readings(shape: tuple[int, ...], matrix: tuple[int, int]) -> dict[str, Order]:
+def distinct_readings(
+    shape: tuple[int, ...], matrix: tuple[int, int], orders: Sequence[Order] = ORDERS
+) -> dict[str, Order]:
     """The fitting orders that differ in effect, by the names of the axes that are longer than one."""
     sizes = _sizes(shape, matrix)
-    return {",".join(ROLES[a] for a in order if sizes[a] != 1): order for order in fitting_orders(shape, matrix)}
+    fitting = fitting_orders(shape, matrix, orders)
+    return {",".join(ROLES[a] for a in order if sizes[a] != 1): order for order in fitting}
 
 
 def arrange(values: Tensor, matrix: tuple[int, int], order: Order) -> Tensor:
@@ -50,28 +55,47 @@ def arrange(values: Tensor, matrix: tuple[int, int], order: Order) -> Tensor:
     return values.reshape([sizes[axis] for axis in order]).permute([order.index(a) for a in range(3)]).contiguous()
 
 
-def arrange_named(values: Tensor, axes: str) -> Tensor:
-    """``values`` as (draws, users, antennas), given each axis's role or the index to take along it."""
+def named_axes(shape: tuple[int, ...], axes: str) -> list[str | int] | None:
+    """For each axis, its role or the index to take along it; None if ``axes`` does not fit ``shape``."""
     names = [name.strip().lower().removesuffix("s") for name in axes.split(",")]
-    values = values if len(names) == values.ndim else values.squeeze()
-    roles = [name for name in names if name in ROLES]
-    picks = [name.isdecimal() and int(name) < size for name, size in zip(names, values.shape, strict=False)]
-    if len(names) != values.ndim or len(set(roles)) + sum(picks) != len(names) or "antenna" not in roles:
-        raise InputError(
-            f"--axes {axes} does not fit the shape {tuple(values.shape)}: give each axis as draw, user or "
-            "antenna (each at most once), or as the index to take along it, counted from 0"
-        )
-    values = values[tuple(slice(None) if name in ROLES else int(name) for name in names)]
-    for role in ROLES:
-        if role not in roles:
-            values, roles = values[None], [role, *roles]
-    return values.permute([roles.index(role) for role in ROLES]).contiguous()
+    if len(names) == sum(size != 1 for size in shape) != len(shape):
+        rest = iter(names)
+        names = ["0" if size == 1 else next(rest) for size in shape]
+    roles = {name for name in names if name in ROLES}
+    picks = [name.isdecimal() and int(name) < size for name, size in zip(names, shape, strict=False)]
+    if len(names) != len(shape) or len(roles) + sum(picks) != len(names) or "antenna" not in roles:
+        return None
+    return [name if name in ROLES else int(name) for name in names]
+
+
+def axes_of(shape: tuple[int, ...], matrix: tuple[int, int], order: Order) -> list[str | int]:
+    """The same for an ``order`` that fits."""
+    sizes = _sizes(shape, matrix)
+    roles = iter(ROLES[axis] for axis in order if sizes[axis] != 1)
+    return [0 if size == 1 else next(roles) for size in shape]
+
+
+def arranged_shape(shape: tuple[int, ...], axes: Sequence[str | int]) -> tuple[int, ...]:
+    return tuple(shape[axes.index(role)] if role in axes else 1 for role in ROLES)
+
+
+def arrange_named(values: Tensor, axes: Sequence[str | int]) -> Tensor:
+    """``values`` as (draws, users, antennas)."""
+    roles = [axis for axis in axes if axis in ROLES]
+    kept = values[tuple(axis if isinstance(axis, int) else slice(None) for axis in axes)]
+    kept = kept.permute([roles.index(role) for role in ROLES if role in roles])
+    return kept.reshape(arranged_shape(tuple(values.shape), axes)).contiguous()
+
+
+def _transposes(order: Order) -> bool:
+    return order.index(2) < order.index(1)
 
 
 def arrange_together(arrays: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, int]]) -> dict[str, Tensor]:
     """Arrays that belong together, each as (draws, rows, columns). One that has a single draw is repeated.
 
-    Sizes alone cannot tell a square matrix from its transpose, so all take the order that fits most of them.
+    Sizes alone cannot tell a square matrix from its transpose, so it follows the others. The channels do
+    not count, since many write them as columns beside matrices that are not transposed.
     """
     options = {name: fitting_orders(tuple(values.shape), shapes[name]) for name, values in arrays.items()}
     for name, orders in options.items():
@@ -81,10 +105,17 @@ def arrange_together(arrays: Mapping[str, Tensor], shapes: Mapping[str, tuple[in
                 "draw; check link, main_antennas, rf_chains, assist_antennas and users"
             )
 
-    def votes(order: Order) -> tuple[int, bool]:
-        return sum(order.index(0) in [o.index(0) for o in orders] for orders in options.values()), order in ORDERS[:2]
+    def votes(order: Order) -> tuple[int, int, bool]:
+        alike = [name for name, orders in options.items() if _transposes(order) in map(_transposes, orders)]
+        by_draws = sum(order.index(0) in [o.index(0) for o in orders] for orders in options.values())
+        return by_draws, len(set(alike) - {"channels"}), not _transposes(order)
 
-    arranged = {name: arrange(values, shapes[name], max(options[name], key=votes)) for name, values in arrays.items()}
+    chosen = {name: max(orders, key=votes) for name, orders in options.items()}
+    known = {name: set(map(_transposes, orders)) for name, orders in options.items() if name != "channels"}
+    squares = [name for name, ways in known.items() if len(ways) > 1 and min(shapes[name]) > 1]
+    if squares and {True} in known.values() and {False} in known.values():
+        warn(f"some arrays are transposed and some are not; the square {', '.join(squares)} is taken as it is stored")
+    arranged = {name: arrange(values, shapes[name], chosen[name]) for name, values in arrays.items()}
     counts = {name: len(values) for name, values in arranged.items()}
     if len(set(counts.values()) - {1}) > 1:
         raise InputError(

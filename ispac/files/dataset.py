@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ispac.batch import Batch
 from ispac.errors import InputError
-from ispac.files.arrays import Array
+from ispac.files.formats.variable import Array
 from ispac.files.output import MANIFEST, PathLike
 from ispac.files.store import read_shard, shard_path
 from ispac.files.text import read_json

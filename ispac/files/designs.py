@@ -1,17 +1,18 @@
-"""Designs and echoes that were made anywhere."""
+"""Designs that were made anywhere."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError, suggestion
+from ispac.errors import InputError, suggestion, tell
 from ispac.files.arrays import ArrayFile
-from ispac.files.axes import arrange_together, as_complex, fitting_orders, require_finite
+from ispac.files.axes import arrange_together, as_complex, require_finite
 from ispac.files.output import PathLike
+from ispac.files.parts import warn_if_real
 from ispac.physics.system import Design, Draws, design_shapes
 from ispac.scenario import Scenario
 
@@ -27,18 +28,38 @@ _SYMBOLS = {
 }
 
 
-def read_role(file: ArrayFile, role: str, variables: Mapping[str, str]) -> Tensor:
+def require_roles(variables: Mapping[str, str], used: Collection[str]) -> None:
+    for key in variables.keys() - set(used):
+        hint = f"only {', '.join(used)} are read here" if key in _SYMBOLS else suggestion(key, used)
+        raise InputError(f"--variable has no role {key!r}; {hint}")
+
+
+def name_for(file: ArrayFile, role: str, variables: Mapping[str, str]) -> str:
     """The array that ``variables`` names for ``role``, or that has the role's name or the paper's symbol."""
-    for key in variables.keys() - _SYMBOLS.keys():
-        raise InputError(f"--variable has no role {key!r}; {suggestion(key, _SYMBOLS)}")
     if role in variables or role in file:
-        return torch.from_numpy(file.numbers(variables.get(role, role)))
+        return variables.get(role, role)
     found = [name for name in _SYMBOLS[role] if name in file]
     if len(found) != 1:
-        listed = ", ".join(f"{name} {file.variables[name].shape}" for name in found or list(file.variables)[:30])
         problem = "several arrays that could be" if found else "no array named"
+        listed = file.describe(found or None)
         raise InputError(f"{file.path} has {problem} {role!r}; choose among {listed} with --variable {role}=NAME")
-    return torch.from_numpy(file.numbers(found[0]))
+    return found[0]
+
+
+def read_role(file: ArrayFile, role: str, variables: Mapping[str, str], record: dict[str, Any]) -> Tensor:
+    """``record`` gains where the array came from."""
+    name = name_for(file, role, variables)
+    values = torch.from_numpy(file.numbers(name))
+    record[role] = {"path": file.path, "variable": ",".join(file.pairs.get(name, [name]))}
+    return values
+
+
+def tell_read(record: Mapping[str, Any]) -> None:
+    """Only what was not under its role's own name. Channels with a layout have been told of."""
+    renamed = {role: entry for role, entry in record.items() if entry["variable"] != role and "axes" not in entry}
+    for path in dict.fromkeys(entry["path"] for entry in renamed.values()):
+        named = [f"{entry['variable']} as {role}" for role, entry in renamed.items() if entry["path"] == path]
+        tell(f"Read {', '.join(named)} from {path}")
 
 
 def open_design(path: PathLike) -> ArrayFile:
@@ -46,14 +67,22 @@ def open_design(path: PathLike) -> ArrayFile:
     return ArrayFile(Path(path) / DESIGN_FILE if (Path(path) / DESIGN_FILE).is_file() else path)
 
 
+def is_own(file: ArrayFile) -> bool:
+    """Whether ispac wrote the design, also if MATLAB has saved it again."""
+    return "scenario" in file and "format_version" in file
+
+
 def stored_scenarios(file: ArrayFile, overrides: Mapping[str, Any]) -> list[Scenario]:
     """The scenario of each draw if ispac wrote the file, and else the default one; with ``overrides``."""
-    if "scenario" not in file or "format_version" not in file:
+    if not is_own(file):
         return [Scenario(**overrides)]
     try:
-        return [Scenario(**json.loads(text) | overrides) for text in file["scenario"].ravel()]
-    except (json.JSONDecodeError, TypeError):
-        raise InputError(f"the scenario stored in {file.path} is damaged") from None
+        tables = [json.loads(text) | overrides for text in file["scenario"].ravel()]
+        return [Scenario(**tables[0]), *(Scenario(**table) for table in tables[1:])]
+    except (json.JSONDecodeError, TypeError, IndexError):
+        what = file.variables["scenario"].kind
+        problem = "is damaged" if what == "text" else f"is not plain text ({what})"
+        raise InputError(f"the scenario stored in {file.path} {problem}; give a scenario file") from None
 
 
 def arrange_design(scenario: Scenario, arrays: Mapping[str, Any]) -> tuple[Tensor, Design]:
@@ -75,40 +104,17 @@ def arrange_design(scenario: Scenario, arrays: Mapping[str, Any]) -> tuple[Tenso
 
 
 def load_design(
-    file: ArrayFile, scenarios: list[Scenario], channels: Any, variables: Mapping[str, str]
+    file: ArrayFile, scenarios: list[Scenario], channels: Any, variables: Mapping[str, str], record: dict[str, Any]
 ) -> tuple[Draws, Design]:
     """``channels`` replace the file's. ``channel_gain_db`` is not applied again to a file that ispac wrote."""
-    arrays = {name: read_role(file, name, variables) for name in DESIGN_ARRAYS}
+    arrays = {name: read_role(file, name, variables, record) for name in DESIGN_ARRAYS}
     if channels is None:
         gain = 1.0 if "format_version" in file else 10 ** (scenarios[0].channel_gain_db / 20)
-        channels = gain * read_role(file, "channels", variables)
+        channels = gain * read_role(file, "channels", variables, record)
+        warn_if_real(channels, f"the channel array in {file.path}")
     try:
         channels, design = arrange_design(scenarios[0], arrays | {"channels": channels})
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
     draws = Draws.each(scenarios, channels) if len(scenarios) == len(design) else Draws.of(scenarios[0], channels)
     return draws, design
-
-
-def arrange_echo(scenario: Scenario, echo: Any, waveform: Any) -> tuple[Tensor, Tensor]:
-    """Both as (trials, antennas or chains, snapshots). The snapshots need not be the scenario's."""
-    arrays = {"echo": as_complex(echo, "echo"), "waveform": as_complex(waveform, "waveform")}
-    downlink = scenario.link == "downlink"
-    rows = (
-        (scenario.assist_antennas, scenario.main_antennas)
-        if downlink
-        else (scenario.rf_chains, scenario.assist_antennas)
-    )
-
-    def shapes(snapshots: int) -> dict[str, tuple[int, int]]:
-        return {name: (count, snapshots) for name, count in zip(arrays, rows, strict=True)}
-
-    # The snapshots are the scenario's if that fits, and else the longest axis that does.
-    lengths = [scenario.snapshots, *sorted(filter(None, arrays["echo"].shape), reverse=True)]
-    fitting = (t for t in lengths if all(fitting_orders(tuple(arrays[n].shape), s) for n, s in shapes(t).items()))
-    arranged = arrange_together(arrays, shapes(next(fitting, scenario.snapshots)))
-    for name, values in arranged.items():
-        require_finite(values, name)
-        if not values.flatten(1).any(-1).all():
-            raise InputError(f"the {name} of some trial is zero throughout")
-    return arranged["echo"], arranged["waveform"]

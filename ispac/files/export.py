@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 
 from ispac.errors import InputError
-from ispac.files.arrays import Array
 from ispac.files.dataset import Dataset
 from ispac.files.designs import open_design
+from ispac.files.formats.variable import Array
 from ispac.files.output import FORMAT_VERSION, MANIFEST, PathLike, result_folder, write_bytes
 
 BUFFER_BYTES = 2**28

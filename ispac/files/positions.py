@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError, require_choice
+from ispac.errors import InputError, require_choice, warn
 from ispac.files.output import PathLike
-from ispac.files.text import read_table
+from ispac.files.tables import Table, read_table
 
 Coordinates = Literal["polar", "cartesian"]
 _ROLES = {
@@ -25,24 +25,41 @@ _LENGTHS = {"": 1.0, "m": 1.0, "metre": 1.0, "meter": 1.0, "cm": 0.01, "mm": 0.0
 _PAIRS = {"polar": ("angle", "range"), "cartesian": ("x", "y")}
 
 
-def _named_columns(path: Path, header: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns that have a role, in radians and metres."""
+def _words(title: str) -> list[str]:
+    return [word for word in re.findall(r"[^\W_]+", title.lower().replace("°", " deg")) if word not in ("user", "in")]
+
+
+def _role(title: str) -> str | None:
+    return _ROLES.get(next(iter(_words(title)), ""))
+
+
+def _named_columns(path: Path, titles: list[str], units: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that have a role, in radians and metres. A unit stands in the title or in the row below it."""
     columns = {}
-    for title, column in zip(header, values.T, strict=False):
-        words = [word for word in re.findall(r"[^\W_]+", title.lower()) if word not in ("user", "in")]
-        role, unit = _ROLES.get(words[0] if words else ""), "".join(words[1:]).removesuffix("s")
-        if role is None:
+    for title, below, column in zip(titles, units or [""] * len(titles), values.T, strict=False):
+        if (role := _role(title)) is None:
             continue
-        units = _ANGLES if role == "angle" else _LENGTHS
-        if role in columns or unit not in units:
-            problem = (
-                f"repeats the {role}"
-                if role in columns
-                else f"has an unknown unit; use {', '.join(filter(None, units))}"
-            )
-            raise InputError(f"{path}: the column {title!r} {problem}")
-        columns[role] = column * units[unit]
+        known = _ANGLES if role == "angle" else _LENGTHS
+        stated = {"".join(words).removesuffix("s") for words in (_words(title)[1:], _words(below))} - {""}
+        factors = {1.0} if role == "draw" else {known.get(unit, math.nan) for unit in stated or {""}}
+        if role in columns:
+            raise InputError(f"{path}: the column {title!r} repeats the {role}")
+        if len(factors) > 1 or math.isnan(factor := factors.pop()):
+            problem = "two units" if len(stated) > 1 else "an unknown unit"
+            raise InputError(f"{path}: the column {title!r} has {problem}; use {', '.join(filter(None, known))}")
+        columns[role] = column * factor
     return columns
+
+
+def _draws(path: Path, table: Table, columns: dict[str, np.ndarray]) -> np.ndarray:
+    """Each row's draw. Named draws are numbered as they first appear."""
+    names = next((cells for title, cells in table.words.items() if _role(title) == "draw"), None)
+    if names is None:
+        return columns.get("draw", np.zeros(len(table.rows)))
+    if "" in names:
+        raise InputError(f"{path}, line {table.lines[names.index('')]}: the draw has no name")
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    return np.array([numbers[name] for name in names])
 
 
 def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Tensor:
@@ -53,17 +70,20 @@ def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Te
     """
     path = Path(path)
     table = read_table(path)
-    values = np.array(table.rows)
+    values, titles = np.array(table.rows), table.header
     if not np.isfinite(values).all() or values.imag.any():
         raise InputError(f"{path} holds NaN, infinity or complex numbers, which are no positions")
-    columns = _named_columns(path, table.header, values.real)
+    columns = _named_columns(path, table.header, table.units, values.real)
     if coordinates is not None:
         require_choice("coordinates", coordinates, get_args(Coordinates))
         if not columns and values.shape[1] == 2:
-            columns = _named_columns(path, list(_PAIRS[coordinates]), values.real)
+            titles = list(_PAIRS[coordinates])
+            if table.header:
+                warn(f"{path}: {', '.join(table.header)} is taken for a row of titles, and read as {', '.join(titles)}")
+            columns = _named_columns(path, titles, table.units, values.real)
     kinds = [kind for kind, pair in _PAIRS.items() if set(pair) <= set(columns) and coordinates in (None, kind)]
     if len(kinds) != 1:
-        wordy = f"; no plain number under {', '.join(table.wordy)}" if table.wordy else ""
+        wordy = f"; no plain number under {', '.join(table.words)}" if table.words else ""
         raise InputError(
             f"cannot tell the positions in {path} (columns: {', '.join(table.header) or 'unnamed'}{wordy}); name them "
             "angle_deg and range_m, or x_m and y_m, or choose with --coordinates polar or cartesian"
@@ -75,9 +95,16 @@ def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Te
             f"{path}: user {user + 1} is at {math.degrees(angle[user]):g}° and range {distance[user]:g} m; "
             "the range must be positive and the angle within ±90° (x ≥ 0)"
         )
-    draw = columns.get("draw", np.zeros_like(angle))
+    draw = _draws(path, table, columns)
     counts = np.unique(draw, return_counts=True)[1]
     if len(set(counts)) > 1:
         raise InputError(f"{path}: the draws have between {counts.min()} and {counts.max()} users, not all the same")
+    if unused := [title for title in (*titles, *table.words) if _role(title) not in ("draw", *_PAIRS[kinds[0]])]:
+        flat = (
+            "; the model is planar, so heights do not count"
+            if {"z", "height", "elevation"} & {word for title in unused for word in _words(title)}
+            else ""
+        )
+        warn(f"{path}: these columns are not used: {', '.join(title or 'untitled' for title in unused)}{flat}")
     places = np.stack([angle, distance], -1)[np.argsort(draw, kind="stable")]
     return torch.from_numpy(places).view(len(counts), -1, 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ispac.files.arrays import Array
+from ispac.files.formats.variable import Array
 from ispac.optimize.result import Result
 from ispac.physics.arrays import analog_phases
 from ispac.physics.score import Score

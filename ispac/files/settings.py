@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ispac.errors import InputError
+from ispac.errors import InputError, warn
 from ispac.files.output import PathLike, require_format
 from ispac.files.text import read_text
 from ispac.recipe import Recipe
@@ -65,7 +65,12 @@ def split_assignment(assignment: str) -> tuple[str, str]:
 
 
 def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
-    return {key: parse_value(value) for key, value in map(split_assignment, assignments)}
+    overrides: dict[str, Any] = {}
+    for key, text in map(split_assignment, assignments):
+        if overrides.setdefault(key, value := parse_value(text)) is not value and overrides[key] != value:
+            warn(f"{key} is set twice; the last value, {value}, counts")
+            overrides[key] = value
+    return overrides
 
 
 def parse_variations(assignments: Sequence[str]) -> dict[str, list[Any]]:

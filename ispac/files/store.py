@@ -8,7 +8,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ispac.errors import InputError
-from ispac.files.arrays import Array, ArrayFile
+from ispac.files.arrays import ArrayFile
+from ispac.files.formats.variable import Array
 from ispac.files.output import MANIFEST, PARTIAL, PathLike, plain, require_folder, write_json
 from ispac.files.text import read_json
 
@@ -35,7 +36,9 @@ def claim(out: PathLike, kind: str, settings: Mapping[str, Any]) -> Iterator[Pat
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(f"another process is writing to {folder}") from None
+        raise InputError(
+            f"another process is writing to {folder}; if none is, delete the stale lock {folder / _LOCK}"
+        ) from None
     try:
         if (folder / MANIFEST).exists():
             stored = read_json(folder / MANIFEST)

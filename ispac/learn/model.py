@@ -61,7 +61,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         with safetensors.safe_open(path, "pt") as file:
             content = dict(json.loads((file.metadata() or {})["ispac"]))
             require_format(content.get("format_version"), path)
-            return {name: file.get_tensor(name) for name in list(file.keys())}, content
+            # Copies, since Windows refuses to replace a file that a tensor still maps.
+            return {name: file.get_tensor(name).clone() for name in list(file.keys())}, content
     except safetensors.SafetensorError as error:
         raise InputError(
             f"{path} is truncated, or not a safetensors file ({error}); pickled checkpoints are never loaded"

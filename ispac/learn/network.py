@@ -125,10 +125,10 @@ class WarmStartNetwork(nn.Module):
     def __init__(self, link: Link, steps: int, hidden: int) -> None:
         super().__init__()
         self.link, self.steps, self.hidden = link, steps, hidden
-        self.read = nn.Linear(_FIXED + _MOVING, hidden)
-        self.pool = nn.Linear(2 * hidden, hidden)
-        self.cell = nn.GRUCell(hidden, hidden)
-        self.write = nn.Linear(hidden, 6)
+        self.read = nn.Linear(_FIXED + _MOVING, hidden, dtype=torch.float32)
+        self.pool = nn.Linear(2 * hidden, hidden, dtype=torch.float32)
+        self.cell = nn.GRUCell(hidden, hidden, dtype=torch.float32)
+        self.write = nn.Linear(hidden, 6, dtype=torch.float32)
         nn.init.zeros_(self.write.weight)
         nn.init.zeros_(self.write.bias)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.errors import Progress
 from ispac.optimize.descent import Point, Watch, descend
 from ispac.optimize.links import fully_digital_bound, steps_for, working_chunks
 from ispac.optimize.problem import Problem
@@ -120,7 +121,9 @@ def restart(result: Result, problem: Problem, seed: int) -> Result:
     return result
 
 
-def solve_direct(draws: Draws, phases: Tensor, *, seed: int = 0, refine: bool = True) -> Result:
+def solve_direct(
+    draws: Draws, phases: Tensor, *, seed: int = 0, refine: bool = True, progress: Progress | None = None
+) -> Result:
     """Minimise the objective from ``phases`` (B, N_a). Without ``refine``, only the digital part is solved."""
     whole, parts = Problem.of(draws), []
     for some in working_chunks(whole):
@@ -128,10 +131,11 @@ def solve_direct(draws: Draws, phases: Tensor, *, seed: int = 0, refine: bool = 
         rows = indices(~bound.isnan() & whole.rows[some].isfinite().flatten(1).all(-1))
         if not len(rows):
             parts.append(Result.unsolved(draws[some], bound))
-            continue
-        problem = whole[some][rows]
-        result = from_start(draws[some][rows], problem, phases[some][rows], bound[rows], MAX_ITERATIONS * refine)
-        if refine:
-            result = restart(result, problem, seed)
-        parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
+        else:
+            problem = whole[some][rows]
+            result = from_start(draws[some][rows], problem, phases[some][rows], bound[rows], MAX_ITERATIONS * refine)
+            result = restart(result, problem, seed) if refine else result
+            parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
+        if progress:
+            progress(some.stop, len(draws))
     return Result.join(parts)

@@ -57,9 +57,13 @@ def grams(draws: Draws, design: Design, main: Tensor, assist: Tensor) -> tuple[T
 
 
 def transmit_power(draws: Draws, design: Design) -> Tensor:
-    """The base station's power (B,), in watts."""
-    probe = diagonal(design.probe_covariance).sum(-1)
-    return probe + abs2(design.digital).sum((1, 2)) if draws.scenario.link == "downlink" else probe
+    """The power (B,) that the base station radiates, in watts: tr(F(WWᴴ + R_d)Fᴴ) or tr R_u."""
+    analog, probe = design.analog, design.probe_covariance
+    if draws.scenario.link == "uplink":
+        return diagonal(probe).sum(-1)
+    if ((analog != 0) & analog.isfinite()).sum(-1).le(1).all():  # sub-arrays make FᴴF diagonal
+        return (abs2(analog).sum(1) * (diagonal(probe) + abs2(design.digital).sum(-1))).sum(-1)
+    return abs2(analog @ design.digital).sum((1, 2)) + (analog @ probe * analog.conj()).real.sum((1, 2))
 
 
 def snr_factor(draws: Draws) -> Tensor:

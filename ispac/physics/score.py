@@ -26,7 +26,7 @@ class Score(Batch):
     power: Tensor  # (B,) watts
     target_share: Tensor  # (B,) of the power budget
     _met: Tensor  # (B, len(CONSTRAINTS))
-    _reason: Tensor  # (B,) index into REASONS
+    reason: Tensor  # (B,) index into REASONS
 
     @property
     def feasible(self) -> Tensor:
@@ -42,7 +42,7 @@ class Score(Batch):
     @property
     def unidentifiable(self) -> list[str]:
         """For each draw, why its bound is not finite, or an empty string."""
-        return [REASONS[index] for index in self._reason.tolist()]
+        return [REASONS[index] for index in self.reason.tolist()]
 
 
 def _target_grams(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:

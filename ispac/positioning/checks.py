@@ -6,15 +6,16 @@ import torch
 
 from ispac.errors import warn
 from ispac.positioning.estimators import Estimate
+from ispac.positioning.fit import FALSE_ALARM, Fit
 from ispac.positioning.search import Region, alias_period
 from ispac.scenario import Scenario
 
 
 def warn_of_aliases(scenario: Scenario, region: Region, found: Estimate) -> None:
     """Downlink angles come from the half-wavelength array, so only the uplink has aliases."""
-    if scenario.link == "downlink":
+    if scenario.link == "downlink" or found.angle.isnan().all():
         return
-    sine, distance = float(found.angle.sin().median()), float(found.distance.median())
+    sine, distance = float(found.angle.sin().nanmedian()), float(found.distance.nanmedian())
     (low, high), (exact, near) = region.sines, alias_period(scenario)
     for period, kind in ((exact, "aliases, which give the same echo"), (near, "near-aliases from the sub-arrays")):
         if high - low <= period * (1 + 1e-9):
@@ -39,3 +40,29 @@ def warn_of_edges(region: Region, found: Estimate) -> None:
                 f"the peak lies on the edge of the search, at {place}, in {count} of {len(values)} trials; "
                 f"the target may be outside, so widen or move {option}"
             )
+
+
+def warn_of_fit(region: Region, fit: Fit, estimator: str) -> None:
+    def among(flags: torch.Tensor) -> str:
+        return f" in {int(flags.sum())} of {len(fit)} trials" if len(fit) > 1 else ""
+
+    outside = fit.elsewhere[:, 0].isfinite()
+    if outside.any():
+        angle, distance = fit.elsewhere[outside][0].tolist()
+        warn(
+            f"no target was found in the sector {region}{among(outside)}: an estimate there does not fit the echo, "
+            f"which a target at {math.degrees(angle):.2f}° and {distance:.3g} m explains; move --sector or --range"
+        )
+    if (empty := ~fit.found & ~outside).any():
+        warn(
+            f"no target was found{among(empty)}: no position explains more of the echo than noise would, at a "
+            f"false-alarm rate of {FALSE_ALARM:g}; if there is one, check the waveform and the array's keys"
+        )
+    if fit.rest.any():
+        warn(
+            f"the estimate does not fit the whole echo{among(fit.rest)}: more than noise is left, such as another "
+            "target, clutter, users, or an array or wavefront that differs from the scenario's"
+        )
+    if fit.off_peak.any():
+        remedy = "use --estimator joint" if estimator == "two-stage" else "narrow --sector and --range"
+        warn(f"the estimate misses the likelihood's peak by more than noise would{among(fit.off_peak)}; {remedy}")

@@ -61,6 +61,15 @@ class Likelihood:
         norms = norms * (_weighted(assist, self.assist_gram) * assist.conj()).sum(-1).real
         return abs2(correlation) / (norms * self.energy[:, None]).clamp(min=1e-300)
 
+    def residual(self, angle: Tensor, distance: Tensor) -> Tensor:
+        """The echo without a target at each trial's position, at its best β."""
+        echo = self.echo
+        main, assist = echo.main(angle[:, None], distance[:, None]), assist_response(echo.scenario, angle[:, None])
+        heard, sent = (assist, main) if echo.scenario.link == "downlink" else (main, assist)
+        model = heard.mT @ (sent @ echo.waveform)
+        gain = (model.conj() * echo.received).sum((1, 2), keepdim=True)
+        return echo.received - model * gain / abs2(model).sum((1, 2), keepdim=True).clamp(min=1e-300)
+
     def scoring_step(self, angle: Tensor, distance: Tensor) -> Tensor:
         """The Gauss-Newton step (trials, 2) in (θ, r), with β eliminated."""
         scenario = self.echo.scenario

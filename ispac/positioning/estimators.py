@@ -1,5 +1,6 @@
 """``two-stage`` for either link, and ``joint``, which refines it by maximum likelihood."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -7,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2
+from ispac.batch import abs2, chunks
 from ispac.errors import InputError
 from ispac.physics.arrays import assist_response, phasor
 from ispac.positioning.echo import Echo, Likelihood
@@ -17,6 +18,9 @@ Estimator = Literal["two-stage", "joint"]
 SUBSPACE_LOSS = 1e-4  # singular values of d(φ) under this share of the largest are dropped
 SCORING_STEPS = 12
 RANGE_STARTS = 3
+GRID_POINTS = (3, 1)  # a lobe, in sinθ and in 1/r. An angle makes up for most of an error in the range.
+GRID_VALUES = 2**21  # in memory at a time
+SPHERICAL_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def _uplink(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
     in_angle = abs2(signal.conj() @ coarse).unflatten(1, (len(sines), -1)).sum(-1)
     centred = climb(by_sine, sines, in_angle)[:, None]
 
-    def angle_at(near: Tensor) -> Tensor:
+    def angle_at(centred: Tensor, near: Tensor) -> Tensor:
         bend = half * near
         if scenario.target_wavefront == "spherical":
             across = (1 - centred**2).clamp(min=0)
@@ -98,11 +102,18 @@ def _uplink(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
         return sine.clamp(-MOST_SINE, MOST_SINE).asin()
 
     def by_nearness(near: Tensor) -> Tensor:
-        return _share(echo.main(angle_at(near), 1 / near), signal)
+        return _share(echo.main(angle_at(centred, near), 1 / near), signal)
+
+    def by_direction(sine: Tensor) -> Tensor:
+        return _share(echo.main(angle_at(sine, near[:, None]), 1 / near[:, None]), signal)
 
     in_range = by_nearness(nearness[None])
     near = climb(by_nearness, nearness, in_range)
-    angle = angle_at(near[:, None])[:, 0].clamp(*region.angles)
+    # The subspace holds no cubic term, which biases stage one close by. So both run again, on the exact response.
+    for _ in range(SPHERICAL_ROUNDS if scenario.target_wavefront == "spherical" else 0):
+        centred = climb(by_direction, sines, by_direction(sines[None]))[:, None]
+        near = climb(by_nearness, nearness, in_range := by_nearness(nearness[None]))
+    angle = angle_at(centred, near[:, None])[:, 0].clamp(*region.angles)
     return Estimate(angle, 1 / near, Spectrum(sines.clamp(-1, 1).asin(), in_angle), Spectrum(1 / nearness, in_range))
 
 
@@ -117,7 +128,18 @@ def two_stage(echo: Echo, region: Region, points: tuple[int, int] | None = None)
     return stages(echo, region, points or region.points(scenario))
 
 
-def _ascend(likelihood: Likelihood, region: Region, angle: Tensor, distance: Tensor) -> Tensor:
+def grid_peak(likelihood: Likelihood, region: Region) -> tuple[Tensor, Tensor]:
+    """The most likely (θ, r), each (trials,), on a coarse grid in two dimensions."""
+    lobes, like = region.lobes(likelihood.echo.scenario), likelihood.energy
+    sines = grid_over(region.sines, math.ceil(GRID_POINTS[0] * lobes[0]) + 2, like)
+    nearness = grid_over(region.nearness, math.ceil(GRID_POINTS[1] * lobes[1]) + 2, like)
+    angles, distances = (grid.flatten()[None] for grid in torch.meshgrid(sines.asin(), 1 / nearness, indexing="ij"))
+    parts = chunks(angles.shape[1], max(1, GRID_VALUES // (len(like) * max(likelihood.echo.mixing.shape[1:]))))
+    best = torch.cat([likelihood.explained(angles[:, part], distances[:, part]) for part in parts], 1).argmax(1)
+    return angles[0, best], distances[0, best]
+
+
+def ascend(likelihood: Likelihood, region: Region, angle: Tensor, distance: Tensor) -> Tensor:
     """(θ, r, explained share), each (trials,), at the local maximum. No step lowers the likelihood."""
     lengths = angle.new_tensor([0, 1, 0.4, 0.1, 0.02])
     for _ in range(SCORING_STEPS):
@@ -142,7 +164,7 @@ def joint(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> 
     if echo.scenario.link == "downlink":
         spread = grid_over(region.nearness, RANGE_STARTS + 2, first.angle)[1:-1]
         starts += [(1 / near).expand_as(first.angle) for near in spread]
-    peaks = torch.stack([_ascend(likelihood, region, first.angle, start) for start in starts])
+    peaks = torch.stack([ascend(likelihood, region, first.angle, start) for start in starts])
     angle, distance, _ = peaks.gather(0, peaks[:, 2:].argmax(0, keepdim=True).expand(1, 3, -1))[0]
     return replace(first, angle=angle, distance=distance)
 

@@ -39,6 +39,17 @@ class Region:
         low, high = map(math.asin, sines) if sector_deg is None else map(math.radians, sector_deg)
         return cls((low, high), range_m or (scenario.target_range_m / 2.5, scenario.target_range_m * 2.5))
 
+    @classmethod
+    def everywhere(cls, scenario: Scenario, region: "Region") -> "Region":
+        """The half plane from four apertures out, and all of ``region``."""
+        nearest, widest = min(4 * scenario.aperture_m, region.ranges[0]), math.asin(MOST_SINE)
+        return cls(
+            (-widest, widest), (nearest, 100 * max(region.ranges[1], scenario.aperture_m**2 / scenario.wavelength))
+        )
+
+    def __str__(self) -> str:
+        return "{:.4g}° to {:.4g}°, {:.4g} to {:.4g} m".format(*map(math.degrees, self.angles), *self.ranges)
+
     @property
     def sines(self) -> Span:
         return math.sin(self.angles[0]), math.sin(self.angles[1])
@@ -48,12 +59,15 @@ class Region:
         """The span of 1/r, in which the response changes evenly."""
         return 1 / self.ranges[1], 1 / self.ranges[0]
 
+    def lobes(self, scenario: Scenario) -> tuple[float, float]:
+        """How many lobes of the arrays' responses the region spans, in sinθ and in 1/r."""
+        aperture = max(scenario.aperture_m / scenario.wavelength, scenario.assist_antennas / 2)
+        in_range = (self.nearness[1] - self.nearness[0]) * scenario.aperture_m**2 / (2 * scenario.wavelength)
+        return (self.sines[1] - self.sines[0]) * aperture, in_range
+
     def points(self, scenario: Scenario) -> tuple[int, int]:
         """Grid sizes in sinθ and in 1/r that sample every lobe several times."""
-        aperture = max(scenario.aperture_m / scenario.wavelength, scenario.assist_antennas / 2)
-        in_angle = (self.sines[1] - self.sines[0]) * aperture
-        in_range = (self.nearness[1] - self.nearness[0]) * scenario.aperture_m**2 / (2 * scenario.wavelength)
-        counts = [max(LEAST_POINTS, math.ceil(POINTS_A_LOBE * lobes)) for lobes in (in_angle, in_range)]
+        counts = [max(LEAST_POINTS, math.ceil(POINTS_A_LOBE * lobes)) for lobes in self.lobes(scenario)]
         if max(counts) > MOST_POINTS:
             raise InputError(f"the search needs more than {MOST_POINTS:,} points; narrow the sector or the ranges")
         return counts[0], counts[1]

@@ -1,54 +1,155 @@
 """Warnings about physics that is legal but doubtful."""
 
 import math
+from collections import Counter
+from collections.abc import Collection, Iterable
+from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from ispac.batch import abs2
 from ispac.errors import warn
+from ispac.files.arrays import ArrayFile
+from ispac.files.formats.variable import Array
+from ispac.files.store import shard_path
+from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
+from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
-from ispac.physics.system import Draws
+from ispac.physics.system import Design, Draws
 from ispac.positioning.search import alias_period
 from ispac.scenario import Scenario
+from ispac.studies.unused import Source
 
 DIM_SHARE = 0.01
+LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it
+_DRAW_DOUBTS = (
+    "the range bound is larger than the range itself{}, so no range can be estimated",
+    f"the design barely lights the target{{}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
+    "set min_target_share, for example to 0.1",
+    *(f"the bound is infinite{{}}: {reason}" for reason in REASONS),
+)
 
 
-def advise_on_scenario(scenario: Scenario) -> None:
+def _doubts(scenario: Scenario) -> dict[str, str]:
+    """Messages by their kind."""
     distance, angle = scenario.target_range_m, math.radians(scenario.target_angle_deg)
-    period = alias_period(scenario)[0]
+    period, doubts = alias_period(scenario)[0], {}
     if period < 2 * (1 - 1e-3):
         lobe = math.sin(angle) - math.copysign(period, angle)
         where = f", and the target has one at {math.degrees(math.asin(lobe)):.1f}°" if abs(lobe) < 1 else ""
-        warn(
+        doubts["lobes"] = (
             f"the main array's spacing of {1 / period:.2f} wavelengths gives grating lobes{where}; "
             "more main_antennas or a smaller aperture_m removes them"
         )
     rayleigh = 2 * scenario.aperture_m**2 / scenario.wavelength
     if distance > rayleigh:
-        warn(f"the target at {distance:g} m is beyond the Rayleigh distance ({rayleigh:.3g} m): its range barely shows")
+        doubts["far"] = (
+            f"the target at {distance:g} m is beyond the Rayleigh distance ({rayleigh:.3g} m): its range barely shows"
+        )
     place = torch.tensor([angle, distance], dtype=torch.float64)
     exact, expanded = (main_response(scenario, place[0], place[1], kind) for kind in ("spherical", "fresnel"))
     too_close = distance < 0.62 * math.sqrt(scenario.aperture_m**3 / scenario.wavelength)
     if scenario.target_wavefront == "fresnel" and (too_close or (exact / expanded).angle().abs().max() > math.pi / 8):
-        warn(f'the target at {distance:g} m is too close for the Fresnel form; set target_wavefront = "spherical"')
-
-
-def advise_on_score(draws: Draws, score: Score) -> None:
-    def among(count: int) -> str:
-        return f" in {count} of {len(score)} draws" if len(score) > 1 else ""
-
-    infinite = score.objective.isinf()
-    reasons = [reason for reason, bad in zip(score.unidentifiable, infinite.tolist(), strict=True) if bad]
-    for reason in dict.fromkeys(reasons):
-        warn(f"the bound is infinite{among(reasons.count(reason))}: {reason}")
-    vague = score.objective.isfinite() & (score.crb[:, 1, 1] > draws.distance**2)
-    if vague.any():
-        warn(f"the range bound is larger than the range itself{among(int(vague.sum()))}, so no range can be estimated")
-    dim = score.target_share.detach() < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
-    if dim.any():
-        warn(
-            f"the design barely lights the target{among(int(dim.sum()))} (share down to "
-            f"{float(score.target_share.detach()[dim].min()):.1e}), so estimators may miss the bound; "
-            "set min_target_share, for example to 0.1"
+        doubts["close"] = (
+            f'the target at {distance:g} m is too close for the Fresnel form; set target_wavefront = "spherical"'
         )
+    return doubts
+
+
+def advise_on_scenarios(scenarios: Collection[Scenario]) -> None:
+    """Each kind of doubt once, for the first scenario that raises it."""
+    each = [_doubts(scenario) for scenario in scenarios]
+    for kind in dict.fromkeys(kind for doubts in each for kind in doubts):
+        messages = [doubts[kind] for doubts in each if kind in doubts]
+        warn(
+            messages[0]
+            if len(messages) == len(each) == 1
+            else f"in {len(messages)} of {len(each)} settings, such as this one: {messages[0]}"
+        )
+
+
+def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source) -> None:
+    gains = abs2(channels.detach())
+    if gains.mean() > LOSSLESS_GAIN:
+        level = float(10 * gains.mean().log10())
+        remedy = {
+            "file": f"lower channel_gain_db from {scenario.channel_gain_db:g}"
+            if scenario.channel_gain_db
+            else "set channel_gain_db",
+            "drawn": "move the users away",
+        }.get(source, "scale them")
+        warn(
+            f"the channels seem to have no path loss (mean gain {level:.1f} dB, where users at 25 m and "
+            f"28 GHz have -89 dB); {remedy}"
+        )
+    if blocked := blocked_users(channels):
+        warn(blocked)
+
+
+def blocked_users(channels: Tensor) -> str:
+    """A sentence on the users whose channel is zero; empty without any."""
+    places = (channels == 0).all(-1).nonzero().tolist()
+    if not places:
+        return ""
+    more = f", and so do {len(places) - 1} more" if len(places) > 1 else ""
+    draw, user = places[0]
+    return (
+        f"user {user + 1} has no channel in draw {draw} (it is zero throughout){more}; no power can serve such a user"
+    )
+
+
+def advise_on_structure(scenario: Scenario, design: Design) -> None:
+    """Many write F with entries of modulus 1."""
+    moduli, size = design.analog.detach().abs().amax(-1), scenario.main_antennas // scenario.rf_chains
+    moduli = moduli[moduli.isfinite()]
+    if size > 1 and len(moduli) and (moduli - 1).abs().max() < 1e-3:
+        rest = f", W by √{size} and R by {size}" if scenario.link == "downlink" else ""
+        warn(f"the entries of F have modulus 1, but 1/√M is expected, with M = {size}: scale F by 1/√{size}{rest}")
+
+
+def doubts_of(draws: Draws, score: Score) -> Array:
+    """For each draw, a bit for each of _DRAW_DOUBTS that applies."""
+    reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
+    vague = score.objective.isfinite() & (score.crb[:, 1, 1] > draws.distance**2)
+    dim = score.target_share < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
+    flags = torch.column_stack([vague, dim, reasons]).numpy(force=True)
+    return flags @ (1 << np.arange(flags.shape[1]))
+
+
+def advise_on_draws(doubts: Array, status: Iterable[str] = (), method: str = "direct") -> None:
+    """``doubts`` are from ``doubts_of``, for all draws of a run."""
+
+    def among(count: int) -> str:
+        return f" in {count} of {len(doubts)} draws" if len(doubts) > 1 else ""
+
+    for bit, message in enumerate(_DRAW_DOUBTS):
+        if count := int((doubts >> bit & 1).sum()):
+            warn(message.format(among(count)))
+    if method == "pdd-ao" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
+        warn(f"pdd-ao found no design{among(missed)}, though none is ruled out; --method direct often finds one")
+
+
+def advise_on_shards(folder: Path, shards: int, method: str) -> None:
+    """The same for a long run. Shards that an earlier release made carry no doubts."""
+    doubts, status = [], Counter[str]()
+    for shard in range(shards):
+        file = ArrayFile(shard_path(folder, shard))
+        status.update(names := file["status"].tolist())
+        doubts.append(file["doubts"] if "doubts" in file else np.zeros(len(names), int))
+    advise_on_draws(np.concatenate(doubts), status.elements(), method)
+
+
+def remedy(result: Result, method: str, refine: bool) -> str:
+    """What to try when no draw has a design."""
+    if (result.draws.channels == 0).all(-1).any(-1).all():
+        return blocked_users(result.draws.channels)
+    if set(result.status) == {Status.INFEASIBLE}:
+        return "lower min_sinr_db or min_target_share, or raise the power"
+    if not refine:
+        return "drop --no-refine or change --start"
+    return "none is ruled out, so try " + (
+        "--method direct" if method == "pdd-ao" else "more rf_chains, or a lower min_sinr_db or min_target_share"
+    )

@@ -8,27 +8,35 @@ from typing import Any, get_args
 
 from torch import Tensor
 
-from ispac.errors import InputError, require_choice, require_count, require_seed, warn
+from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
 from ispac.files.axes import as_complex
-from ispac.files.channels import fit_scenario, given_channels, warn_if_lossless
+from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.positions import load_positions
 from ispac.files.results import result_arrays
 from ispac.learn.model import Model, load_model
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
-from ispac.scenario import Scenario
-from ispac.studies.advice import advise_on_scenario, advise_on_score
+from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.studies.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
 from ispac.studies.report import plot, write_design
 from ispac.studies.solve import Method, Start, require_solvable, solve
+from ispac.studies.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
+
+
+def _real(values: Any, name: str) -> Tensor:
+    tensor = as_complex(values, name)
+    if tensor.imag.any():
+        raise InputError(f"{name} must be real, with angles in radians")
+    return tensor.real
 
 
 def _places(positions: Any) -> Tensor:
     if isinstance(positions, str | os.PathLike):
         return load_positions(positions)
-    places = as_complex(positions, "positions").real.cpu()
+    places = _real(positions, "positions").cpu()
     if (
         places.ndim not in (2, 3)
         or places.shape[-1] != 2
@@ -47,16 +55,25 @@ def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, req
         if len(places) not in (1, count):
             raise InputError(f"the positions hold {len(places)} draws, but count is {count}")
     require_size(scenario, count)
-    if scenario.channel_gain_db:
-        warn("channel_gain_db applies to channels from a file, and these are drawn")
     return Draws.drawn(scenario, range(count), seed, places)
 
 
-def _given(scenario: Scenario, channels: Any, require_size: SizeCheck) -> Draws:
-    values = given_channels(channels, scenario).detach()
+def _given(scenario: Scenario, channels: Any, require_size: SizeCheck) -> tuple[Draws, dict[str, Any] | None]:
+    values, record = given_channels(channels, scenario)
     scenario = fit_scenario(scenario, values.shape[1], "the channels")
     require_size(scenario, len(values))
-    return Draws.of(scenario, values)
+    return Draws.of(scenario, values.detach()), record
+
+
+def _warn_of_idle_options(scenario: Scenario, refine: bool, **options: Any) -> None:
+    if scenario.rf_chains == scenario.main_antennas:
+        idle: tuple[str, ...] = ("start", "model", "analog_step")
+        reason = "a fully digital array has no phases to choose"
+    else:
+        idle, reason = () if refine else ("analog_step",), "--no-refine keeps the phases"
+    for name in idle:
+        if options.get(name) is not None:
+            warn(f"--{name.replace('_', '-')} has no effect: {reason}")
 
 
 def _start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | None) -> Model | None:
@@ -72,7 +89,7 @@ def _start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | No
 
 
 def _start_phases(start: Any, draws: Draws) -> Tensor:
-    phases = as_complex(start, "start").real.detach().to(draws.channels.device)
+    phases = _real(start, "start").detach().to(draws.channels.device)
     antennas = draws.scenario.main_antennas
     if phases.shape not in ((antennas,), (1, antennas), (len(draws), antennas)) or not phases.isfinite().all():
         raise InputError(f"start must be a name, or finite phases of shape ({len(draws)}, {antennas})")
@@ -80,7 +97,7 @@ def _start_phases(start: Any, draws: Draws) -> Tensor:
 
 
 def design(
-    scenario: Scenario | None = None,
+    scenario: ScenarioLike = None,
     channels: Any = None,
     *,
     count: int | None = None,
@@ -94,6 +111,7 @@ def design(
     seed: int = 0,
     out: PathLike | None = None,
     overwrite: bool = False,
+    progress: Progress | None = None,
 ) -> Result:
     """The design with the lowest CRB under the SINR, power and unit-modulus constraints, for each draw.
 
@@ -101,7 +119,7 @@ def design(
     the users at ``positions`` if given. ``start`` is a name or phases (B, N_a). ``analog_step`` ("local" or
     "sdr") and ``digital_step`` ("exact" or "sca") choose pdd-ao's inner steps.
     """
-    scenario = scenario or Scenario()
+    scenario, record = as_scenario(scenario), None
     require_seed(seed)
     require_unused(out, overwrite)
     if isinstance(start, str):
@@ -113,19 +131,25 @@ def design(
     if channels is None:
         draws = _drawn(scenario, count, positions, seed, require_size)
     elif count is None and positions is None:
-        draws = _given(scenario, channels, require_size)
+        draws, record = _given(scenario, channels, require_size)
     else:
         raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
     scenario = draws.scenario
     begin: Start | Tensor = start if isinstance(start, str) else _start_phases(start, draws)  # type: ignore[assignment]
     network = _start_model(scenario, begin, model)
 
-    advise_on_scenario(scenario)
-    warn_if_lossless(draws.channels)
-    result = solve(draws, method, begin, network, refine, seed, **steps)
-    advise_on_score(draws, result.score)
+    source: Source = "drawn" if channels is None else "file" if record else "array"
+    warn_of_idle_among([scenario], source)
+    _warn_of_idle_options(
+        scenario, refine, start=None if isinstance(start, str) and start == "auto" else start, model=model, **steps
+    )
+    advise_on_scenarios([scenario])
+    advise_on_channels(draws.channels, scenario, source)
+    result = solve(draws, method, begin, network, refine, seed, progress, **steps)
+    advise_on_draws(doubts_of(draws, result.score), result.status, method)
     if out is not None:
         settings = {"seed": seed, "method": method, "refine": refine, "model": model, **steps}
+        settings |= {"read": {"channels": record}} if record else {}
         _write(result, settings | {"start": start if isinstance(start, str) else "given"}, out, overwrite)
     return result
 

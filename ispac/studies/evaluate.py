@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.errors import InfeasibleError, InputError, require_choice, require_count, require_seed, warn
+from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
 from ispac.files.output import PathLike, require_unused
 from ispac.learn.model import Model, load_model
@@ -25,7 +25,7 @@ from ispac.studies.generate import draw_rows
 from ispac.studies.race import NearestLabel, race
 from ispac.studies.scoreboard import UNLEARNED, Runs, learned_verdict, start_statistics, write_evaluation
 from ispac.studies.solve import Method, solve, start_phases
-from ispac.studies.workers import Progress, one_thread
+from ispac.studies.workers import one_thread
 
 STARTS = (*UNLEARNED, "untrained", "learned")
 BATCH = 256
@@ -127,6 +127,10 @@ def evaluate(
         raise InputError(f"{data.path} has no test rows; generate more rows" if starts else "no start is named")
     if recipe_of(labels).scenario.link != recipe.scenario.link:
         raise InputError(f"the library {labels.path} is of the other link")
+    if library is not None and "nearest-label" not in starts:
+        warn("--library has no effect without the start nearest-label")
+    if model is not None and not {"learned", "untrained"} & set(starts):
+        warn("--model sets only the trained range here, since the start learned is left out")
     seen = network.training.get("dataset", {})
     if seen.get("seed") == data.settings["seed"] and seen != data.settings:
         warn("the model was trained on another dataset with this seed, whose users recur here; use another seed")

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ispac.batch import indices
-from ispac.files.arrays import Array
+from ispac.files.formats.variable import Array
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.physics.score import TOLERANCE, score_design
 from ispac.physics.system import Draws

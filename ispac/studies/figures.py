@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ispac.errors import require_count, require_seed
-from ispac.files.arrays import Array
+from ispac.errors import Progress, require_count, require_seed
+from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_bytes, write_csv, write_summary
 from ispac.files.store import claim, read_shard
 from ispac.plots.curves import Panel, curve_figure, render
 from ispac.scenario import Scenario
 from ispac.studies import experiments
 from ispac.studies.sweep import BOUND_PANELS
-from ispac.studies.workers import Progress, Workers, fill_shards
+from ispac.studies.workers import Workers, fill_shards
 
 LINKS = ("downlink", "uplink")
 SIZES = ((32, 8), (64, 16))  # main and assisting antennas

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import torch
 
-from ispac.errors import InfeasibleError, InputError, require_choice, require_count, require_seed, warn
+from ispac.errors import InfeasibleError, InputError, require_choice, require_count, require_seed, tell, warn
 from ispac.files.output import PathLike, require_unused
 from ispac.optimize.result import Result
 from ispac.physics.score import score_design
@@ -13,13 +13,15 @@ from ispac.physics.system import Design, Draws
 from ispac.positioning.estimators import ESTIMATORS, Estimator
 from ispac.positioning.search import Region, Span
 from ispac.positioning.simulate import Cancellation
-from ispac.scenario import Scenario
-from ispac.studies.advice import advise_on_scenario, advise_on_score
-from ispac.studies.score import ScenarioLike, resolve_design
+from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.studies.advice import advise_on_draws, advise_on_scenarios, doubts_of
+from ispac.studies.score import resolve_design
 from ispac.studies.solve import Method, design_draws, require_solvable
 from ispac.studies.trials import Positions, accuracy, report_positions, run_trials, trial_chunks
+from ispac.studies.unused import warn_of_idle_among
 
 DRAWS_TRIED = 20
+INEFFICIENT = 1.5  # an RMSE over the root CRB that is worth a warning, beyond its own sampling error
 
 
 def _first_feasible(scenario: Scenario, method: Method, seed: int) -> tuple[Draws, Design]:
@@ -28,7 +30,8 @@ def _first_feasible(scenario: Scenario, method: Method, seed: int) -> tuple[Draw
         result = design_draws(scenario, range(draw, draw + 1), seed, method)
         if result.feasible:
             return result.draws, result.design
-    raise InfeasibleError(f"none of {DRAWS_TRIED} channel draws has a feasible design; lower min_sinr_db")
+    remedy = "lower min_sinr_db" + (", or try --method direct" if method == "pdd-ao" else "")
+    raise InfeasibleError(f"none of {DRAWS_TRIED} channel draws has a feasible design; {remedy}")
 
 
 @torch.no_grad()
@@ -60,13 +63,17 @@ def locate(
     require_seed(seed)
     require_unused(out, overwrite)
     if design is not None:
-        draws, chosen = resolve_design(scenario, design, None, None)
+        if method != "direct":
+            warn("method has no effect: the design is given")
+        draws, chosen, _ = resolve_design(scenario, design, None, None)
         rows = chosen.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
         if not len(rows):
             raise InfeasibleError("no draw of the given design is feasible")
+        if len(draws) > 1:
+            tell(f"Using draw {int(rows)}, the first of the {len(draws)} that has a design")
         draws, chosen = draws[rows], chosen[rows]
         scenario = draws.scenario_of(0)
-    scenario = scenario if isinstance(scenario, Scenario) else Scenario(**scenario or {})
+    scenario = as_scenario(scenario)
     changes = {"target_angle_deg": true_angle_deg, "target_range_m": true_range_m, "target_wavefront": true_wavefront}
     actual = scenario.replace(**{key: value for key, value in changes.items() if value is not None})
     if sic != "perfect" and scenario.link == "downlink":
@@ -74,12 +81,13 @@ def locate(
     region = Region.around(scenario, sector_deg, range_m)
     trial_chunks(scenario, region, 1)
     if design is None:
+        warn_of_idle_among([scenario], "drawn")
         draws, chosen = _first_feasible(scenario, method, seed)
 
     truth = Draws.of(actual, draws.channels)
     found, bound, error_rate = run_trials(scenario, truth, chosen, trials, estimator, region, sic, seed)
-    advise_on_scenario(scenario)
-    advise_on_score(truth, scored := score_design(truth, chosen))
+    advise_on_scenarios([scenario])
+    advise_on_draws(doubts_of(truth, scored := score_design(truth, chosen)))
     if "sinr" in scored.unmet[0]:
         warn("with the target at its true position, some users fall below min_sinr_db")
     place = torch.cat([truth.angle, truth.distance])
@@ -93,6 +101,9 @@ def locate(
         "true_wavefront": actual.target_wavefront,
         "target_share": float(scored.target_share),
     }
+    excess = max(summary[f"rmse_{axis}"] / summary[f"rcrb_{axis}"] for axis in ("angle_rad", "range_m"))
+    if estimator == "two-stage" and excess > INEFFICIENT + 3 / math.sqrt(2 * trials):
+        warn(f"two-stage is {excess:.3g} times the root CRB here; --estimator joint usually comes closer")
     if scenario.link == "uplink":
         summary |= {"sic": sic, "symbol_error_rate": error_rate}
     return report_positions(scenario, region, found, summary, (place, bound), out, overwrite)

@@ -7,8 +7,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ispac.errors import InfeasibleError, require_count
-from ispac.files.arrays import Array
 from ispac.files.designs import DESIGN_FILE
+from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays, write_summary
 from ispac.optimize.result import Result
 from ispac.physics.score import Score

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.errors import InputError, require_choice, require_memory, warn
+from ispac.errors import InputError, Progress, require_choice, require_memory, warn
 from ispac.learn.model import Model, load_model
 from ispac.optimize.direct import solve_direct
 from ispac.optimize.links import measure
@@ -87,18 +87,21 @@ def solve(
     model: Model | None = None,
     refine: bool = True,
     seed: int = 0,
+    progress: Progress | None = None,
     **steps: str,
 ) -> Result:
     """``steps`` choose among pdd-ao's inner steps. The result's ``seconds`` cover the start and the optimiser."""
     if method == "pdd-ao":
         from ispac.optimize.pdd.solve import solve_pdd_ao  # cvxpy takes a second to import
 
+    if progress:
+        progress(0, len(draws))
     began = time.perf_counter()
     phases, codes = choose_start(Problem.of(draws), start, model, seed, fall_back=refine)
     if method == "pdd-ao":
-        result = solve_pdd_ao(draws, phases, seed=seed, refine=refine, **steps)
+        result = solve_pdd_ao(draws, phases, seed=seed, refine=refine, progress=progress, **steps)
     else:
-        result = solve_direct(draws, phases, seed=seed, refine=refine)
+        result = solve_direct(draws, phases, seed=seed, refine=refine, progress=progress)
     shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
     return replace(result, seconds=result.seconds + shared, _starts=codes)
 

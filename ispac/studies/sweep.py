@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ispac.errors import InputError, require_count, require_seed
-from ispac.files.arrays import Array
+from ispac.errors import InputError, Progress, require_count, require_seed
+from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_bytes, write_csv, write_summary
 from ispac.files.store import claim, read_shard
 from ispac.optimize.result import Result
 from ispac.plots.curves import Panel, curve_figure, render
-from ispac.scenario import Scenario
+from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies import statistics
+from ispac.studies.advice import advise_on_scenarios, advise_on_shards, doubts_of
 from ispac.studies.generate import shard_size
 from ispac.studies.solve import Method, design_draws
-from ispac.studies.workers import Progress, Workers, fill_shards
+from ispac.studies.unused import warn_of_idle_among
+from ispac.studies.workers import Workers, fill_shards
 
 MOST_POINTS = 10_000
 BOUND_PANELS = (
@@ -58,7 +60,14 @@ def _solve_shard(
 ) -> dict[str, Array]:
     point, part = divmod(shard, math.ceil(count / size))
     rows = range(part * size, min((part + 1) * size, count))
-    return bound_columns(design_draws(points[point], rows, seed, method)) | {"draw": np.array(rows)}
+    result = design_draws(points[point], rows, seed, method)
+    return bound_columns(result) | {"draw": np.array(rows), "doubts": doubts_of(result.draws, result.score)}
+
+
+def _beside(keys: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """A varied key keeps its column, so the objective's value then moves to objective_value."""
+    moved = "objective" in keys
+    return keys | {name.replace("objective", "objective_value") if moved else name: v for name, v in values.items()}
 
 
 def _figure(table: list[dict[str, Any]], keys: list[str]) -> Figure:
@@ -70,7 +79,7 @@ def _figure(table: list[dict[str, Any]], keys: list[str]) -> Figure:
 
 
 def sweep(
-    scenario: Scenario | None = None,
+    scenario: ScenarioLike = None,
     *,
     vary: Mapping[str, Sequence[Any]],
     out: PathLike,
@@ -85,7 +94,7 @@ def sweep(
 
     Every point has the same users and scatterers. The same call resumes an interrupted sweep.
     """
-    base = scenario or Scenario()
+    base = as_scenario(scenario)
     require_count("count", count)
     require_seed(seed)
     if not vary or not all(len(values) for values in vary.values()):
@@ -96,19 +105,24 @@ def sweep(
     parts = math.ceil(count / size)
     settings = {"scenario": base.model_dump(), "vary": dict(vary), "count": count, "method": method, "seed": seed}
     with claim(out, "sweep", settings | {"shard_size": size}) as folder:
+        warn_of_idle_among(points, "drawn", vary)
+        advise_on_scenarios(points)
         (shards := folder / "shards").mkdir(exist_ok=True)
         fill_shards(
             shards, partial(_solve_shard, points, method, seed, count, size), len(points) * parts, pool, progress
         )
+        advise_on_shards(shards, len(points) * parts, method)
         table, each = [], []
         for number, point in enumerate(points):
             stored = [read_shard(shards, number * parts + part) for part in range(parts)]
             columns = {
-                name: np.concatenate([s[name] for s in stored]) for name, first in stored[0].items() if first.ndim
+                name: np.concatenate([s[name] for s in stored])
+                for name, first in stored[0].items()
+                if first.ndim and name != "doubts"
             }
             keys = {key: getattr(point, key) for key in vary}
-            table.append(keys | bound_statistics(columns))
-            each += [keys | dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+            table.append(_beside(keys, bound_statistics(columns)))
+            each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
         write_csv(folder / "sweep.csv", table)
         write_csv(folder / "draws.csv", each)
         write_bytes(folder / "sweep.png", render(_figure(table, list(vary)), "png"))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ispac.errors import InputError, require_choice, require_count, require_seed
+from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, recipe_of, tally
 from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import claim
@@ -23,7 +26,7 @@ from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_c
 from ispac.learn.data import Batches, LabelData
 from ispac.learn.model import MODEL_FILE, RANGE_KEYS, Model, load_model, save_model
 from ispac.learn.module import MONITOR, Loss, WarmStartModule
-from ispac.studies.workers import Progress, one_thread
+from ispac.studies.workers import one_thread
 
 LOG_FOLDER = "tensorboard"
 STEPS, HIDDEN = 16, 48
@@ -72,17 +75,30 @@ class _Process(lightning.Callback):
         self._report(trainer, trainer.current_epoch + 1)
 
 
+def _hardware(accelerator: str, devices: int | str, strategy: str) -> dict[str, Any]:
+    """Lightning's options, kept to devices with double precision and to processes that it spawns from this one."""
+    if accelerator == "auto" or (accelerator == "gpu" and torch.cuda.is_available()):
+        accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+    if accelerator == "mps" or (accelerator == "gpu" and torch.backends.mps.is_available()):
+        raise InputError("Apple's MPS has no float64, which the CRB needs; use --accelerator cpu")
+    # Lightning's other strategies run the whole command again for each device, against this run's own lock.
+    if strategy.startswith("ddp") and not strategy.startswith(("ddp_spawn", "ddp_fork", "ddp_notebook")):
+        strategy = strategy.replace("ddp", "ddp_spawn", 1)
+    if strategy == "auto" and str(devices) != "1":
+        strategy = "ddp_spawn"
+    if not strategy.startswith(("auto", "ddp", "single")):
+        raise InputError(f"strategy must be auto or one of Lightning's ddp strategies, not {strategy!r}")
+    return {"accelerator": accelerator, "devices": devices, "strategy": strategy}
+
+
 def _trainer(epochs: int, keeper: KeepBest, progress: Progress | None, **hardware: Any) -> lightning.Trainer:
-    devices = hardware["devices"]
-    if hardware["strategy"] == "auto" and str(devices) != "1":
-        # Lightning's default would run the whole command once for each device.
-        hardware["strategy"] = "ddp_spawn"
     try:
         return lightning.Trainer(
             max_epochs=epochs,
             logger=TensorBoardLogger(keeper.folder, LOG_FOLDER, version="", default_hp_metric=False),
             callbacks=[keeper, _Process(progress)],
-            plugins=[SafeCheckpoints()],
+            # A run is one machine's, so the tasks of a Slurm job around it are not its processes.
+            plugins=[SafeCheckpoints(), LightningEnvironment()],
             default_root_dir=keeper.folder,
             gradient_clip_val=0.3,
             log_every_n_steps=1,
@@ -98,12 +114,16 @@ def _trainer(epochs: int, keeper: KeepBest, progress: Progress | None, **hardwar
 
 
 def _fit(trainer: lightning.Trainer, module: WarmStartModule, labels: LabelData, checkpoint: Path) -> None:
-    """Lightning answers Ctrl-C by exiting. Callers get the interrupt back."""
+    """Lightning answers Ctrl-C by exiting, and SIGTERM by exiting with 0. Callers learn of both."""
     try:
         trainer.fit(module, labels, ckpt_path=checkpoint if checkpoint.exists() else None)
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
+        for process in getattr(trainer.strategy.launcher, "procs", ()):
+            process.kill()
         raise
 
 
@@ -145,10 +165,15 @@ def train(
         torch.manual_seed(seed)
         module = WarmStartModule(recipe.scenario.link, loss, learning_rate, STEPS, HIDDEN)
         keeper = KeepBest(folder, Model(module.network, {key: recipe.extent(key) for key in RANGE_KEYS}, training))
-        hardware = {"accelerator": accelerator, "devices": devices, "strategy": strategy}
-        trainer = _trainer(epochs, keeper, progress, **hardware)
+        trainer = _trainer(epochs, keeper, progress, **_hardware(accelerator, devices, strategy))
         with claim(folder, "training", settings):
             last = folder / LAST_FILE
+            if resume and not last.exists():
+                warn(f"{folder} holds no run to resume, so training starts anew")
+            elif last.exists() and (done := read_checkpoint(last)["epoch"] + 1) >= epochs and resume:
+                warn(f"the run has had {done} epochs already, so --epochs {epochs} adds none")
+                training["epochs"] = epochs = done
+                trainer.fit_loop.max_epochs = done
             shape = {"link": recipe.scenario.link, "epochs": epochs, "steps": STEPS, "hidden": HIDDEN}
             _fit(trainer, module, labels, last)
             state = read_checkpoint(last)["callbacks"][keeper.state_key]

@@ -1,6 +1,7 @@
 """Estimates over many trials: running them in bounded memory, and reporting them."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,7 +86,8 @@ def accuracy(errors: Tensor, variances: Tensor) -> dict[str, float]:
         for name, pair in values.items()
         for i, axis in enumerate(("angle_rad", "range_m"))
     }
-    return named | {"outlier_share": float((errors.square() > OUTLIER_SIGMAS**2 * variances).any(-1).double().mean())}
+    outliers = float((errors.square() > OUTLIER_SIGMAS**2 * variances).any(-1).double().mean())
+    return named | {"outlier_share": outliers if variances.isfinite().all() else math.nan}
 
 
 def report_positions(
@@ -96,7 +98,9 @@ def report_positions(
     truth: tuple[Tensor, Tensor] | None,
     out: PathLike | None,
     overwrite: bool,
+    columns: Mapping[str, Tensor] | None = None,
 ) -> Positions:
+    """``columns`` go into estimates.csv, beside the estimates."""
     warn_of_aliases(scenario, region, found)
     warn_of_edges(region, found)
     summary = summary | {
@@ -104,15 +108,14 @@ def report_positions(
         "trials": len(found.angle),
         "sector_rad": region.angles,
         "searched_range_m": region.ranges,
-        "median_angle_rad": float(found.angle.median()),
-        "median_range_m": float(found.distance.median()),
+        "median_angle_rad": float(found.angle.nanmedian()),
+        "median_range_m": float(found.distance.nanmedian()),
     }
     if out is not None:
-        pairs = zip(found.angle.tolist(), found.distance.tolist(), strict=True)
+        table = {"angle_rad": found.angle, "range_m": found.distance, **(columns or {})}
+        rows = zip(*(values.tolist() for values in table.values()), strict=True)
         with result_folder(out, overwrite) as folder:
-            write_csv(
-                folder / "estimates.csv", [{"angle_rad": angle, "range_m": distance} for angle, distance in pairs]
-            )
+            write_csv(folder / "estimates.csv", [dict(zip(table, row, strict=True)) for row in rows])
             position_figure(found, truth, scenario.link).savefig(folder / "positions.png", dpi=120)
             write_summary(folder, "locate", summary)
     return Positions(found.angle, found.distance, summary)

@@ -7,9 +7,10 @@ import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -18,13 +19,13 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from ispac.errors import InputError, require_count, warn
-from ispac.files.arrays import Array
+from ispac.errors import InputError, Progress, require_count, warn
+from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays
 from ispac.files.store import read_shard, shard_path
+from ispac.studies.cluster import Pool, dask_pool
 
 Task = Callable[[int], Mapping[str, Array]]
-Progress = Callable[[int, int], None]  # called with the work done and the work in all
 
 
 @contextmanager
@@ -69,6 +70,11 @@ def _follow_parent(lifeline: Connection) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def most_workers() -> int:
+    """Windows cannot wait on more processes at once."""
+    return 61 if sys.platform == "win32" else 1024
+
+
 @dataclass(frozen=True)
 class Workers:
     """``count`` local processes, or the workers of the Dask ``scheduler``."""
@@ -77,44 +83,35 @@ class Workers:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        require_count("workers", self.count, 1, 1024)
+        require_count("workers", self.count, 1, most_workers())
         if self.scheduler is not None and self.count > 1:
             raise InputError("give --workers or --scheduler, not both")
 
     @contextmanager
-    def _local(self) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    def _local(self) -> Iterator[Pool]:
         context = multiprocessing.get_context("spawn")
         theirs, ours = context.Pipe(duplex=False)
-        with theirs, ProcessPoolExecutor(self.count, context, _follow_parent, (theirs,)) as pool, ours:
-            yield pool, lambda: self.count
-
-    @contextmanager
-    def _cluster(self) -> Iterator[tuple[Executor, Callable[[], int]]]:
         try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("--scheduler needs Dask: install ispac with its `cluster` extra") from None
-        try:
-            client = Client(self.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {self.scheduler}: {error}") from None
-        with client:
-            if not client.nthreads():
-                warn(f"the scheduler at {self.scheduler} has no workers yet; waiting for one")
-            yield client.get_executor(pure=False), lambda: max(1, sum(client.nthreads().values()))
+            with theirs, ProcessPoolExecutor(self.count, context, _follow_parent, (theirs,)) as pool, ours:
+                yield lambda *arguments: pool.submit(_run, *arguments), lambda: self.count
+        except BrokenExecutor:
+            raise ChildProcessError(
+                "a worker process died. If it ran out of memory, use fewer --workers; in a script, call ispac under "
+                '`if __name__ == "__main__":`'
+            ) from None
 
     def run(self, task: Task, indices: list[int]) -> Iterator[tuple[int, Mapping[str, Array]]]:
         """Results as they finish. Only a few tasks for each worker are out at a time."""
         if not indices or (self.scheduler is None and min(self.count, len(indices)) == 1):
             yield from (_run(task, index) for index in indices)
             return
-        with self._local() if self.scheduler is None else self._cluster() as (executor, capacity):
+        with self._local() if self.scheduler is None else dask_pool(self.scheduler, _run) as (submit, capacity):
             waiting = iter(indices)
             running: set[Future[tuple[int, Mapping[str, Array]]]] = set()
             while True:
                 more = itertools.islice(waiting, max(0, 2 * capacity() - len(running)))
                 with _interrupts_held():
-                    running |= {executor.submit(_run, task, index) for index in more}
+                    running |= {submit(task, index) for index in more}
                 if not running:
                     return
                 done, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)

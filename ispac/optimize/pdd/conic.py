@@ -21,6 +21,7 @@ ATTEMPTS: tuple[tuple[str, dict[str, Any], float], ...] = (
     ("SCS", {"eps": 1e-7, "max_iters": 10_000}, 1e-3),
     ("SCS", {"eps": 1e-6, "max_iters": 20_000}, 2e-2),
 )
+SCS_INTERRUPTED = -5
 
 
 class StepFailed(Exception):
@@ -87,6 +88,15 @@ def weighted_inverse(information: Any, weights: Any) -> tuple[Any, Any]:
     return cp.trace(bound), cp.bmat([[information, root], [root, bound]]) >> 0
 
 
+def _solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
+    """SCS catches Ctrl-C itself, and cvxpy would report that as any other failure."""
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
+    answer = chain.solve_via_data(problem, data, False, False, dict(options))
+    if solver == "SCS" and answer["info"]["status_val"] == SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    problem.unpack_results(answer, chain, inverse)
+
+
 def solve_checked(
     problem: Any,
     read: Callable[[], T | None],
@@ -102,7 +112,7 @@ def solve_checked(
             margin.value = 1 + slack
         try:
             with warnings.catch_warnings(action="ignore"):
-                problem.solve(solver=solver, warm_start=False, **options)
+                _solve(problem, solver, options)
                 values = [variable.value for variable in problem.variables()]
                 finite = all(value is not None and np.isfinite(value).all() for value in values)
                 if finite and (answer := read()) is not None:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from ispac.batch import indices, select
-from ispac.errors import InputError, require_choice
+from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct import find_feasible
 from ispac.optimize.links import fully_digital_bound, measure, working_chunks
 from ispac.optimize.pdd import downlink, uplink
@@ -108,6 +108,7 @@ def solve_pdd_ao(
     refine: bool = True,
     analog_step: str = "local",
     digital_step: str = "exact",
+    progress: Progress | None = None,
 ) -> Result:
     """The paper's optimiser from ``phases`` (B, N_a). Without ``refine``, its digital step alone.
 
@@ -130,7 +131,11 @@ def solve_pdd_ao(
     solve = partial(_solve_draw, optimise=optimise, step=PHASE_STEPS[analog_step], seed=seed, refine=refine)
     with threadpool_limits(1), torch.no_grad():
         starts, bound, shared = _prepare(draws, phases, refine)
-        results = [solve(draws[[row]].to("cpu"), starts[[row]].cpu(), bound[[row]].cpu()) for row in range(len(draws))]
+        results = []
+        for row in range(len(draws)):
+            results.append(solve(draws[[row]].to("cpu"), starts[[row]].cpu(), bound[[row]].cpu()))
+            if progress:
+                progress(row + 1, len(draws))
     longest = max(result.history.shape[1] for result in results)
 
     def completed(result: Result) -> Result:

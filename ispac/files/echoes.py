@@ -1,0 +1,60 @@
+"""A user's echo and the waveform behind it."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ispac.errors import InputError
+from ispac.files.axes import arrange_together, as_complex, fitting_orders, require_finite
+from ispac.files.parts import Shape, choose_split, splits, warn_if_real
+from ispac.scenario import Scenario
+
+
+def _lengths(shape: Shape, rows: int) -> list[int]:
+    """The numbers of snapshots at which ``shape`` is matrices with these ``rows``, longest first."""
+    return [size for size in sorted({1, *filter(None, shape)}, reverse=True) if fitting_orders(shape, (rows, size))]
+
+
+def _joined(arrays: dict[str, Tensor], rows: dict[str, int], parts: str | None) -> dict[str, Tensor]:
+    """With real and imaginary parts joined. A waveform may be real, so it is joined only to match the echo."""
+    echo, waveform = arrays["echo"], arrays["waveform"]
+    split = None
+    if not echo.imag.any():
+        split = choose_split("the echo", tuple(echo.shape), parts, lambda shape: bool(_lengths(shape, rows["echo"])))
+        echo = split.join(echo) if split else echo
+        if parts is None:
+            warn_if_real(echo, "the echo")
+    elif parts is not None and waveform.imag.any():
+        raise InputError("the echo and the waveform are complex already, so --parts does not apply")
+    lengths, samples = _lengths(tuple(echo.shape), rows["echo"]), echo.numel() // rows["echo"]
+
+    def matches(shape: Shape) -> bool:
+        sizes = set(lengths) & set(_lengths(shape, rows["waveform"]))
+        return bool(sizes) and math.prod(shape) // rows["waveform"] in (samples, max(sizes))
+
+    shape = tuple(waveform.shape)
+    if not waveform.imag.any() and not matches(shape) and (found := splits(shape, matches)):
+        # A square waveform can be split either way, and then follows the echo.
+        follows = split and len(found) > 1 and split.axis in [each.axis for each in found]
+        split = split if follows else choose_split("the waveform", shape, parts, matches)
+        waveform = split.join(waveform) if split else waveform
+    return {"echo": echo, "waveform": waveform}
+
+
+def arrange_echo(scenario: Scenario, echo: Any, waveform: Any, parts: str | None = None) -> tuple[Tensor, Tensor]:
+    """Both as (trials, antennas or chains, snapshots). The snapshots need not be the scenario's."""
+    arrays = {"echo": as_complex(echo, "echo"), "waveform": as_complex(waveform, "waveform")}
+    rows = {"echo": scenario.rf_chains, "waveform": scenario.assist_antennas}
+    if scenario.link == "downlink":
+        rows = {"echo": scenario.assist_antennas, "waveform": scenario.main_antennas}
+    arrays = _joined(arrays, rows, parts)
+    # The snapshots are the scenario's if that fits, and else the longest axis that does.
+    fitting = set.intersection(*(set(_lengths(tuple(arrays[name].shape), rows[name])) for name in arrays))
+    snapshots = scenario.snapshots if scenario.snapshots in fitting or not fitting else max(fitting)
+    arranged = arrange_together(arrays, {name: (count, snapshots) for name, count in rows.items()})
+    for name, values in arranged.items():
+        require_finite(values, name)
+        if not values.flatten(1).any(-1).all():
+            raise InputError(f"the {name} of some trial is zero throughout")
+    return arranged["echo"], arranged["waveform"]

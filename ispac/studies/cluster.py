@@ -1,0 +1,97 @@
+"""Tasks on a Dask cluster: only on workers with this version of ispac, and with plain words for its failures."""
+
+import logging
+import pickle
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager
+from typing import Any
+
+from ispac import __version__
+from ispac.errors import InputError, warn
+
+Pool = tuple[Callable[..., Future[Any]], Callable[[], int]]  # submits a task, and counts the workers
+
+
+def _guarded(version: str) -> Callable[[bytes], Any]:
+    """A nested function travels whole, so it also runs where ispac is missing or has other functions."""
+
+    def call(job: bytes) -> Any:
+        try:
+            from ispac import __version__ as found
+        except ImportError:
+            found = "none"
+        if found != version:
+            return found
+        function, arguments = pickle.loads(job)
+        return function(*arguments)
+
+    return call
+
+
+def _checked(future: Future[Any]) -> Future[Any]:
+    """The same outcome, with a worker's wrong version as an error."""
+    outcome: Future[Any] = Future()
+
+    def finish(done: Future[Any]) -> None:
+        try:
+            if isinstance(result := done.result(), str):
+                raise InputError(
+                    f"a Dask worker has ispac version {result}, and this is {__version__}; install the same on all"
+                )
+            outcome.set_result(result)
+        except BaseException as error:  # which the caller's thread raises
+            outcome.set_exception(error)
+
+    future.add_done_callback(finish)
+    return outcome
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a traceback for each task and message that a lost connection cuts off."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado.application")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL)
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def dask_pool(address: str, function: Callable[..., Any]) -> Iterator[Pool]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install ispac with its `cluster` extra") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+    lost = ConnectionError(f"the Dask scheduler at {address} was lost")
+
+    def ask(question: Callable[[], Any]) -> Any:
+        try:
+            return question()
+        except Exception:  # of many types, depending on how far the client has got with closing
+            raise lost from None
+
+    def submit(*arguments: Any) -> Future[Any]:
+        job = pickle.dumps((function, arguments))
+        return _checked(ask(lambda: executor.submit(_guarded(__version__), job)))
+
+    with _quiet_dask(), client:
+        if not ask(client.nthreads):
+            warn(f"the scheduler at {address} has no workers yet; waiting for one")
+        executor = client.get_executor(pure=False)
+        try:
+            yield submit, lambda: max(1, sum(ask(client.nthreads).values()))
+        except CancelledError:
+            raise lost from None
+        except KilledWorker:
+            raise ChildProcessError(
+                "a shard killed every Dask worker that took it; give the workers more memory"
+            ) from None

@@ -1,0 +1,65 @@
+"""Scenario keys that are set, and have no effect on the work at hand."""
+
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+from ispac.errors import warn
+from ispac.scenario import Scenario
+
+Source = Literal["drawn", "file", "array", "stored"]  # where the channels come from
+_DRAWING = ("user_wavefront", "scatterers")
+_ECHO_MODEL = (
+    *("link", "carrier_ghz", "main_antennas", "rf_chains", "aperture_m", "assist_antennas", "snapshots"),
+    *("target_wavefront", "target_angle_deg", "target_range_m"),
+)
+
+
+def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
+    """Each key that changes nothing here, with the reason."""
+    idle = {}
+    if source != "file":
+        how = {"drawn": "are drawn", "array": "are an array, which is used as it is", "stored": "are a design's own"}
+        idle["channel_gain_db"] = f"it is applied as a file of channels is read, and these channels {how[source]}"
+    if source != "drawn":
+        idle |= dict.fromkeys(
+            _DRAWING,
+            "it shapes drawn channels, and these are given; score others with --channels"
+            if source == "stored"
+            else "it shapes drawn channels, and these are given",
+        )
+    if scenario.link == "downlink":
+        idle["user_power_dbm"] = "users send on the uplink only"
+    if scenario.sensing_snr_db is not None:
+        idle["echo_loss"] = "sensing_snr_db overrides it"
+    if not scenario.users:
+        idle |= dict.fromkeys((*_DRAWING, "min_sinr_db", "user_power_dbm", "channel_gain_db"), "there are no users")
+    return idle
+
+
+def idle_for_echo(scenario: Scenario, snapshots: int) -> dict[str, str]:
+    reason = "an estimate from your own echo needs only the arrays' geometry and where to search"
+    idle = {key: reason for key in Scenario.model_fields if key not in _ECHO_MODEL}
+    return idle if snapshots == scenario.snapshots else idle | {"snapshots": f"the echo has {snapshots} snapshots"}
+
+
+def changed_keys(scenario: Scenario, base: Scenario | None = None) -> list[str]:
+    """Those that were set, to another value than in ``base`` or by default."""
+    base = base or Scenario()
+    return [
+        key
+        for key in Scenario.model_fields
+        if key in scenario.model_fields_set and getattr(scenario, key) != getattr(base, key)
+    ]
+
+
+def warn_of_idle(keys: Collection[str], idle: Mapping[str, str]) -> None:
+    for reason in dict.fromkeys(idle[key] for key in keys if key in idle):
+        named = [key for key in keys if idle.get(key) == reason]
+        warn(f"{', '.join(named)} {'has' if len(named) == 1 else 'have'} no effect: {reason}")
+
+
+def warn_of_idle_among(scenarios: Collection[Scenario], source: Source, varied: Collection[str] = ()) -> None:
+    """Keys that are set or ``varied``, and change nothing in any of the ``scenarios``."""
+    each = [idle_keys(scenario, source) for scenario in scenarios]
+    keys = dict.fromkeys([*varied, *(key for scenario in scenarios for key in changed_keys(scenario))])
+    warn_of_idle(keys, {key: reason for key, reason in each[0].items() if all(key in idle for idle in each)})

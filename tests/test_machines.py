@@ -1,0 +1,111 @@
+"""Signals, batch systems and other people's machines."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import sets, small, summary, wait_for
+
+import ispac
+from ispac.files.store import claim
+from ispac.learn.model import read_tensors, shipped_path
+from ispac.studies.train import _hardware
+from ispac.studies.workers import Workers
+
+
+def train_command(dataset, out, *options):
+    return [sys.executable, "-m", "ispac", "train", dataset.path, "--out", out, *options]
+
+
+@pytest.mark.parametrize("devices", ["1", "2"])
+def test_sigterm_ends_training_with_its_code(dataset, tmp_path, devices):
+    command = train_command(dataset, tmp_path, "--epochs", "500", "--devices", devices)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_for((tmp_path / "resume.state").exists)
+        process.terminate()
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 143 and "same command resumes" in errors and "Traceback" not in errors
+    assert not (tmp_path / "summary.json").exists()
+
+
+def test_ddp_trains_inside_a_slurm_job(dataset, tmp_path):
+    job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7"}
+    command = train_command(dataset, tmp_path, "--epochs", "1", "--devices", "2", "--strategy", "ddp")
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | job)
+    assert done.returncode == 0 and summary(tmp_path)["epochs"] == 1, done.stderr
+
+
+def test_a_float64_default_changes_nothing(dataset, tmp_path):
+    usual = read_tensors(ispac.train(dataset, epochs=1, out=tmp_path / "a"))[0]
+    torch.set_default_dtype(torch.float64)
+    try:
+        model = ispac.train(dataset, epochs=1, out=tmp_path / "b")
+        assert ispac.evaluate(dataset, model, limit=1, outside=0)["sets"]["test"]["starts"]["untrained"]["solved"]
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(read_tensors(model)[0], usual, atol=1e-4, rtol=0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_loaded_weights_do_not_map_their_file(tmp_path):
+    (path := tmp_path / "weights").write_bytes(shipped_path("uplink").read_bytes())
+    assert read_tensors(path)[0] and str(path) not in Path("/proc/self/maps").read_text()
+
+
+def test_mps_is_never_chosen(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert _hardware("auto", 1, "auto")["accelerator"] == "cpu"
+    for name in ("mps", "gpu"):
+        with pytest.raises(ispac.InputError, match="float64"):
+            _hardware(name, 1, "auto")
+
+
+def test_windows_takes_61_workers(monkeypatch):
+    from ispac.cli.options import worker_options
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        patch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
+        assert worker_options(None, None)["workers"] == 61
+        with pytest.raises(ispac.InputError, match="61"):
+            Workers(62)
+
+
+def test_ctrl_c_inside_scs_stops_the_run(tmp_path):
+    program = (
+        "import scs, sys, ispac.cli; solve = scs.SCS.solve\n"
+        "scs.SCS.solve = lambda *a, **k: print('inside', flush=True) or solve(*a, **k)\nispac.cli.main(sys.argv[1:])"
+    )
+    command = [sys.executable, "-c", program, "design", "--method", "pdd-ao", "--analog-step", "sdr", "--out", "a"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, text=True) as process:
+        assert process.stdout.readline() == "inside\n"
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(0.2)
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 130 and "Traceback" not in errors and not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+def test_running_out_of_memory_gets_one_message(run, monkeypatch, error):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr("ispac.studies.design.solve", fail)
+    code, _, errors = run("design", *sets())
+    assert code == 1 and "error: out of memory" in errors
+
+
+def test_a_killed_worker_gets_one_message():
+    with pytest.raises(ChildProcessError, match="fewer --workers"):
+        list(Workers(2).run(os._exit, [1, 1]))
+
+
+def test_a_held_lock_names_its_file(tmp_path):
+    with claim(tmp_path, "dataset", {}), pytest.raises(ispac.InputError, match=r"\.lock"):
+        ispac.generate(small(), count=1, out=tmp_path)
