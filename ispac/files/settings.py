@@ -45,6 +45,8 @@ def read_settings(path: PathLike | None) -> dict[str, Any]:
         hint = "write one key = value a line, with text in quotes"
         hint = "write a decimal point, and lists in [brackets]" if re.search(r"=\s*-?\d+,", line) else hint
         raise InputError(f"{path} is not valid TOML: {error}: {line[:80]!r}; {hint}") from None
+    if not table:
+        warn(f"{path} sets no key, so the defaults apply")
     require_format(table.pop("format_version", 1), path)
     return dict(table)
 

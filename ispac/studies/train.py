@@ -63,16 +63,12 @@ class _Process(lightning.Callback):
         """The caller's function cannot travel to a process that Lightning spawns."""
         return {"progress": self.progress and _print_epochs}
 
-    def _report(self, trainer: lightning.Trainer, done: int) -> None:
-        if self.progress and trainer.is_global_zero:
-            self.progress(done, trainer.max_epochs or done)
-
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         torch.set_num_threads(1)
-        self._report(trainer, trainer.current_epoch)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        self._report(trainer, trainer.current_epoch + 1)
+        if self.progress and trainer.is_global_zero:
+            self.progress(trainer.current_epoch + 1, trainer.max_epochs or 0)
 
 
 def _hardware(accelerator: str, devices: int | str, strategy: str) -> dict[str, Any]:
@@ -114,16 +110,18 @@ def _trainer(epochs: int, keeper: KeepBest, progress: Progress | None, **hardwar
 
 
 def _fit(trainer: lightning.Trainer, module: WarmStartModule, labels: LabelData, checkpoint: Path) -> None:
-    """Lightning answers Ctrl-C by exiting, and SIGTERM by exiting with 0. Callers learn of both."""
+    """Lightning answers Ctrl-C by exiting and ignoring the next, and SIGTERM by exiting with 0."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, labels, ckpt_path=checkpoint if checkpoint.exists() else None)
     except SIGTERMException:
         raise SystemExit(128 + signal.SIGTERM) from None
     except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
         for process in getattr(trainer.strategy.launcher, "procs", ()):
             process.kill()
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise KeyboardInterrupt from None
         raise
 
 
@@ -168,13 +166,16 @@ def train(
         trainer = _trainer(epochs, keeper, progress, **_hardware(accelerator, devices, strategy))
         with claim(folder, "training", settings):
             last = folder / LAST_FILE
-            if resume and not last.exists():
+            done = read_checkpoint(last)["epoch"] + 1 if last.exists() else 0
+            if resume and not done:
                 warn(f"{folder} holds no run to resume, so training starts anew")
-            elif last.exists() and (done := read_checkpoint(last)["epoch"] + 1) >= epochs and resume:
+            elif resume and done >= epochs:
                 warn(f"the run has had {done} epochs already, so --epochs {epochs} adds none")
                 training["epochs"] = epochs = done
                 trainer.fit_loop.max_epochs = done
             shape = {"link": recipe.scenario.link, "epochs": epochs, "steps": STEPS, "hidden": HIDDEN}
+            if progress:
+                progress(min(done, epochs), epochs)
             _fit(trainer, module, labels, last)
             state = read_checkpoint(last)["callbacks"][keeper.state_key]
             logger = TensorBoardLogger(folder, LOG_FOLDER, version="", default_hp_metric=False)

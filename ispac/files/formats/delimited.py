@@ -18,6 +18,8 @@ def _counts_up(values: Array) -> bool:
 def read_matrix(path: Path) -> Variables:
     table = read_table(path)
     values, titles = np.array(table.rows), table.header
+    if titles and all(re.match(r"[-+(]?\.?\d", title) for title in titles):
+        warn(f"{path}: the row that begins with {titles[0]!r} is taken for titles, and is not used")
     for title, cells in table.words.items():
         if not values.imag.any() and re.match(r"[-+(]?\.?\d", cells[0]):
             raise InputError(f"{path}, line {table.lines[0]}: {cells[0]!r} is not a number in any form that is known")
@@ -31,7 +33,10 @@ def read_matrix(path: Path) -> Variables:
         values, titles = values[:, 1:], titles[1:]
     if not values.imag.any():
         values, pairs = values.real, list(paired_names(titles).values())
-        if pairs and 2 * len(pairs) == len(titles):
+        if pairs:
+            for title in set(titles).difference(*pairs):
+                raise InputError(f"{path}: the columns are real and imaginary parts, but {title!r} has no partner")
+            pairs.sort(key=lambda pair: [int(number) for number in re.findall(r"\d+", pair[0])])
             real, imaginary = ([titles.index(name) for name in side] for side in zip(*pairs, strict=True))
             tell(f"{path}: joined the real and imaginary columns, such as {' and '.join(pairs[0])}")
             values = values[:, real] + 1j * values[:, imaginary]
