@@ -18,7 +18,7 @@ from ispac.learn.model import load_model
 from ispac.optimize.pdd import loop
 from ispac.optimize.starts import fixed_point_phases
 from ispac.studies import statistics
-from ispac.studies.race import race
+from ispac.studies.learning.race import race
 
 LEARNED_ITERATIONS = 6
 

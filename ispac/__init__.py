@@ -16,17 +16,17 @@ if TYPE_CHECKING:
     from ispac.optimize.result import Result
     from ispac.physics.system import Design
     from ispac.scenario import Scenario
+    from ispac.studies.curves.figures import figures
+    from ispac.studies.curves.sweep import sweep
     from ispac.studies.demo import demo
-    from ispac.studies.design import design
-    from ispac.studies.estimate import estimate
-    from ispac.studies.evaluate import evaluate
-    from ispac.studies.figures import figures
-    from ispac.studies.generate import generate
-    from ispac.studies.locate import locate
-    from ispac.studies.report import plot
-    from ispac.studies.score import crb, score
-    from ispac.studies.sweep import sweep
-    from ispac.studies.train import train
+    from ispac.studies.designing.design import design
+    from ispac.studies.designing.report import plot
+    from ispac.studies.designing.score import crb, score
+    from ispac.studies.learning.evaluate import evaluate
+    from ispac.studies.learning.generate import generate
+    from ispac.studies.learning.train import train
+    from ispac.studies.locating.estimate import estimate
+    from ispac.studies.locating.locate import locate
 
 __version__ = "0.2.0"
 __all__ = [
@@ -41,18 +41,23 @@ _HOMES = {
     "Design": "physics.system",
     "Result": "optimize.result",
     "Scenario": "scenario",
-    "crb": "studies.score",
+    "crb": "studies.designing.score",
+    "demo": "studies.demo",
+    **{name: f"studies.designing.{name}" for name in ("design", "score")},
+    **{name: f"studies.locating.{name}" for name in ("locate", "estimate")},
+    **{name: f"studies.learning.{name}" for name in ("generate", "train", "evaluate")},
+    **{name: f"studies.curves.{name}" for name in ("sweep", "figures")},
     "export": "files.export",
     "load_channels": "files.channels",
     "load_scenario": "files.settings",
-    "plot": "studies.report",
+    "plot": "studies.designing.report",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'ispac' has no attribute {name!r}")
-    return getattr(import_module(f"ispac.{_HOMES.get(name, f'studies.{name}')}"), name)
+    return getattr(import_module(f"ispac.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ from helpers import ROOT, arrays, sets, summary, table
 
 import ispac
 from ispac.files.output import write_csv
-from ispac.studies import figures as figures_module
+from ispac.studies.curves import figures as figures_module
 
 
 def test_design_then_score(run, link):

@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize import downlink
-from ispac.optimize.direct import from_start
-from ispac.optimize.links import fully_digital_bound, steps_for
+from ispac.optimize.direct import downlink
+from ispac.optimize.direct.links import fully_digital_bound, steps_for
+from ispac.optimize.direct.solve import from_start
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import random_phases
 from ispac.physics.system import Draws
-from ispac.studies.solve import solve
+from ispac.studies.designing.solve import solve
 
 
 @pytest.mark.parametrize("case", ["32-10db", "64-10db", "64-20db"])

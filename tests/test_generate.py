@@ -18,7 +18,7 @@ import ispac
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
 from ispac.recipe import Recipe
-from ispac.studies import generate as generating
+from ispac.studies.learning import generate as generating
 
 JOB = {"recipe": small(), "count": 768, "method": "direct"}
 

@@ -18,7 +18,7 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies import statistics
-from ispac.studies.race import Curves
+from ispac.studies.learning.race import Curves
 
 
 def weights(path):

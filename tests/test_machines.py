@@ -13,8 +13,8 @@ from helpers import sets, small, summary, wait_for
 import ispac
 from ispac.files.store import claim
 from ispac.learn.model import read_tensors, shipped_path
-from ispac.studies.train import _hardware
-from ispac.studies.workers import Workers
+from ispac.studies.learning.train import _hardware
+from ispac.studies.running.workers import Workers
 
 
 def train_command(dataset, out, *options):
@@ -96,7 +96,7 @@ def test_running_out_of_memory_gets_one_message(run, monkeypatch, error):
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr("ispac.studies.design.solve", fail)
+    monkeypatch.setattr("ispac.studies.designing.design.solve", fail)
     code, _, errors = run("design", *sets())
     assert code == 1 and "error: out of memory" in errors
 

@@ -11,13 +11,13 @@ from typing import Annotated, Any
 import typer
 
 from ispac import __version__
-from ispac.cli import batch, single
+from ispac.cli import curves, demo, designing, learning, locating
 from ispac.errors import InfeasibleError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
-    *(batch.demo, single.design, single.score, single.locate),
-    *(batch.generate, batch.train, batch.evaluate, batch.sweep, batch.figures, single.export),
+    *(demo.demo, designing.design, designing.score, locating.locate),
+    *(learning.generate, learning.train, learning.evaluate, curves.sweep, curves.figures, designing.export),
 ):
     app.command()(command)
 

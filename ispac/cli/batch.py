@@ -13,7 +13,7 @@ from ispac.errors import InfeasibleError, warn
 def demo(seed: o.Seed = 0, out: o.Out = None) -> None:
     """Design both links, locate, generate, train and evaluate."""
     from ispac.cli.printing import print_step
-    from ispac.studies.workers import one_thread
+    from ispac.studies.running.workers import one_thread
 
     with one_thread():
         places = ispac.demo(out=o.fresh_folder(out, "demo"), seed=seed, show=print_step)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import ispac
 from ispac.errors import InputError
 
 ScenarioFile = Annotated[
@@ -49,7 +50,7 @@ def resumable_folder(out: Path | None, prefix: str, *settings: Any) -> Path:
 
 def worker_options(workers: int | None, scheduler: str | None) -> dict[str, Any]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    from ispac.studies.workers import most_workers
+    from ispac.studies.running.workers import most_workers
 
     return {
         "workers": (1 if scheduler else min(cores, most_workers())) if workers is None else workers,
@@ -88,3 +89,23 @@ def quoted(path: Path) -> str:
     if re.fullmatch(r"[\w./:-]+", text := path.as_posix()):
         return text
     return f'"{text}"' if os.name == "nt" or not re.search(r'[$`"!\\]', text) else shlex.quote(text)
+
+
+def roles(assignments: list[str] | None) -> dict[str, str]:
+    from ispac.files.settings import split_assignment
+
+    return {role: name.strip() for role, name in map(split_assignment, assignments or [])}
+
+
+def scenario_or_changes(path: Path | None, sets: list[str] | None) -> Any:
+    """Without a scenario file, the keys change the scenario that is stored with a design."""
+    from ispac.files.settings import parse_overrides
+
+    changes = parse_overrides(sets or [])
+    return changes if path is None else ispac.load_scenario(path, **changes)
+
+
+def scenario(path: Path | None, sets: list[str] | None) -> "ispac.Scenario":
+    from ispac.files.settings import parse_overrides
+
+    return ispac.load_scenario(path, **parse_overrides(sets or []))

@@ -18,7 +18,7 @@ from ispac.physics.score import Score
 from ispac.positioning.search import Region
 
 if TYPE_CHECKING:
-    from ispac.studies.trials import Positions
+    from ispac.studies.locating.trials import Positions
 
 MOST_ROWS = 12
 _BOUND_COLUMNS = ("root CRB\nrange (m)", "root CRB\nangle (°)")

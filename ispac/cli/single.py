@@ -56,8 +56,8 @@ def design(
     from ispac.cli.printing import print_result
     from ispac.cli.progress import progress_bar
     from ispac.files.positions import load_positions
-    from ispac.studies.advice import remedy
-    from ispac.studies.workers import one_thread
+    from ispac.studies.designing.advice import remedy
+    from ispac.studies.running.workers import one_thread
 
     if positions is None:
         o.refuse_unused("needs --positions", coordinates=coordinates)
@@ -139,7 +139,7 @@ def locate(
     shared |= {"estimator": estimator, "out": folder, "overwrite": overwrite}
     simulated: dict[str, Any] = {"trials": trials, "sic": sic, "method": method, "true_wavefront": true_wavefront}
     from ispac.cli.printing import print_positions
-    from ispac.studies.workers import one_thread
+    from ispac.studies.running.workers import one_thread
 
     with one_thread():
         if echo:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ispac.optimize.links import steps_for
+from ispac.optimize.direct.links import steps_for
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
 

@@ -14,7 +14,7 @@ from ispac.errors import InputError, require_count
 from ispac.files.output import FORMAT_VERSION, PathLike, require_format, write_bytes
 from ispac.files.text import require_file
 from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.links import working_chunks
+from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import range_beam_phases
 from ispac.scenario import Link, Scenario

@@ -12,7 +12,7 @@ from torch import Tensor
 from ispac.learn.data import Examples
 from ispac.learn.losses import crb_loss, label_loss
 from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.links import measure, steps_for
+from ispac.optimize.direct.links import measure, steps_for
 from ispac.plots.beams import beam_figure
 from ispac.scenario import Link
 

@@ -8,11 +8,11 @@ from ispac.errors import InputError, require_seed
 from ispac.files.output import PathLike, require_folder, write_summary
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario
-from ispac.studies.design import design
-from ispac.studies.evaluate import evaluate
-from ispac.studies.generate import generate
-from ispac.studies.locate import locate
-from ispac.studies.train import LOG_FOLDER, train
+from ispac.studies.designing.design import design
+from ispac.studies.learning.evaluate import evaluate
+from ispac.studies.learning.generate import generate
+from ispac.studies.learning.train import LOG_FOLDER, train
+from ispac.studies.locating.locate import locate
 
 ROWS, EPOCHS = 512, 12
 

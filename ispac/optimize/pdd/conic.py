@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-from ispac.optimize.dual import hermitian_basis
+from ispac.optimize.direct.dual import hermitian_basis
 
 Array = NDArray[Any]
 T = TypeVar("T")

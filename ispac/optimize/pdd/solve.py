@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
-from ispac.optimize.direct import find_feasible
-from ispac.optimize.links import fully_digital_bound, measure, working_chunks
+from ispac.optimize.direct.links import fully_digital_bound, measure, working_chunks
+from ispac.optimize.direct.solve import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
 from ispac.optimize.pdd.loop import OutOfBudget, PhaseStep, Run

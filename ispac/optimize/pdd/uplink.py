@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+from ispac.optimize.direct.uplink import Receiver, best_share, design_for_share, mmse_combiners
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.loop import DECREASE, Run, penalty_dual_decomposition
 from ispac.optimize.pdd.phase_step import PhaseProblem
-from ispac.optimize.uplink import Receiver, best_share, design_for_share, mmse_combiners
 
 DigitalStep = Callable[[Run], tuple[float, Array]]  # the probe's share along b*, and unit combiners as columns
 

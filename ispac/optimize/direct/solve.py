@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import Progress
-from ispac.optimize.descent import Point, Watch, descend
-from ispac.optimize.links import fully_digital_bound, steps_for, working_chunks
+from ispac.optimize.direct.descent import Point, Watch, descend
+from ispac.optimize.direct.links import fully_digital_bound, steps_for, working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases, random_phases, range_beam_phases

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks
-from ispac.optimize import downlink, uplink
-from ispac.optimize.descent import MEMORY, Point
+from ispac.optimize.direct import downlink, uplink
+from ispac.optimize.direct.descent import MEMORY, Point
 from ispac.optimize.problem import Problem
 from ispac.physics.system import Design, Draws
 

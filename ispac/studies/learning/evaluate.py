@@ -21,11 +21,11 @@ from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
-from ispac.studies.generate import draw_rows
-from ispac.studies.race import NearestLabel, race
-from ispac.studies.scoreboard import UNLEARNED, Runs, learned_verdict, start_statistics, write_evaluation
-from ispac.studies.solve import Method, solve, start_phases
-from ispac.studies.workers import one_thread
+from ispac.studies.designing.solve import Method, solve, start_phases
+from ispac.studies.learning.generate import draw_rows
+from ispac.studies.learning.race import NearestLabel, race
+from ispac.studies.learning.scoreboard import UNLEARNED, Runs, learned_verdict, start_statistics, write_evaluation
+from ispac.studies.running.workers import one_thread
 
 STARTS = (*UNLEARNED, "untrained", "learned")
 BATCH = 256

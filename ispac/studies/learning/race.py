@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
-from ispac.optimize.direct import from_start, restart
-from ispac.optimize.links import measure
+from ispac.optimize.direct.links import measure
+from ispac.optimize.direct.solve import from_start, restart
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.optimize.starts import unit_rows
 from ispac.physics.system import Draws
-from ispac.studies.solve import Method
+from ispac.studies.designing.solve import Method
 
 # Iterations after which `direct` is measured. Only a design that has had its digital solve counts.
 CHECKPOINTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)

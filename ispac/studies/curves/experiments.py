@@ -12,9 +12,9 @@ from ispac.positioning.estimators import ESTIMATORS
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 from ispac.studies import statistics
-from ispac.studies.solve import design_draws, solve
-from ispac.studies.sweep import bound_columns, bound_statistics
-from ispac.studies.trials import accuracy, run_trials
+from ispac.studies.curves.sweep import bound_columns, bound_statistics
+from ispac.studies.designing.solve import design_draws, solve
+from ispac.studies.locating.trials import accuracy, run_trials
 
 TRIALS_A_DRAW = 5
 Row = dict[str, float | str]

@@ -28,15 +28,15 @@ from ispac.physics.fisher import crb_and_reason
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.advice import (
+from ispac.studies.designing.advice import (
     advise_on_channels,
     advise_on_draws,
     advise_on_scenarios,
     advise_on_structure,
     doubts_of,
 )
-from ispac.studies.report import write_design
-from ispac.studies.unused import Source, changed_keys, idle_keys, warn_of_idle
+from ispac.studies.designing.report import write_design
+from ispac.studies.designing.unused import Source, changed_keys, idle_keys, warn_of_idle
 
 # A change of these moves the target's response, while stored channels stay as they were made.
 _ARRAY_KEYS = ("carrier_ghz", "aperture_m")

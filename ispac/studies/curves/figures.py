@@ -16,9 +16,9 @@ from ispac.files.output import PathLike, write_bytes, write_csv, write_summary
 from ispac.files.store import claim, read_shard
 from ispac.plots.curves import Panel, curve_figure, render
 from ispac.scenario import Scenario
-from ispac.studies import experiments
-from ispac.studies.sweep import BOUND_PANELS
-from ispac.studies.workers import Workers, fill_shards
+from ispac.studies.curves import experiments
+from ispac.studies.curves.sweep import BOUND_PANELS
+from ispac.studies.running.workers import Workers, fill_shards
 
 LINKS = ("downlink", "uplink")
 SIZES = ((32, 8), (64, 16))  # main and assisting antennas

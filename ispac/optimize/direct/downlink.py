@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal
-from ispac.optimize import barrier
-from ispac.optimize.barrier import Iterate
-from ispac.optimize.descent import Point
-from ispac.optimize.dual import Dual, hermitian_basis
+from ispac.optimize.direct import barrier
+from ispac.optimize.direct.barrier import Iterate
+from ispac.optimize.direct.descent import Point
+from ispac.optimize.direct.dual import Dual, hermitian_basis
 from ispac.optimize.problem import Problem
 from ispac.physics.system import Design, Draws
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, indices
-from ispac.optimize.descent import Point
+from ispac.optimize.direct.descent import Point
 from ispac.optimize.problem import Problem
 from ispac.physics.fisher import assist_basis, schur
 from ispac.physics.system import Design, Draws

@@ -13,7 +13,7 @@ from ispac.files.output import PathLike, result_folder, write_csv, write_summary
 from ispac.learn.model import Model
 from ispac.plots.race import race_figure
 from ispac.studies import statistics
-from ispac.studies.race import Curves
+from ispac.studies.learning.race import Curves
 
 UNLEARNED = ("random", "focus", "fixed-point", "nearest-label")
 LEVELS = {"5pct": 1.05, "1pct": 1.01}

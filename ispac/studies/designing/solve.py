@@ -10,8 +10,8 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.errors import InputError, Progress, require_choice, require_memory, warn
 from ispac.learn.model import Model, load_model
-from ispac.optimize.direct import solve_direct
-from ispac.optimize.links import measure
+from ispac.optimize.direct.links import measure
+from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
 from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases

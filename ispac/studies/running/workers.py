@@ -23,7 +23,7 @@ from ispac.errors import InputError, Progress, require_count, warn
 from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays
 from ispac.files.store import read_shard, shard_path
-from ispac.studies.cluster import Pool, dask_pool
+from ispac.studies.running.cluster import Pool, dask_pool
 
 Task = Callable[[int], Mapping[str, Array]]
 

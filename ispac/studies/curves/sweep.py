@@ -17,11 +17,11 @@ from ispac.optimize.result import Result
 from ispac.plots.curves import Panel, curve_figure, render
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies import statistics
-from ispac.studies.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.generate import shard_size
-from ispac.studies.solve import Method, design_draws
-from ispac.studies.unused import warn_of_idle_among
-from ispac.studies.workers import Workers, fill_shards
+from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
+from ispac.studies.designing.solve import Method, design_draws
+from ispac.studies.designing.unused import warn_of_idle_among
+from ispac.studies.learning.generate import shard_size
+from ispac.studies.running.workers import Workers, fill_shards
 
 MOST_POINTS = 10_000
 BOUND_PANELS = (

@@ -17,10 +17,10 @@ from ispac.files.store import claim
 from ispac.physics.system import Draws, design_bytes
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.solve import Method, require_solvable, solve
-from ispac.studies.unused import warn_of_idle_among
-from ispac.studies.workers import Workers, fill_shards
+from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
+from ispac.studies.designing.solve import Method, require_solvable, solve
+from ispac.studies.designing.unused import warn_of_idle_among
+from ispac.studies.running.workers import Workers, fill_shards
 
 # Enough rows for `direct` to batch well, and few enough that an interruption costs under a minute.
 LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}

@@ -18,10 +18,10 @@ from ispac.learn.model import Model, load_model
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
-from ispac.studies.report import plot, write_design
-from ispac.studies.solve import Method, Start, require_solvable, solve
-from ispac.studies.unused import Source, warn_of_idle_among
+from ispac.studies.designing.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
+from ispac.studies.designing.report import plot, write_design
+from ispac.studies.designing.solve import Method, Start, require_solvable, solve
+from ispac.studies.designing.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
 

@@ -21,7 +21,7 @@ from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.positioning.search import alias_period
 from ispac.scenario import Scenario
-from ispac.studies.unused import Source
+from ispac.studies.designing.unused import Source
 
 DIM_SHARE = 0.01
 LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, indices, select
-from ispac.optimize.dual import SHAPE_VARIABLES, Dual, as_real, hermitian_basis
+from ispac.optimize.direct.dual import SHAPE_VARIABLES, Dual, as_real, hermitian_basis
 
 MAX_STEPS = 200
 SHRINK = 0.1  # of τ, from one point of the central path to the next

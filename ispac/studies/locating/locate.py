@@ -14,11 +14,11 @@ from ispac.positioning.estimators import ESTIMATORS, Estimator
 from ispac.positioning.search import Region, Span
 from ispac.positioning.simulate import Cancellation
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.advice import advise_on_draws, advise_on_scenarios, doubts_of
-from ispac.studies.score import resolve_design
-from ispac.studies.solve import Method, design_draws, require_solvable
-from ispac.studies.trials import Positions, accuracy, report_positions, run_trials, trial_chunks
-from ispac.studies.unused import warn_of_idle_among
+from ispac.studies.designing.advice import advise_on_draws, advise_on_scenarios, doubts_of
+from ispac.studies.designing.score import resolve_design
+from ispac.studies.designing.solve import Method, design_draws, require_solvable
+from ispac.studies.designing.unused import warn_of_idle_among
+from ispac.studies.locating.trials import Positions, accuracy, report_positions, run_trials, trial_chunks
 
 DRAWS_TRIED = 20
 INEFFICIENT = 1.5  # an RMSE over the root CRB that is worth a warning, beyond its own sampling error

@@ -23,8 +23,8 @@ from ispac.positioning.estimators import ESTIMATORS, Estimator
 from ispac.positioning.fit import FALSE_ALARM, Fit, judge
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.trials import Positions, estimate_all, report_positions, trial_chunks
-from ispac.studies.unused import changed_keys, idle_for_echo, warn_of_idle
+from ispac.studies.designing.unused import changed_keys, idle_for_echo, warn_of_idle
+from ispac.studies.locating.trials import Positions, estimate_all, report_positions, trial_chunks
 
 
 def _given(value: Any, role: str, variables: Mapping[str, str], record: dict[str, Any]) -> Any:

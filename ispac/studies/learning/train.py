@@ -26,7 +26,7 @@ from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_c
 from ispac.learn.data import Batches, LabelData
 from ispac.learn.model import MODEL_FILE, RANGE_KEYS, Model, load_model, save_model
 from ispac.learn.module import MONITOR, Loss, WarmStartModule
-from ispac.studies.workers import one_thread
+from ispac.studies.running.workers import one_thread
 
 LOG_FOLDER = "tensorboard"
 STEPS, HIDDEN = 16, 48

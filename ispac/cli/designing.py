@@ -1,0 +1,101 @@
+"""The commands that make, score and export designs."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import ispac
+from ispac.cli import options as o
+from ispac.errors import InfeasibleError
+
+
+def design(
+    scenario: o.ScenarioFile = None,
+    channels: o.Channels = None,
+    count: Annotated[int | None, Option(help="Channel draws to make. [default: 1]")] = None,
+    positions: Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")] = None,
+    method: o.MethodName = "direct",
+    start: Annotated[str, Option(metavar="NAME", help="auto, random, focus, fixed-point or learned.")] = "auto",
+    model: o.ModelPath = None,
+    no_refine: Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")] = False,
+    analog_step: Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's F step.")] = None,
+    digital_step: Annotated[str | None, Option(metavar="exact|sca", help="pdd-ao's uplink digital step.")] = None,
+    variable: o.Variable = None,
+    axes: o.Axes = None,
+    convention: o.Convention = "transpose",
+    parts: o.Parts = None,
+    coordinates: Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")] = None,
+    sets: o.Sets = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Find the design with the lowest CRB."""
+    settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
+    from ispac.cli.printing import print_result
+    from ispac.cli.progress import progress_bar
+    from ispac.files.positions import load_positions
+    from ispac.studies.designing.advice import remedy
+    from ispac.studies.running.workers import one_thread
+
+    if positions is None:
+        o.refuse_unused("needs --positions", coordinates=coordinates)
+    names: dict[str, Any] = {"method": method, "start": start, "analog_step": analog_step, "digital_step": digital_step}
+    kind: Any = coordinates
+    with one_thread(), progress_bar("draws", quick=True) as progress:
+        result = ispac.design(
+            settings,
+            o.channel_file(channels, variable, axes, convention, parts),
+            count=count,
+            positions=None if positions is None else load_positions(positions, kind),
+            model=model,
+            refine=not no_refine,
+            seed=seed,
+            out=folder,
+            overwrite=overwrite,
+            progress=progress,
+            **names,
+        )
+    print_result(result)
+    print(f"Results are in {folder}")
+    if not result.feasible.any():
+        raise InfeasibleError(f"no draw has a feasible design; {remedy(result, method, not no_refine)}")
+
+
+def score(
+    design: Annotated[Path, Option(metavar="FILE", help="A file of arrays, or the folder of a design.")],
+    scenario: o.ScenarioFile = None,
+    channels: o.Channels = None,
+    variable: o.Roles = None,
+    axes: o.Axes = None,
+    convention: o.Convention = "transpose",
+    parts: o.Parts = None,
+    sets: o.Sets = None,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Give the CRB and SINRs of a design made anywhere.
+
+    Without SCENARIO, a design that ispac wrote is scored under its own scenario.
+    """
+    settings, roles, folder = (o.scenario_or_changes(scenario, sets), o.roles(variable), o.fresh_folder(out, "score"))
+    from ispac.cli.printing import print_score
+    from ispac.files.designs import name_for, open_design
+
+    given = None
+    if channels or axes or parts or convention != "transpose":
+        name = roles.get("channels") if channels else name_for(open_design(design), "channels", roles)
+        given = o.channel_file(channels or open_design(design).path, name, axes, convention, parts)
+    print_score(ispac.score(settings, design, given, variables=roles, out=folder, overwrite=overwrite))
+    print(f"Results are in {folder}")
+
+
+def export(
+    source: Annotated[Path, Argument(help="A design file, the folder of a design, or a dataset.")],
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a design or a dataset as MATLAB files."""
+    for path in ispac.export(source, out=o.fresh_folder(out, "export"), overwrite=overwrite):
+        print(path)

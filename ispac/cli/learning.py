@@ -1,0 +1,91 @@
+"""The commands that generate datasets, train and evaluate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import ispac
+from ispac.cli import options as o
+from ispac.errors import InfeasibleError
+
+
+def generate(
+    count: Annotated[int, Option(help="Rows to make.")],
+    scenario: Annotated[Path | None, Argument(metavar="[SCENARIO]", help="A scenario or a recipe with ranges.")] = None,
+    method: o.MethodName = "pdd-ao",
+    workers: o.WorkerCount = None,
+    scheduler: o.Scheduler = None,
+    sets: o.Sets = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+) -> None:
+    """Draw a dataset and label it. The same command resumes."""
+    from ispac.files.settings import load_recipe, parse_overrides
+
+    recipe = load_recipe(scenario, parse_overrides(sets or []))
+    folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed)
+    from ispac.cli.printing import print_dataset
+    from ispac.cli.progress import progress_bar
+
+    chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}
+    with progress_bar("shards", resumes=True) as progress:
+        dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
+    if not print_dataset(dataset):
+        raise InfeasibleError("no row has a feasible design; lower min_sinr_db, or see the warnings")
+
+
+def train(
+    dataset: o.DatasetFolder,
+    epochs: Annotated[int, Option(help="Passes over the train rows.")] = 20,
+    loss: Annotated[str, Option(metavar="crb|label", help="The CRB itself, or likeness to the label.")] = "crb",
+    batch_size: Annotated[int, Option(help="Rows in a batch, at most.")] = 64,
+    learning_rate: Annotated[float, Option(help="Adam's peak rate.")] = 3e-3,
+    resume: Annotated[bool, Option("--resume", help="Train a finished run on, to --epochs.")] = False,
+    accelerator: Annotated[str, Option(help="Passed to Lightning.")] = "cpu",
+    devices: Annotated[str, Option(help="Passed to Lightning.")] = "1",
+    strategy: Annotated[str, Option(help="Passed to Lightning.")] = "auto",
+    seed: o.Seed = 0,
+    out: o.Out = None,
+) -> None:
+    """Train the warm-start network. The same command resumes."""
+    chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
+    data = ispac.Dataset(dataset)
+    folder = o.resumable_folder(out, "runs/train", data.settings, chosen)
+    from ispac.cli.printing import print_training
+    from ispac.cli.progress import progress_bar
+
+    chosen |= {
+        "accelerator": accelerator,
+        "devices": int(devices) if devices.isdecimal() else devices,
+        "strategy": strategy,
+    }
+    watch = f"Watch with: tensorboard --logdir {o.quoted(folder)}"
+    with progress_bar("epochs", resumes=True, first_words=watch) as progress:
+        model = ispac.train(data, out=folder, epochs=epochs, resume=resume, progress=progress, **chosen)
+    print_training(model)
+
+
+def evaluate(
+    dataset: o.DatasetFolder,
+    model: o.ModelPath = None,
+    method: o.MethodName = "direct",
+    starts: Annotated[str | None, Option(metavar="A,B,...", help="The starts to compare. [default: all]")] = None,
+    limit: Annotated[int | None, Option(help="Use at most this many test rows.")] = None,
+    outside: Annotated[int, Option(help="Draws to add from outside the trained range.")] = 32,
+    library: Annotated[Path | None, Option(metavar="DATASET", help="Take the nearest label from here.")] = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Compare the learned start with the unlearned ones, on test rows."""
+    from ispac.cli.printing import print_evaluation
+    from ispac.cli.progress import progress_bar
+
+    folder = o.fresh_folder(out, "evaluate")
+    chosen: dict[str, Any] = {"method": method, "limit": limit, "outside": outside, "library": library, "seed": seed}
+    chosen |= {"starts": [name.strip() for name in starts.split(",")]} if starts else {}
+    with progress_bar("runs") as progress:
+        summary = ispac.evaluate(dataset, model, out=folder, overwrite=overwrite, progress=progress, **chosen)
+    print_evaluation(summary)
+    print(f"Results are in {folder}")

@@ -1,0 +1,57 @@
+"""The command that estimates positions."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import ispac
+from ispac.cli import options as o
+
+
+def locate(
+    scenario: o.ScenarioFile = None,
+    trials: Annotated[int | None, Option(help="Echoes to simulate. [default: 500]")] = None,
+    estimator: Annotated[str, Option(metavar="two-stage|joint", help="joint adds maximum likelihood.")] = "two-stage",
+    sector: Annotated[str | None, Option(metavar="LOW,HIGH", help="Angles to search, in degrees.")] = None,
+    range_: Annotated[str | None, Option("--range", metavar="LOW,HIGH", help="Ranges to search, in metres.")] = None,
+    true_angle: Annotated[float | None, Option(help="The true angle in degrees, if not the scenario's.")] = None,
+    true_range: Annotated[float | None, Option(help="The true range in metres, if not the scenario's.")] = None,
+    true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
+    sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
+    method: Annotated[str | None, Option(metavar="direct|pdd-ao", help="The optimiser.")] = None,
+    design: Annotated[Path | None, Option(metavar="FILE", help="Use this design instead of making one.")] = None,
+    echo: Annotated[Path | None, Option(metavar="FILE", help="Your own echo, instead of simulating.")] = None,
+    waveform: Annotated[Path | None, Option(metavar="FILE", help="Its waveform, if not in the same file.")] = None,
+    variable: o.Roles = None,
+    parts: o.Parts = None,
+    sets: o.Sets = None,
+    seed: o.Seed = 0,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Estimate the target's position, and compare the error with the CRB."""
+    settings = o.scenario_or_changes(scenario, sets) if design and not echo else o.scenario(scenario, sets)
+    folder = o.fresh_folder(out, "locate")
+    shared: dict[str, Any] = {"sector_deg": o.span("--sector", sector), "range_m": o.span("--range", range_)}
+    shared |= {"estimator": estimator, "out": folder, "overwrite": overwrite}
+    simulated: dict[str, Any] = {"trials": trials, "sic": sic, "method": method, "true_wavefront": true_wavefront}
+    from ispac.cli.printing import print_positions
+    from ispac.studies.running.workers import one_thread
+
+    with one_thread():
+        if echo:
+            o.refuse_unused(
+                "does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range, seed=seed or None
+            )
+            found = ispac.estimate(settings, echo, waveform, design, variables=o.roles(variable), parts=parts, **shared)
+        else:
+            o.refuse_unused("needs --echo", waveform=waveform, variable=variable, parts=parts)
+            if design:
+                o.refuse_unused("does not go with --design, which is used as it is", method=method)
+            shared |= {name: value for name, value in simulated.items() if value is not None}
+            found = ispac.locate(
+                settings, design=design, true_angle_deg=true_angle, true_range_m=true_range, seed=seed, **shared
+            )
+    print_positions(found)
+    print(f"Results are in {folder}")

@@ -1,0 +1,1 @@
+"""``direct``: descent over the phases. docs/derivation.md derives its formulas."""

@@ -1,0 +1,1 @@
+"""Make, score and check designs."""

@@ -1,0 +1,1 @@
+"""Generate datasets, train on them, and evaluate the learned start."""

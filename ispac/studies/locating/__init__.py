@@ -1,0 +1,1 @@
+"""Estimate positions, from simulated echoes or from the user's."""

@@ -1,0 +1,1 @@
+"""Long runs in shards, on local processes or on Dask."""
