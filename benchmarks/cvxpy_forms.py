@@ -7,14 +7,14 @@ from ispac.optimize.pdd import conic
 
 
 def _cone(problem):
-    cone, kappa = conic.CrbCone(), problem.kappa[0].numpy()
-    cone.weights.value, cone.assist.value = problem.weights[0].numpy(), np.outer(kappa, kappa)
+    cone = conic.CrbCone()
+    cone.weights.value, cone.assist.value = problem.point.weights[0].numpy(), problem.point.by_receiver[0].numpy()
     return cone
 
 
 def reduced_digital(problem):
     """The SDP with K + 1 blocks of size K + 3, compiled once. Returns a function that solves it for an E."""
-    users, size = problem.users, problem.users + 3
+    users, size = problem.users, problem.rows.shape[1]
     blocks, cone = [cp.Variable(size**2) for _ in range(users + 1)], _cone(problem)
     heard, to_block, total = cp.Parameter((users, size**2)), cp.Parameter((9, size**2)), sum(blocks)
     constraints = [*map(conic.semidefinite, blocks), *cone.constraints, cone.block == to_block @ total]

@@ -1,7 +1,6 @@
-"""The design problem in the K + 3 directions that matter, scaled so that nobody tunes a factor.
+"""The design problem in the K + L directions that matter, scaled so that nobody tunes a factor.
 
-Power is in units of the budget, user gains in units of the noise, and the objective in units of what a
-fully digital array without users or an assisting array's help would reach.
+Power is in units of the budget, and user gains in units of the noise.
 """
 
 import math
@@ -10,44 +9,35 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2
+from ispac.batch import Batch
+from ispac.optimize.sensing.base import Sensing
+from ispac.optimize.sensing.point import PointTarget
 from ispac.physics.arrays import phasor
 from ispac.physics.channels import echo_gain
-from ispac.physics.fisher import assist_basis, snr_factor, target_basis
 from ispac.physics.system import Draws
 from ispac.scenario import Link
 
 
 @dataclass(frozen=True)
 class Problem(Batch):
-    """With C the 3×3 Gram matrix of the target rows and S the real Schur complement of C₀₀, minimise
-
-        unit · tr(diag(weights)²·J⁻¹),   J = p₁·S + p₂·C₀₀·κκᵀ.
-
-    p₁ = p₂ = 1 on the downlink. On the uplink they are the probe's shares along b* and its derivative.
-    """
+    """Minimise the objective of ``sensing`` under the users' SINRs, the power and the target's share."""
 
     link: Link
     rf_chains: int
     min_share: float
     index: Tensor  # (B,) each draw's place in the batch that the problem was made from
-    rows: Tensor  # (B, K + 3, N_a): users, then the target, its range beam and its angle beam
+    rows: Tensor  # (B, K + L, N_a): the users' channels, then the sensing rows
     min_sinr: Tensor  # (B, K)
-    weights: Tensor  # (B, 2), summing to 1, the larger first
-    kappa: Tensor  # κ (B, 2): what the assisting array tells about the angle
-    unit: Tensor  # (B,)
+    sensing: Sensing
     echo: Tensor  # (B,) the uplink echo over the noise, at full probe power and array gain
 
     @classmethod
     def of(cls, draws: Draws) -> "Problem":
         scenario = draws.scenario
-        target, triangle = target_basis(draws)
-        unmix = torch.linalg.inv(triangle)
-        turn, weights, _ = torch.linalg.svd(unmix.mT * draws.weights.sqrt()[:, None])
-        spread = abs2(assist_basis(draws)[:, 1]).mean(-1, keepdim=True) * scenario.main_antennas
         downlink = scenario.link == "downlink"
         gain = math.sqrt((scenario.bs_power if downlink else scenario.user_power) / scenario.noise_power)
-        rows = torch.cat([gain * draws.channels, target[:, :1], turn.mT.to(target.dtype) @ target[:, 1:]], 1)
+        target, sensing = PointTarget.of(draws)
+        rows = torch.cat([gain * draws.channels, target], 1)
         probe = scenario.bs_power * scenario.assist_antennas
         return cls(
             link=scenario.link,
@@ -57,15 +47,24 @@ class Problem(Batch):
             # With conjugate rows, rows·F is the conjugate of Fᴴh, and both links read alike.
             rows=rows if downlink else rows.conj().resolve_conj(),
             min_sinr=draws.min_sinr,
-            weights=weights / weights.sum(-1, keepdim=True),
-            kappa=spread.sqrt() * (unmix @ turn)[:, 0],
-            unit=weights.sum(-1) ** 2 / (snr_factor(draws) * probe),
+            sensing=sensing,
             echo=echo_gain(scenario, draws.distance) * probe * scenario.main_antennas / scenario.noise_power,
         )
 
     @property
     def users(self) -> int:
+        """K, which is also where the sensing rows begin."""
         return self.min_sinr.shape[1]
+
+    @property
+    def unit(self) -> Tensor:
+        return self.sensing.unit
+
+    @property
+    def point(self) -> PointTarget:
+        """For the steps that take one known target only."""
+        assert isinstance(self.sensing, PointTarget)
+        return self.sensing
 
     @property
     def subarray(self) -> int:
@@ -73,7 +72,7 @@ class Problem(Batch):
         return self.rows.shape[-1] // self.rf_chains
 
     def effective(self, phases: Tensor) -> Tensor:
-        """E = rows·F, shape (B, K + 3, N_RF)."""
+        """E = rows·F, shape (B, K + L, N_RF)."""
         return combine(self.rows, phasor(phases), self.rf_chains)
 
     def fully_digital(self) -> "Problem":
@@ -92,6 +91,6 @@ def combine(rows: Tensor, weights: Tensor, rf_chains: int) -> Tensor:
 
 
 def spread(rows: Tensor, by_effective: Tensor) -> Tensor:
-    """The adjoint of ``combine``: carries a derivative by E* (B, K + 3, N_RF) to the antennas (B, N_a)."""
+    """The adjoint of ``combine``: carries a derivative by E* (B, K + L, N_RF) to the antennas (B, N_a)."""
     blocks = rows.unflatten(-1, (by_effective.shape[-1], -1))
     return (blocks * by_effective.conj()[..., None]).sum(1).flatten(1).conj() / math.sqrt(blocks.shape[-1])

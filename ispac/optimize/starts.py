@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal
 from ispac.optimize.problem import Problem, combine, spread
+from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.physics.arrays import phasor
 
 
@@ -21,18 +22,18 @@ def random_phases(problem: Problem, seed: int, attempt: int = 0) -> Tensor:
 
 def focus_phases(problem: Problem) -> Tensor:
     """Every sub-array focused on the target."""
-    return -problem.rows[:, -3].angle()
+    return -problem.rows[:, problem.users + TARGET].angle()
 
 
 def unit_rows(problem: Problem) -> tuple[Tensor, Tensor]:
     """The rows scaled to unit length, and each user's SNR (B, K) behind a matched full array."""
     gains = abs2(problem.rows).sum(-1).clamp(min=1e-30)
-    return problem.rows * gains.rsqrt()[..., None], gains[:, :-3]
+    return problem.rows * gains.rsqrt()[..., None], gains[:, : problem.users]
 
 
 def range_beam_phases(problem: Problem) -> Tensor:
     """The phases that are best for ranging when there are no users."""
-    return -problem.rows[:, -2].angle()
+    return -problem.rows[:, problem.users + RANGE_BEAM].angle()
 
 
 def fixed_point_phases(problem: Problem, start: Tensor | None = None, steps: int = 16) -> Tensor:
@@ -42,21 +43,22 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, steps: int
     Uplink: a user's d grows while it misses its target, and the range beam need not avoid the users.
     """
     rows, snr = unit_rows(problem)
+    users, beams = slice(problem.users), slice(problem.users + RANGE_BEAM, None)
     demand, prices = problem.min_sinr / snr, torch.full_like(snr, 0.03)
     share = torch.full_like(problem.unit[:, None], problem.min_share)
-    ridge = torch.diag_embed(torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, 3), value=0.02))
+    ridge = torch.diag_embed(torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, problem.sensing.size), value=0.02))
     weights = phasor(range_beam_phases(problem) if start is None else start)
     for _ in range(steps):
         effective = combine(rows, weights, problem.rf_chains)
         inverse = torch.linalg.inv_ex(effective @ effective.mH + ridge).inverse
-        user_cost, beam_cost = diagonal(inverse)[:, :-3], diagonal(inverse)[:, -2:]
+        user_cost, beam_cost = diagonal(inverse)[:, users], diagonal(inverse)[:, beams]
         if problem.link == "downlink":
             spare = (1 - (demand * user_cost).sum(-1, keepdim=True)).clamp(min=0.05)
-            amounts = torch.cat([demand, share, spare * problem.weights / beam_cost], 1)
+            amounts = torch.cat([demand, share, spare * problem.point.weights / beam_cost], 1)
             pull = (inverse * amounts[:, None]) @ inverse @ effective
         else:
             prices = (prices * (1.1 * demand * user_cost).clamp(0.5, 2)).clamp(max=10)
-            pull = (inverse[..., :-3] * (prices / user_cost)[:, None]) @ inverse[:, :-3] @ effective
-            pull[:, -2:] += problem.weights[..., None] * effective[:, -2:]
+            pull = (inverse[..., users] * (prices / user_cost)[:, None]) @ inverse[:, users] @ effective
+            pull[:, beams] += problem.point.weights[..., None] * effective[:, beams]
         weights = torch.sgn(weights + 0.9 * torch.sgn(spread(rows, pull)))
     return weights.angle()

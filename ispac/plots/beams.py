@@ -20,6 +20,7 @@ from ispac.physics.signals import covariance_factor
 from ispac.physics.system import Design, Draws
 
 MOST_USERS = 6  # that get a panel of their own
+MOST_PROBES = 64
 _COLOURS: dict[str, Any] = {"vmin": -30, "vmax": 0, "cmap": "magma", "rasterized": True}
 _TARGET: dict[str, Any] = {"marker": "*", "markersize": 13, "color": "red", "markeredgecolor": "white", "linestyle": ""}
 _USER: dict[str, Any] = {"marker": "o", "color": "none", "markeredgecolor": "cyan", "linestyle": ""}
@@ -34,8 +35,8 @@ def _beams(draws: Draws, design: Design) -> tuple[Tensor, Pattern]:
     if draws.scenario.link == "uplink":
         weights = phasor(-analog_phases(design.analog))
         return (analog @ digital).conj(), lambda rows: combine(rows[None], weights, len(digital))[0]
-    # A sketch of the probe's range avoids a large eigenproblem. The optimisers' probes have rank at most K + 3.
-    width = min(len(probe), draws.scenario.users + 3)
+    # A sketch of the probe's range avoids a large eigenproblem. The optimisers' probes have a low rank.
+    width = min(len(probe), draws.scenario.users + MOST_PROBES)
     sketch = torch.randn(len(probe), width, dtype=probe.dtype, generator=torch.Generator().manual_seed(0))
     basis = torch.linalg.qr(probe @ sketch).Q
     beams = analog @ torch.cat([digital, basis @ covariance_factor((basis.mH @ probe @ basis)[None])[0]], 1)

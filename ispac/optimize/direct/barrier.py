@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, indices, select
-from ispac.optimize.direct.dual import SHAPE_VARIABLES, Dual, as_real, hermitian_basis
+from ispac.optimize.direct.dual import COORDINATES, SHAPE_VARIABLES, Dual, as_real, hermitian_basis
+from ispac.optimize.sensing.point import SIZE
 
 MAX_STEPS = 200
 SHRINK = 0.1  # of τ, from one point of the central path to the next
@@ -33,7 +34,7 @@ def _best_of(dual: Dual, x: Tensor, tau: Tensor) -> Iterate:
     users = dual.users
     factor, failed = torch.linalg.cholesky_ex(dual.matrix(x))
     whitened = torch.linalg.solve_triangular(factor, dual.rows[:, None, :users].mH, upper=False)
-    slack = 1 - x[..., 1 : users + 1] * dual.boost[:, None] * abs2(whitened).sum(-2)
+    slack = 1 - x[..., 1 : users + 1] * dual.own_gain[:, None] * abs2(whitened).sum(-2)
     spent = dual.spent(x)
     scalars = torch.cat([slack, x[..., : users + 2], (dual.cap[:, None] - spent)[..., None]], -1)
     barrier = 2 * (users + 1) * diagonal(factor).log().sum(-1) + scalars.log().sum(-1)
@@ -47,15 +48,15 @@ def inverses(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor, Tensor]:
     """M⁻¹, the beams m_k = M⁻¹b_kᴴ as columns, and α with (M − λ_k(1 + 1/γ_k)b_kᴴb_k)⁻¹ = M⁻¹ + α_k m_k m_kᴴ."""
     root = torch.linalg.solve_triangular(iterate.factor, identity(iterate.factor), upper=False)
     inverse = root.mH @ root
-    alpha = iterate.x[:, 1 : dual.users + 1] * dual.boost / iterate.slack
+    alpha = iterate.x[:, 1 : dual.users + 1] * dual.own_gain / iterate.slack
     return inverse, inverse @ dual.rows[:, : dual.users].mH, alpha
 
 
 @cache
 def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
     """Maps from a flat 3×3 P to Re tr(B_j P), and from flat P ⊗ Q to Re tr(B_i P B_j Q), for the basis B."""
-    basis = hermitian_basis(3, device)
-    pairs = torch.einsum("iab,jcd->ijbcda", basis, basis).reshape(81, 9, 9)
+    basis = hermitian_basis(SIZE, device)
+    pairs = torch.einsum("iab,jcd->ijbcda", basis, basis).reshape(-1, COORDINATES, COORDINATES)
     return as_real(basis).mT.contiguous(), as_real(pairs.conj()).mT.contiguous()
 
 
@@ -65,7 +66,7 @@ def _by_terms(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     single, double = _tables(slack.device)
     whitened = torch.linalg.solve_triangular(iterate.factor, dual.rows.mH, upper=False)
     gram = whitened.mH @ whitened
-    heard, alpha = gram[:, :users], prices * dual.boost / slack
+    heard, alpha = gram[:, :users], prices * dual.own_gain / slack
     twice = torch.baddbmm(gram, heard.mH, heard * alpha[..., None], beta=users + 1, alpha=2)
 
     # Row k: the terms between user k's beam and itself, and then between it and the weighted sum.
@@ -75,11 +76,15 @@ def _by_terms(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     along, by_user = torch.cat([(mirrored * others)[..., :users].real, -by_target], -1).unbind(1)
     corner = gram[:, users:, users:].flatten(1)[..., None] * twice[:, users:, users:].flatten(1)[:, None]
     hessian = torch.cat(
-        [by_user, torch.cat([by_user[..., users:].mT, (as_real(corner) @ double).view(-1, 9, 9)], 2)], 1
+        [
+            by_user,
+            torch.cat([by_user[..., users:].mT, (as_real(corner) @ double).view(-1, COORDINATES, COORDINATES)], 2),
+        ],
+        1,
     )
     gradient = torch.cat([diagonal(gram)[:, :users], -as_real(gram[:, users:, users:]) @ single], 1)
 
-    cross = along * (dual.boost / slack)[..., None]
+    cross = along * (dual.own_gain / slack)[..., None]
     by_slack = along * alpha[..., None]
     by_slack.diagonal(dim1=1, dim2=2).sub_((1 - slack) / (slack * prices))
     hessian[:, :users] -= cross
@@ -95,11 +100,11 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     # The log determinants are homogeneous, so raising μ is like lowering every other coordinate.
     chain = torch.diag_embed(torch.ones_like(x[:, 1:]), offset=1)
     chain[:, :, 0] = -coordinates[:, 0, 1:] / power
-    chain[:, -9:, -SHAPE_VARIABLES:] = 2 * half[:, 0]
+    chain[:, -COORDINATES:, -SHAPE_VARIABLES:] = 2 * half[:, 0]
     gradient, hessian = (by_terms[..., None] * chain).sum(1), chain.mT @ hessian @ chain
     hessian[:, 0] += gradient / power
     hessian[:, :, 0] += gradient / power
-    bend = (by_terms[:, None, -9:] @ dual.quadratic.flatten(2)).view(-1, 8, 8)
+    bend = (by_terms[:, None, -COORDINATES:] @ dual.quadratic.flatten(2)).view(-1, *dual.quadratic.shape[2:])
     hessian[:, -SHAPE_VARIABLES:, -SHAPE_VARIABLES:] -= 2 * bend[:, 1:, 1:]
 
     positive = 1 / x[:, : users + 2]
@@ -116,7 +121,7 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
 def fit_power_price(dual: Dual, x: Tensor, tau: Tensor) -> Iterate:
     """``x`` with the μ that spends the power budget. That is inside the domain, whatever the other variables."""
     users = dual.users
-    own = (x[:, 1 : users + 1] * dual.boost)[..., None, None] * dual.terms[:, 1 : users + 1]
+    own = (x[:, 1 : users + 1] * dual.own_gain)[..., None, None] * dual.terms[:, 1 : users + 1]
     matrix = dual.matrix(x[:, None])
     blocks = torch.cat([matrix, matrix - own], 1)
     blocks = select(as_real(blocks).sum((1, 2)).isfinite(), blocks, 0.0)
@@ -132,7 +137,7 @@ def fit_power_price(dual: Dual, x: Tensor, tau: Tensor) -> Iterate:
 def cold_start(dual: Dual) -> Iterate:
     """Prices from two rounds of the uplink-downlink duality fixed point, and a barrier as heavy as the power."""
     users = dual.rows[:, : dual.users]
-    gram, min_sinr = users @ users.mH, 1 / (dual.boost - 1)
+    gram, min_sinr = users @ users.mH, 1 / (dual.own_gain - 1)
     most = dual.cap[:, None] / (2 * dual.users + 2)
     prices = torch.minimum(min_sinr / diagonal(gram), most)
     for _ in range(2):

@@ -50,7 +50,7 @@ class _Walk(Batch):
     steps: Tensor  # (B, MEMORY, N_a), oldest first, zero while unused
     changes: Tensor  # the gradient's changes over those steps
     length: Tensor  # share of the quasi-Newton step to try
-    calm: Tensor  # steps in a row that promised less than the tolerance
+    stalls: Tensor  # steps in a row that promised less than the tolerance
     left: Tensor  # evaluations that remain
 
 
@@ -111,11 +111,11 @@ def descend(
         direction = _direction(walk)
         reach = LARGEST_TURN / direction.abs().amax(-1).clamp(min=1e-300)
         promise = -(direction * walk.point.gradient).sum(-1)
-        calm = torch.where(promise > tolerance, 0, walk.calm + 1)
-        going = (calm < 3) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0)
+        stalls = torch.where(promise > tolerance, 0, walk.stalls + 1)
+        going = (stalls < 3) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0)
         if until_feasible:
             going &= ~walk.point.feasible
-        walk = replace(walk, calm=calm, length=torch.minimum(walk.length, reach))
+        walk = replace(walk, stalls=stalls, length=torch.minimum(walk.length, reach))
         if not going.all():
             done, kept = walk[indices(~going)], indices(going)
             best, budget = best.put(done.row, done.point), budget.index_put((done.row,), done.left)

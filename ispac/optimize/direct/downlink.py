@@ -10,8 +10,9 @@ from ispac.batch import abs2, diagonal
 from ispac.optimize.direct import barrier
 from ispac.optimize.direct.barrier import Iterate
 from ispac.optimize.direct.descent import Point
-from ispac.optimize.direct.dual import Dual, hermitian_basis
+from ispac.optimize.direct.dual import COORDINATES, Dual, hermitian_basis
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import SIZE
 from ispac.physics.system import Design, Draws
 
 SMOOTHING = (3e-4,)
@@ -24,7 +25,7 @@ BACK_OFF = 0.1  # τ to restart from, for each unit that a move may change the v
 def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
     """The dual problem, and the orthonormal basis (B, N_RF, d) that it is written in."""
     basis, triangle = torch.linalg.qr(problem.effective(phases).mH)
-    cap = penalty * (1 + problem.kappa.square().sum(-1))
+    cap = penalty * (1 + problem.point.kappa.square().sum(-1))
     return Dual.of(problem, triangle.mH.resolve_conj(), cap), basis
 
 
@@ -36,16 +37,22 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
     responses = dual.rows @ covariance
     prices = x[:, 1 : users + 1, None]
     by_users = (alpha[..., None] * beams.mH) - prices * responses[:, :users]
-    coordinates = dual.coordinates(x[:, None])[0][:, 0, -9:].to(inverse.dtype)
-    sensing = (coordinates @ hermitian_basis(3, x.device).flatten(1)).view(-1, 3, 3)
+    coordinates = dual.coordinates(x[:, None])[0][:, 0, -COORDINATES:].to(inverse.dtype)
+    sensing = (coordinates @ hermitian_basis(SIZE, x.device).flatten(1)).view(-1, SIZE, SIZE)
     pull = torch.cat([by_users, sensing @ responses[:, users:]], 1) @ basis.mH
     scale = kept[:, 0]
     pull = pull / (scale * (diagonal(covariance).sum(-1) + 1 / x[:, 0]))[:, None, None]
     # −log(information), linearised at the scale: finite also where the information is negative.
     value = (iterate.tau * iterate.barrier - dual.information(x)) / scale + 1 - scale.log()
     feasible = dual.spent(x[:, None])[:, 0] < dual.cap / 3
-    state = torch.cat([x, iterate.tau[:, None], kept], 1)
+    state = torch.cat([iterate.tau[:, None], kept, x], 1)
     return Point.of(problem, phases, torch.where(value.isfinite(), value, math.inf), pull, feasible, state)
+
+
+def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """The dual variables, τ, and (scale, penalty)."""
+    tau, kept, x = point.state.tensor_split([1, 3], 1)
+    return x, tau[:, 0], kept
 
 
 def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor) -> Point:
@@ -58,11 +65,10 @@ def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor) 
 
 def move(problem: Problem, point: Point, phases: Tensor) -> Point:
     """The point at ``phases`` near ``point``. A worse one is left inexact as soon as it is known to be worse."""
-    kept = point.state[:, -2:]
+    x, tau, kept = _unpack(point)
     dual, basis = _dual(problem, phases, kept[:, 1])
-    tau = point.state[:, -3]
     distance = (point.curvature * (phases - point.phases).square()).sum(-1) * kept[:, 0]
-    start = barrier.fit_power_price(dual, point.state[:, :-3], torch.maximum(tau, BACK_OFF * distance))
+    start = barrier.fit_power_price(dual, x, torch.maximum(tau, BACK_OFF * distance))
     floor = (1 - kept[:, 0].log() - point.value) * kept[:, 0]
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
     return _point(problem, phases, dual, basis, iterate, kept)
@@ -79,10 +85,7 @@ def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Te
 def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
     """The best precoders and probe. The barrier leaves every constraint a little slack."""
     dual, basis = _dual(problem, phases, HARD_PENALTY)
-    if near is None:
-        start = barrier.cold_start(dual)
-    else:
-        start = barrier.fit_power_price(dual, near.state[:, :-3], near.state[:, -3])
+    start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, *_unpack(near)[:2])
     iterate = barrier.follow_path(dual, start, 1e-3, EXACT)
     inverse, beams, _ = barrier.inverses(dual, iterate)
     # User k's block of the relaxation splits into one beam, and a rest that this user does not hear.

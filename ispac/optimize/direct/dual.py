@@ -19,8 +19,10 @@ from torch import Tensor
 
 from ispac.batch import Batch, identity
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import SIZE
 
 SHAPE_VARIABLES = 7
+COORDINATES = SIZE**2  # of a Hermitian matrix on the sensing rows
 
 
 def hermitian_basis(size: int, device: torch.device | None = None) -> Tensor:
@@ -36,15 +38,15 @@ def as_real(matrices: Tensor) -> Tensor:
 
 def _quadratic(problem: Problem) -> Tensor:
     """T (B, 9, 8, 8) such that coordinate j of V·Vᴴ is [1, z]·T_j·[1, z]ᵀ."""
-    major, minor = problem.weights.unbind(-1)
-    shapes = problem.rows.new_zeros(len(problem), 1 + SHAPE_VARIABLES, 3, 2)
+    major, minor = problem.point.weights.unbind(-1)
+    shapes = problem.rows.new_zeros(len(problem), 1 + SHAPE_VARIABLES, SIZE, 2)
     shapes[:, 0, 1, 0], shapes[:, 1, 1, 0] = 1 / major, -minor / major
     shapes[:, 1, 2, 1] = shapes[:, 2, 2, 0] = shapes[:, 3, 1, 1] = 1
     shapes[:, 4, 0, 0] = shapes[:, 5, 0, 1] = 1
     shapes[:, 6, 0, 0] = shapes[:, 7, 0, 1] = shapes.new_tensor(1j)
     products = torch.einsum("bpic,bqjc->bpqij", shapes, shapes.conj())
-    terms = (as_real(products) @ as_real(hermitian_basis(3, shapes.device)).mT).permute(0, 3, 1, 2).contiguous()
-    by_assist = (problem.kappa[:, None, :, None] * shapes[:, :, 1:].real).sum(2)
+    terms = (as_real(products) @ as_real(hermitian_basis(SIZE, shapes.device)).mT).permute(0, 3, 1, 2).contiguous()
+    by_assist = (problem.point.kappa[:, None, :, None] * shapes[:, :, 1:].real).sum(2)
     terms[:, 0] += by_assist @ by_assist.mT
     return terms
 
@@ -53,18 +55,18 @@ def _quadratic(problem: Problem) -> Tensor:
 class Dual(Batch):
     """The data of the dual problem. Its variables are x = (μ, λ, ν, z)."""
 
-    rows: Tensor  # (B, K + 3, d)
+    rows: Tensor  # (B, K + L, d)
     terms: Tensor  # (B, K + 10, d, d): M is their sum, weighted by μ, λ and nine target coordinates
     quadratic: Tensor  # (B, 9, 8, 8)
-    boost: Tensor  # (B, K) 1 + 1/γ
+    own_gain: Tensor  # (B, K) 1 + 1/γ
     demand: Tensor  # (B, K + 1) right-hand sides that λ and ν price
     cap: Tensor  # (B,)
 
     @classmethod
     def of(cls, problem: Problem, rows: Tensor, cap: Tensor) -> "Dual":
-        users, target = rows[:, :-3], rows[:, -3:]
+        users, target = rows[:, : problem.users], rows[:, problem.users :]
         pairs = (target.conj()[:, :, None, :, None] * target[:, None, :, None, :]).flatten(1, 2).flatten(2)
-        by_target = (hermitian_basis(3, rows.device).flatten(1) @ pairs).unflatten(-1, (rows.shape[-1], -1))
+        by_target = (hermitian_basis(SIZE, rows.device).flatten(1) @ pairs).unflatten(-1, (rows.shape[-1], -1))
         by_user = users.conj()[..., None] * users[..., None, :]
         terms = torch.cat([identity(rows).expand(len(rows), 1, -1, -1), by_user, -by_target], 1)
         demand = torch.nn.functional.pad(torch.ones_like(problem.min_sinr), (0, 1), value=problem.min_share)
@@ -72,7 +74,7 @@ class Dual(Batch):
 
     @property
     def users(self) -> int:
-        return self.boost.shape[1]
+        return self.own_gain.shape[1]
 
     @property
     def degree(self) -> int:
@@ -90,7 +92,7 @@ class Dual(Batch):
     def coordinates(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The weights of ``terms`` (B, S, K + 10), and half the derivative of their last nine by z."""
         lifted = torch.nn.functional.pad(x[..., -SHAPE_VARIABLES:], (1, 0), value=1.0)
-        half = (lifted @ self.quadratic.flatten(1, 2).mT).unflatten(-1, (9, -1))
+        half = (lifted @ self.quadratic.flatten(1, 2).mT).unflatten(-1, (COORDINATES, -1))
         target = (half * lifted[..., None, :]).sum(-1)
         target[..., 0] += x[..., self.users + 1]
         return torch.cat([x[..., : self.users + 1], target], -1), half[..., 1:]

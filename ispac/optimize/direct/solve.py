@@ -11,6 +11,7 @@ from ispac.optimize.direct.descent import Point, Watch, descend
 from ispac.optimize.direct.links import fully_digital_bound, steps_for, working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
+from ispac.optimize.sensing.point import RANGE_BEAM
 from ispac.optimize.starts import fixed_point_phases, random_phases, range_beam_phases
 from ispac.physics.system import Draws
 
@@ -97,7 +98,7 @@ def from_start(
 
 def restart(result: Result, problem: Problem, seed: int) -> Result:
     """More starts for the draws that are unsolved or far from the bound. Local optima differ only there."""
-    gain = problem.effective(range_beam_phases(problem))[:, -2].abs().square().sum(-1)
+    gain = problem.effective(range_beam_phases(problem))[:, problem.users + RANGE_BEAM].abs().square().sum(-1)
     attempt = 0
     for excess, count in RESTARTS:
         far = (result.cost * gain > excess * result.bound) & (problem.rf_chains > 1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ispac.batch import Batch, abs2, diagonal, identity, indices
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.problem import Problem
-from ispac.physics.fisher import assist_basis, schur
+from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
 SMOOTHING = (1e-3, 5e-5)
@@ -31,19 +31,19 @@ class Receiver(Batch):
     error: Tensor  # (B, K, K) MMSE error covariance with the probe off
     leak: Tensor  # (B, K) the echo behind each of those combiners
     clear: Tensor  # (B, 1) the echo's power that those combiners do not explain
-    wall: Tensor  # (B, 2) the barrier's weight, and the penalty past it
+    barrier: Tensor  # (B, 2) the barrier's weight, and the penalty past it
 
     @classmethod
-    def of(cls, problem: Problem, phases: Tensor, wall: Tensor | None = None) -> "Receiver":
+    def of(cls, problem: Problem, phases: Tensor, barrier: Tensor | None = None) -> "Receiver":
         effective, users = problem.effective(phases), problem.users
         gram = effective @ effective.mH
         own, echo = gram[:, :users, :users], gram[:, :users, users] * problem.echo.sqrt()[:, None]
         error = torch.linalg.inv_ex(own + identity(own)).inverse
         leak = (error @ echo[..., None])[..., 0]
         clear = problem.echo * gram[:, users, users].real - (echo.conj() * leak).sum(-1).real
-        target = gram[:, users:, users:] + RIDGE * identity(gram[..., :3])
-        wall = phases.new_ones(len(phases), 2) if wall is None else wall
-        return cls(problem, effective, target, error, leak, clear.clamp(min=0)[:, None], wall)
+        target = gram[:, users:, users:] + RIDGE * identity(gram[..., users:])
+        barrier = phases.new_ones(len(phases), 2) if barrier is None else barrier
+        return cls(problem, effective, target, error, leak, clear.clamp(min=0)[:, None], barrier)
 
     def mse(self, share: Tensor) -> Tensor:
         """1/(1 + SINR), shape (B, S, K)."""
@@ -63,15 +63,11 @@ class Receiver(Batch):
 
     def information(self, share: Tensor) -> Tensor:
         """J, shape (B, S, 2, 2)."""
-        kappa = self.problem.kappa
-        by_assist = self.target[:, :1, :1].real * kappa[:, :, None] * kappa[:, None]
-        return torch.lerp(by_assist[:, None], schur(self.target)[:, None], share[..., None, None])
+        return self.problem.point.information(self.target, share)
 
     def objective(self, share: Tensor) -> Tensor:
         """The scaled objective, shape (B, S)."""
-        first, mixed, _, second = self.information(share).flatten(-2).unbind(-1)
-        major, minor = self.problem.weights.square()[..., None].unbind(1)
-        return (major * second + minor * first) / (first * second - mixed**2).clamp(min=1e-300)
+        return self.problem.point.objective(self.information(share))
 
     def combiners(self, share: Tensor) -> Tensor:
         """MMSE combiners as rows over E's user and target rows (B, K, K + 1), for one share (B, 1)."""
@@ -96,35 +92,35 @@ def _search(cost: Callable[[Receiver, Tensor], Tensor], receiver: Receiver, high
     return low + span * best.sigmoid()
 
 
-def _walls(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
+def _barriers(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
     """For each user, a log barrier that turns into a line past the constraint, and its slope."""
-    smoothing, penalty = receiver.wall[:, None, None].unbind(-1)
+    smoothing, penalty = receiver.barrier[:, None, None].unbind(-1)
     turn = torch.asinh(receiver.shortfall(share) * penalty / (2 * smoothing))
     return smoothing * (turn.exp() - torch.log1p(turn.cosh())), penalty * turn.sigmoid()
 
 
 def _cost(receiver: Receiver, share: Tensor) -> Tensor:
-    return receiver.objective(share).log() + _walls(receiver, share)[0].sum(-1)
+    return receiver.objective(share).log() + _barriers(receiver, share)[0].sum(-1)
 
 
-def _point(problem: Problem, phases: Tensor, wall: Tensor) -> Point:
-    receiver, users = Receiver.of(problem, phases, wall), problem.users
+def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
+    receiver, users = Receiver.of(problem, phases, barrier), problem.users
     share = _search(_cost, receiver, torch.ones_like(problem.unit))
     mse = receiver.mse(share)
-    prices = _walls(receiver, share)[1] / (mse * (1 - mse))
+    prices = _barriers(receiver, share)[1] / (mse * (1 - mse))
     combiners = receiver.combiners(share)
-    weight = phases.new_zeros(len(phases), users + 3, users + 3, dtype=combiners.dtype)
+    weight = combiners.new_zeros(len(phases), *[problem.rows.shape[1]] * 2)
     weight[:, : users + 1, : users + 1] = (combiners.mH * prices) @ combiners
 
     # Minus the derivative of log(objective) by C.
-    solved = torch.linalg.inv_ex(receiver.information(share)[:, 0]).inverse * problem.weights[:, None]
+    solved = torch.linalg.inv_ex(receiver.information(share)[:, 0]).inverse * problem.point.weights[:, None]
     solved = (solved * receiver.objective(share).rsqrt()[..., None]).to(weight.dtype)
     target = receiver.target
     beams = torch.cat([-target[:, :1, 1:] / target[:, :1, :1] @ solved, solved], 1)
     weight[:, users:, users:] += share[..., None] * beams @ beams.mH
-    weight[:, users, users] += (1 - share[:, 0]) * abs2((problem.kappa[..., None] * solved).sum(1)).sum(-1)
+    weight[:, users, users] += (1 - share[:, 0]) * abs2((problem.point.kappa[..., None] * solved).sum(1)).sum(-1)
     feasible = (receiver.shortfall(share)[:, 0] <= 0).all(-1)
-    return Point.of(problem, phases, _cost(receiver, share)[:, 0], weight @ receiver.effective, feasible, wall)
+    return Point.of(problem, phases, _cost(receiver, share)[:, 0], weight @ receiver.effective, feasible, barrier)
 
 
 def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor) -> Point:

@@ -19,7 +19,7 @@ class DigitalProgram:
     """The digital step for one size, compiled once. All data enter as parameters.
 
     It is written in a triangular basis of E's row space, where users hear only the first K coordinates. So
-    each W_k is K×K, their sum is that corner of the covariance R, and R has at most K + 3 rows.
+    each W_k is K×K, their sum is that corner of the covariance R, and R has at most K + L rows.
     """
 
     def __init__(self, users: int, size: int) -> None:
@@ -77,9 +77,8 @@ class DownlinkBlocks:
         for user, row in enumerate(rows[:users, :users]):
             program.heard[user].value = conic.coordinates(np.outer(row.conj(), row))
             program.signal[user].value = program.heard[user].value / min_sinr[user]
-        kappa = problem.kappa[0].numpy()
-        program.cone.assist.value, program.share.value = np.outer(kappa, kappa), problem.min_share
-        program.cone.weights.value = problem.weights[0].numpy() / math.sqrt(self.scale)
+        program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
+        program.cone.weights.value = problem.point.weights[0].numpy() / math.sqrt(self.scale)
         return basis @ balance, rows[:users, :users]
 
     def _design(self) -> Design:

@@ -12,6 +12,7 @@ import torch
 from ispac.optimize.pdd.conic import Array
 from ispac.optimize.pdd.phase_step import PhaseProblem
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import SIZE
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 
@@ -37,7 +38,7 @@ class Run:
     phase_step: PhaseStep
     stream: np.random.Generator
     began: float
-    multiplier: Array = field(default_factory=lambda: np.zeros((3, 3), complex))  # Υ, kept from one PDD to the next
+    multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, kept between PDDs
     best: Design | None = None
     best_objective: float = math.inf
     latest_objective: float = math.inf

@@ -28,7 +28,7 @@ def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, comb
     ends = receiver.information(torch.tensor([[0.0, share]], dtype=torch.float64))[0].numpy() / share
     level = float(receiver.objective(torch.tensor([[share]], dtype=torch.float64))) * share
     cost, inverse = conic.weighted_inverse(
-        ends[0] + growth * (ends[1] - ends[0]), problem.weights[0].numpy() / level**0.5
+        ends[0] + growth * (ends[1] - ends[0]), problem.point.weights[0].numpy() / level**0.5
     )
     constraints = [inverse, growth * share <= 1, growth * share >= problem.min_share]
     lifted = [cp.Variable(size**2) for _ in range(problem.users)]

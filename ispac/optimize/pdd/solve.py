@@ -22,6 +22,7 @@ from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
+from ispac.optimize.sensing.point import SIZE
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
@@ -123,7 +124,7 @@ def solve_pdd_ao(
         def optimise(run: Run, bound: float) -> None:
             uplink.optimise(run, blocks, DIGITAL_STEPS[digital_step], refine)
     else:
-        program = downlink.DigitalProgram(scenario.users, min(scenario.rf_chains, scenario.users + 3))
+        program = downlink.DigitalProgram(scenario.users, min(scenario.rf_chains, scenario.users + SIZE))
 
         def optimise(run: Run, bound: float) -> None:
             downlink.optimise(run, program, bound, refine)

@@ -64,9 +64,10 @@ class UplinkBlocks:
     def minimise(self, objective: float) -> None:
         """``objective`` is the current one, by which the subproblem's is scaled."""
         problem, cone = self.run.problem, self.program.cone
-        kappa = problem.kappa[0].numpy()
-        cone.assist.value = np.outer(kappa, kappa) * (1 - self.share) / self.share
-        cone.weights.value = problem.weights[0].numpy() * math.sqrt(float(problem.unit) / (objective * self.share))
+        cone.assist.value = problem.point.by_receiver[0].numpy() * (1 - self.share) / self.share
+        cone.weights.value = problem.point.weights[0].numpy() * math.sqrt(
+            float(problem.unit) / (objective * self.share)
+        )
         penalty_dual_decomposition(self.run, self)
 
     def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseProblem]:

@@ -14,6 +14,7 @@ from ispac.optimize.direct.links import measure
 from ispac.optimize.direct.solve import from_start, restart
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
+from ispac.optimize.sensing.point import RANGE_BEAM
 from ispac.optimize.starts import unit_rows
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import Method
@@ -127,7 +128,7 @@ class NearestLabel:
 
     @staticmethod
     def _signature(problem: Problem) -> Tensor:
-        return unit_rows(problem)[0][:, [*range(problem.users), -2]].to(torch.complex64)
+        return unit_rows(problem)[0][:, [*range(problem.users), problem.users + RANGE_BEAM]].to(torch.complex64)
 
     def __call__(self, problem: Problem) -> Tensor:
         phases, wanted = self.fallback(problem).clone(), self._signature(problem)
