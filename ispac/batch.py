@@ -66,6 +66,11 @@ def abs2(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def energy(matrices: Tensor) -> Tensor:
+    """The squared Frobenius norm."""
+    return abs2(matrices).sum((-2, -1))
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal of Hermitian matrices."""
     return matrix.diagonal(dim1=-2, dim2=-1).real

@@ -64,7 +64,7 @@ class Recipe:
 
     def table(self) -> dict[str, Any]:
         extras = {"ranges": self.ranges, "variants": self.variants, "split": list(self.split)}
-        return self.scenario.model_dump(mode="json") | extras
+        return self.scenario.table() | extras
 
     def shapes(self) -> list[Scenario]:
         """Every combination of a variant and a number of users."""

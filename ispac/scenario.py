@@ -4,15 +4,21 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from ispac.errors import InputError, suggestion
 
 SPEED_OF_LIGHT = 299_792_458.0
+MOST_TARGETS = 16
+MOST_LOBES = (64, 12)  # that a region may span, in angle and in range
+TARGET_KEYS = ("target_angle_deg", "target_range_m", "target_phase_deg")
+_FIRST_KEYS = 22
 
 Link = Literal["downlink", "uplink"]
 Wavefront = Literal["fresnel", "spherical", "planar"]
 Decibel = Annotated[float, Field(ge=-300, le=300)]
+Angle = Annotated[float, Field(gt=-90, lt=90)]
+Range = Annotated[float, Field(ge=1e-3, le=1e7)]
 SinrDecibel = Annotated[float, Field(ge=-100, le=100)]
 
 
@@ -36,13 +42,22 @@ class Scenario(BaseModel):
     bs_power_dbm: Decibel = 30.0
     user_power_dbm: Decibel = 20.0
     noise_dbm: Decibel = -80.0
-    target_angle_deg: float = Field(default=45.0, gt=-90, lt=90)
-    target_range_m: float = Field(default=20.0, ge=1e-3, le=1e7)
+    target_angle_deg: Angle | tuple[Angle, ...] = 45.0
+    target_range_m: Range | tuple[Range, ...] = 20.0
     echo_loss: Literal["round-trip", "two-hop"] = "round-trip"
     sensing_snr_db: Decibel | None = None
     min_target_share: float = Field(default=0.0, ge=0, lt=1)
     objective: Literal["trace", "position"] = "trace"
     channel_gain_db: Decibel = 0.0
+    # Format 1 began with the keys above. Those below are stored only when they are used.
+    target_spread_deg: float = Field(default=0.0, ge=0)
+    target_spread_m: float = Field(default=0.0, ge=0)
+    cancel_echo: bool = False
+    echo_receiver: Literal["assist", "main"] = "assist"
+    origin: Literal["first", "centre"] = "first"
+    connection: Literal["sub", "full"] = "sub"
+    phase_bits: int | None = Field(default=None, ge=1, le=8)
+    target_phase_deg: float | tuple[float, ...] = 0.0
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -52,28 +67,117 @@ class Scenario(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _plain_value(cls, value: Any) -> Any:
+    def _plain_value(cls, value: Any, info: ValidationInfo) -> Any:
         if hasattr(value, "tolist"):
             value = value.tolist()
-        if any(isinstance(item, bool) for item in (value if isinstance(value, list | tuple) else [value])):
+        if info.field_name in TARGET_KEYS and isinstance(value, list | tuple) and len(value) == 1:
+            value = value[0]
+        if info.field_name != "cancel_echo" and any(
+            isinstance(item, bool) for item in (value if isinstance(value, list | tuple) else [value])
+        ):
             raise ValueError("true and false are not valid here")
-        return value.strip().lower() if isinstance(value, str) else value
+        return value.strip().lower().replace("center", "centre") if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         antennas, chains = self.main_antennas, self.rf_chains
-        if antennas % chains:
+        if chains > antennas:
+            raise ValueError(f"rf_chains = {chains} must be at most main_antennas = {antennas}")
+        if antennas % chains and self.connection == "sub":
             divisors = ", ".join(str(n) for n in range(1, antennas + 1) if antennas % n == 0)
             raise ValueError(f"rf_chains = {chains} must divide main_antennas = {antennas}: use {divisors}")
         if self.users > chains:
             raise ValueError(f"users = {self.users} needs at least as many rf_chains, not {chains}")
         if isinstance(self.min_sinr_db, tuple) and len(self.min_sinr_db) != self.users:
             raise ValueError(f"min_sinr_db lists {len(self.min_sinr_db)} values for users = {self.users}")
+        if self.link == "uplink" and self.echo_receiver == "main":
+            raise ValueError('echo_receiver = "main" is monostatic, which is for the downlink only')
+        counts = {key: len(value) for key in TARGET_KEYS if isinstance(value := getattr(self, key), tuple)}
+        if set(counts.values()) - {self.targets} or not 0 < self.targets <= MOST_TARGETS:
+            listed = " and ".join(f"{key} lists {count}" for key, count in counts.items())
+            raise ValueError(
+                f"{listed} values, but each target needs one, and there may be 1 to {MOST_TARGETS} targets"
+            )
+        if self.has_region:
+            self._check_region()
         return self
+
+    def _check_region(self) -> None:
+        if self.targets > 1:
+            raise ValueError("target_spread_deg and target_spread_m take one target, not several")
+        (angle, distance), across, along = self.places[0], self.target_spread_deg, self.target_spread_m
+        if abs(angle) + across >= 90:
+            raise ValueError(
+                f"target_spread_deg = {across:g} around {angle:g}° reaches ±90°; keep it under {90 - abs(angle):g}"
+            )
+        if along >= distance:
+            raise ValueError(
+                f"target_spread_m = {along:g} around {distance:g} m reaches 0 m; keep it under {distance:g}"
+            )
+        lobes = self.lobes(math.radians(angle), distance, math.radians(across), along)
+        for key, count, most in zip(("target_spread_deg", "target_spread_m"), lobes, MOST_LOBES, strict=True):
+            if count > most:
+                raise ValueError(
+                    f"the region is too wide for this array: it spans {count:.0f} beamwidths, and at most {most} "
+                    f"can be designed for; lower {key}, or cover the region in parts"
+                )
+
+    def lobes(self, angle: float, distance: float, across: float, along: float) -> tuple[float, float]:
+        """How many beamwidths a rectangle spans in angle and in range, from its centre and half-widths."""
+        aperture = max(self.aperture_m / self.wavelength, self.assist_antennas / 2 * (self.echo_receiver == "assist"))
+        bend = (self.aperture_m * math.cos(max(0, abs(angle) - across))) ** 2 / (2 * self.wavelength)
+        sines = math.sin(angle + across) - math.sin(angle - across)
+        return sines * aperture, bend * (1 / (distance - along) - 1 / (distance + along))
+
+    def table(self) -> dict[str, Any]:
+        """The keys as they are stored. A scenario that needs no newer key still opens in older releases."""
+        fields = list(Scenario.model_fields.items())[_FIRST_KEYS:]
+        return self.model_dump(
+            mode="json", exclude={key for key, field in fields if getattr(self, key) == field.default}
+        )
+
+    def __repr_args__(self) -> Any:
+        return [(key, getattr(self, key)) for key in self.table()]
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some keys changed."""
         return Scenario(**{**self.model_dump(exclude_unset=True), **changes})
+
+    @property
+    def targets(self) -> int:
+        lists = [value for value in (self.target_angle_deg, self.target_range_m) if isinstance(value, tuple)]
+        return len(lists[0]) if lists else 1
+
+    @property
+    def places(self) -> list[tuple[float, float]]:
+        """Each target's angle in degrees, and its range."""
+        both = (
+            v if isinstance(v, tuple) else (v,) * self.targets for v in (self.target_angle_deg, self.target_range_m)
+        )
+        return list(zip(*both, strict=True))
+
+    @property
+    def has_region(self) -> bool:
+        return bool(self.target_spread_deg or self.target_spread_m)
+
+    @property
+    def hears_echo(self) -> bool:
+        """Whether the echo disturbs the users."""
+        return self.link == "uplink" and not self.cancel_echo
+
+    @property
+    def fully_digital(self) -> bool:
+        return self.rf_chains == self.main_antennas and self.connection == "sub"
+
+    @property
+    def phase_shape(self) -> tuple[int, ...]:
+        """Of one draw's analog phases."""
+        return (self.main_antennas,) if self.connection == "sub" else (self.main_antennas, self.rf_chains)
+
+    @property
+    def other_antennas(self) -> int:
+        """On the other side of the echo from the main array's RF chains."""
+        return self.assist_antennas if self.echo_receiver == "assist" else self.main_antennas
 
     @property
     def wavelength(self) -> float:

@@ -90,7 +90,7 @@ def reference(name):
 def random_design(scenario, seed):
     stream = torch.Generator().manual_seed(seed)
     size = scenario.rf_chains if scenario.link == "downlink" else scenario.assist_antennas
-    phases = 6.3 * torch.rand(1, scenario.main_antennas, dtype=torch.float64, generator=stream)
+    phases = 6.3 * torch.rand(1, *scenario.phase_shape, dtype=torch.float64, generator=stream)
     digital, root = (
         0.1 * torch.randn(1, *shape, dtype=torch.complex128, generator=stream)
         for shape in ((scenario.rf_chains, scenario.users), (size, size))
@@ -111,9 +111,12 @@ def slow_check(scenario, channels, analog, digital, probe):
     else:
         theta, r = np.radians(scenario.target_angle_deg), scenario.target_range_m
         x = np.linspace(0, scenario.aperture_m, scenario.main_antennas)
-        a = np.exp(1j * scenario.wavenumber * (x * np.sin(theta) - x**2 * np.cos(theta) ** 2 / (2 * r)))
+        ahead = x * np.sin(theta) - x**2 * np.cos(theta) ** 2 / (2 * r)
+        if scenario.target_wavefront == "spherical":
+            ahead = r - np.sqrt(r**2 + x**2 - 2 * r * x * np.sin(theta))
+        a = np.exp(1j * scenario.wavenumber * ahead)
         b = np.exp(1j * np.pi * np.arange(scenario.assist_antennas) * np.sin(theta))
-        echo = 10 ** (-(61.4 + 20 * np.log10(2 * r)) / 20) * np.outer(a, b)
+        echo = 10 ** (-(61.4 + 20 * np.log10(2 * r)) / 20) * np.outer(a, b) * (not scenario.cancel_echo)
         combiners = (analog @ digital).conj().T
         gains = scenario.user_power * abs(combiners @ channels.T) ** 2
         noise = echo @ probe @ echo.conj().T + scenario.noise_power * np.eye(len(a))

@@ -116,7 +116,7 @@ def test_results_are_not_overwritten_unasked(run):
     assert run("design", *sets(), "--seed", 1, "--out", "a", "--overwrite")[0] == 0 and summary("a")["seed"] == 1
     Path("a/summary.json").unlink()
     assert run("design", *sets(), "--out", "a")[0] == 2
-    assert sorted(path.name for path in Path("a").iterdir()) == ["beams.png", "design.npz"]
+    assert sorted(path.name for path in Path("a").iterdir()) == ["beams.csv", "beams.pdf", "beams.png", "design.npz"]
 
 
 def test_sweep_pairs_draws_and_counts_the_infeasible(run):

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import ispac
 from ispac.optimize.direct import downlink
-from ispac.optimize.direct.links import fully_digital_bound, steps_for
+from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.links import steps_for
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import random_phases

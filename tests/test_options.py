@@ -36,6 +36,14 @@ OTHER = {
     "min_target_share": 0.9,
     "objective": "position",
     "channel_gain_db": 3,
+    "target_spread_deg": 2,
+    "target_spread_m": 7,
+    "cancel_echo": True,
+    "echo_receiver": "main",
+    "origin": "centre",
+    "connection": "full",
+    "phase_bits": 2,
+    "target_phase_deg": 40,
 }
 
 

@@ -10,8 +10,8 @@ import ispac
 from ispac.physics import signals
 from ispac.physics.channels import sensing_channel
 from ispac.positioning.echo import Echo, Likelihood
-from ispac.positioning.estimators import ascend, grid_peak
 from ispac.positioning.fit import detection_threshold
+from ispac.positioning.peaks import search
 from ispac.positioning.search import Region
 from ispac.positioning.simulate import simulate_echo
 
@@ -33,7 +33,7 @@ def test_the_threshold_keeps_its_false_alarm_rate(link):
     mixing = analog if link == "downlink" else analog.conj()
     noise, sent = (signals.gaussian((2000, 16, 32), 1.0, stream) for _ in range(2))
     likelihood, region = Likelihood.of(Echo(scenario, mixing, noise, sent)), Region.around(scenario, None, None)
-    best = ascend(likelihood, region, *grid_peak(likelihood, region))[2]
+    best = search(likelihood, region, 1).explained
     for rate in (0.1, 0.01):
         assert rate / 10 < (best > detection_threshold(scenario, region, 16 * 32, rate)).double().mean() < 1.2 * rate
 

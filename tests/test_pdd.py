@@ -8,7 +8,7 @@ from helpers import assert_designs_hold, reference, small
 
 import ispac
 from ispac.optimize.direct import direct
-from ispac.optimize.direct.links import measure
+from ispac.optimize.direct.digital import measure
 from ispac.optimize.pdd import conic, downlink, loop, uplink
 from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step

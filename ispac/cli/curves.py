@@ -31,7 +31,7 @@ def sweep(
         warn(f"--set {key} has no effect: the key is varied")
     settings = ispac.load_scenario(scenario, **changes | first)
     folder = o.resumable_folder(out, "runs/sweep", settings, varied, count, method, seed)
-    from ispac.cli.printing import print_sweep
+    from ispac.cli.printing.designs import print_sweep
     from ispac.cli.progress import progress_bar
 
     chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}

@@ -33,7 +33,7 @@ def design(
 ) -> None:
     """Find the design with the lowest CRB."""
     settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
-    from ispac.cli.printing import print_result
+    from ispac.cli.printing.designs import print_result
     from ispac.cli.progress import progress_bar
     from ispac.files.positions import load_positions
     from ispac.studies.designing.advice import remedy
@@ -80,7 +80,7 @@ def score(
     Without SCENARIO, a design that ispac wrote is scored under its own scenario.
     """
     settings, roles, folder = (o.scenario_or_changes(scenario, sets), o.roles(variable), o.fresh_folder(out, "score"))
-    from ispac.cli.printing import print_score
+    from ispac.cli.printing.designs import print_score
     from ispac.files.designs import name_for, open_design
 
     given = None

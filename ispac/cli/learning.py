@@ -25,7 +25,7 @@ def generate(
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
     folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed)
-    from ispac.cli.printing import print_dataset
+    from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
 
     chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}
@@ -52,7 +52,7 @@ def train(
     chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
     data = ispac.Dataset(dataset)
     folder = o.resumable_folder(out, "runs/train", data.settings, chosen)
-    from ispac.cli.printing import print_training
+    from ispac.cli.printing.learning import print_training
     from ispac.cli.progress import progress_bar
 
     chosen |= {
@@ -79,7 +79,7 @@ def evaluate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Compare the learned start with the unlearned ones, on test rows."""
-    from ispac.cli.printing import print_evaluation
+    from ispac.cli.printing.learning import print_evaluation
     from ispac.cli.progress import progress_bar
 
     folder = o.fresh_folder(out, "evaluate")

@@ -12,11 +12,14 @@ from ispac.cli import options as o
 def locate(
     scenario: o.ScenarioFile = None,
     trials: Annotated[int | None, Option(help="Echoes to simulate. [default: 500]")] = None,
-    estimator: Annotated[str, Option(metavar="two-stage|joint", help="joint adds maximum likelihood.")] = "two-stage",
+    estimator: Annotated[
+        str | None, Option(metavar="two-stage|joint", help="[default: two-stage for the paper's system, else joint]")
+    ] = None,
+    frames: Annotated[int | None, Option(help="Estimate, redesign, and go on. [default: 1]")] = None,
     sector: Annotated[str | None, Option(metavar="LOW,HIGH", help="Angles to search, in degrees.")] = None,
     range_: Annotated[str | None, Option("--range", metavar="LOW,HIGH", help="Ranges to search, in metres.")] = None,
-    true_angle: Annotated[float | None, Option(help="The true angle in degrees, if not the scenario's.")] = None,
-    true_range: Annotated[float | None, Option(help="The true range in metres, if not the scenario's.")] = None,
+    true_angle: Annotated[str | None, Option(metavar="A,B,...", help="Each target's true angle in degrees.")] = None,
+    true_range: Annotated[str | None, Option(metavar="A,B,...", help="Each target's true range in metres.")] = None,
     true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
     sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
     method: Annotated[str | None, Option(metavar="direct|pdd-ao", help="The optimiser.")] = None,
@@ -35,11 +38,18 @@ def locate(
     folder = o.fresh_folder(out, "locate")
     shared: dict[str, Any] = {"sector_deg": o.span("--sector", sector), "range_m": o.span("--range", range_)}
     shared |= {"estimator": estimator, "out": folder, "overwrite": overwrite}
-    simulated: dict[str, Any] = {"trials": trials, "sic": sic, "method": method, "true_wavefront": true_wavefront}
-    from ispac.cli.printing import print_positions
+    simulated: dict[str, Any] = {
+        "trials": trials,
+        "frames": frames,
+        "sic": sic,
+        "method": method,
+        "true_wavefront": true_wavefront,
+    }
+    from ispac.cli.printing.positions import print_positions
+    from ispac.cli.progress import progress_bar
     from ispac.studies.running.workers import one_thread
 
-    with one_thread():
+    with one_thread(), progress_bar("trials", quick=True) as progress:
         if echo:
             o.refuse_unused(
                 "does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range, seed=seed or None
@@ -51,7 +61,13 @@ def locate(
                 o.refuse_unused("does not go with --design, which is used as it is", method=method)
             shared |= {name: value for name, value in simulated.items() if value is not None}
             found = ispac.locate(
-                settings, design=design, true_angle_deg=true_angle, true_range_m=true_range, seed=seed, **shared
+                settings,
+                design=design,
+                true_angle_deg=o.numbers("--true-angle", true_angle),
+                true_range_m=o.numbers("--true-range", true_range),
+                progress=progress,
+                seed=seed,
+                **shared,
             )
     print_positions(found)
     print(f"Results are in {folder}")

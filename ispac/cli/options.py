@@ -68,6 +68,13 @@ def span(option: str, text: str | None) -> tuple[float, float] | None:
     return low, high
 
 
+def numbers(option: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(number) for number in text.strip("[] ").split(",")]
+    except ValueError:
+        raise InputError(f"{option} takes a number for each target, as in 45,-10, not {text!r}") from None
+
+
 def refuse_unused(reason: str, **options: Any) -> None:
     """An option that would be ignored is an error."""
     for name, value in options.items():

@@ -23,7 +23,7 @@ from ispac.recipe import Recipe
 from ispac.scenario import Scenario
 
 _LABELLED = (
-    *("scenario", "channels", "target_angle", "target_range", "min_sinr"),
+    *("scenario", "target_spread", "channels", "target_angle", "target_range", "min_sinr"),
     *("phases", "objective", "fully_digital_bound", "row"),
 )
 
@@ -41,8 +41,10 @@ class Labelled(Batch):
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Labelled":
         scenario = Scenario(**json.loads(arrays["scenario"][0]))
-        tensors = [torch.from_numpy(arrays[name]) for name in _LABELLED[1:]]
-        return cls(Draws(scenario, *tensors[:4]), *tensors[4:])
+        tensors = [torch.from_numpy(arrays[name]) for name in _LABELLED[2:]]
+        spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(arrays["row"]), 2))))
+        channels, angle, distance, min_sinr, *label = tensors
+        return cls(Draws(scenario, channels, angle, distance, min_sinr, spread), *label)
 
 
 class Dataset:

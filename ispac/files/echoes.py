@@ -47,7 +47,7 @@ def arrange_echo(scenario: Scenario, echo: Any, waveform: Any, parts: str | None
     arrays = {"echo": as_complex(echo, "echo"), "waveform": as_complex(waveform, "waveform")}
     rows = {"echo": scenario.rf_chains, "waveform": scenario.assist_antennas}
     if scenario.link == "downlink":
-        rows = {"echo": scenario.assist_antennas, "waveform": scenario.main_antennas}
+        rows = {"echo": scenario.other_antennas, "waveform": scenario.main_antennas}
     arrays = _joined(arrays, rows, parts)
     # The snapshots are the scenario's if that fits, and else the longest axis that does.
     fitting = set.intersection(*(set(_lengths(tuple(arrays[name].shape), rows[name])) for name in arrays))

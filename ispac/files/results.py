@@ -1,5 +1,7 @@
 """The arrays under which designs are stored, in design.npz and in dataset shards alike."""
 
+import json
+
 import numpy as np
 
 from ispac.files.formats.variable import Array
@@ -21,13 +23,20 @@ def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array
         "target_range": draws.distance,
         "min_sinr": draws.min_sinr,
     }
-    scenarios = [draws.scenario_of(row).model_dump_json() for row in range(len(draws))]
+    if draws.scenario.has_region:
+        tensors |= {
+            "target_spread": draws.spread,
+            "mean_rcrb": score.mean_rcrb,
+            "worst_rcrb": score.worst_rcrb,
+            "worst_sinr": score.worst_sinr,
+        }
+    scenarios = [json.dumps(draws.scenario_of(row).table(), separators=(",", ":")) for row in range(len(draws))]
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items()} | {"scenario": np.array(scenarios)}
 
 
 def result_arrays(result: Result, method: str) -> dict[str, Array]:
     tensors = {
-        "phases": analog_phases(result.design.analog),
+        "phases": analog_phases(result.design.analog, result.draws.scenario),
         "fully_digital_bound": result.bound,
         "iterations": result.iterations,
         "seconds": result.seconds,

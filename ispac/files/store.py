@@ -14,6 +14,7 @@ from ispac.files.output import MANIFEST, PARTIAL, PathLike, plain, require_folde
 from ispac.files.text import read_json
 
 _LOCK = ".lock"
+OPTIONAL = ("target_spread",)  # arrays that only some shards have
 
 
 def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
@@ -62,4 +63,4 @@ def read_shard(folder: Path, index: int, names: tuple[str, ...] | None = None) -
     file = ArrayFile(shard_path(folder, index))
     if file["shard"] != index:
         raise InputError(f"{file.path} is misplaced: it holds shard {file['shard']}")
-    return {name: file[name] for name in names or file.variables}
+    return {name: file[name] for name in names or file.variables if name in file or name not in OPTIONAL}

@@ -16,7 +16,7 @@ from ispac.files.text import require_file
 from ispac.learn.network import WarmStartNetwork
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.problem import Problem
-from ispac.optimize.starts import range_beam_phases
+from ispac.optimize.starts import sensing_phases
 from ispac.scenario import Link, Scenario
 
 MODEL_FILE = "model.safetensors"
@@ -36,7 +36,7 @@ class Model:
     def predict(self, problem: Problem) -> Tensor:
         network = self.network.to(problem.rows.device)
         phases = torch.cat([network(problem[part]) for part in working_chunks(problem)])
-        return torch.where(phases.isfinite(), phases, range_beam_phases(problem))
+        return torch.where(phases.isfinite(), phases, sensing_phases(problem))
 
     def outside(self, scenario: Scenario) -> list[str]:
         """The settings that training did not cover."""
@@ -47,6 +47,21 @@ class Model:
                 trained = f"{low:g}" if low == high else f"{low:g} to {high:g}"
                 found.append(f"{key} = {getattr(scenario, key)} (trained on {trained})")
         return found
+
+
+def unlearnable(scenario: Scenario) -> list[str]:
+    """The keys that the network cannot take."""
+    beyond = {
+        "target_spread_deg and target_spread_m": scenario.has_region,
+        "several targets": scenario.targets > 1,
+        'connection = "full"': scenario.connection == "full",
+    }
+    return [name for name, used in beyond.items() if used]
+
+
+def require_learnable(scenario: Scenario) -> None:
+    if keys := unlearnable(scenario):
+        raise InputError(f"the learned start does not take {' or '.join(keys)}; use another --start")
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], content: dict[str, Any]) -> None:

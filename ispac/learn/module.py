@@ -12,8 +12,8 @@ from torch import Tensor
 from ispac.learn.data import Examples
 from ispac.learn.losses import crb_loss, label_loss
 from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.direct.links import measure, steps_for
-from ispac.plots.beams import beam_figure
+from ispac.optimize.direct.digital import digital_design, measure
+from ispac.plots.beams import beam_plot
 from ispac.scenario import Link
 
 Loss = Literal["crb", "label"]
@@ -57,9 +57,9 @@ class WarmStartModule(lightning.LightningModule):
         if index == 0 and (self.current_epoch + 1) % every == 0 and isinstance(self.logger, TensorBoardLogger):
             first = [int(self.ratios[-1].isfinite().long().argmax())]
             draws, problem = examples.label.draws[first], examples.problem[first]
-            design = steps_for(problem).digital_design(draws, problem, phases[first])
+            design = digital_design(draws, problem, phases[first])
             if design.probe_covariance.isfinite().all():
-                self.logger.experiment.add_figure("beams/learned", beam_figure(draws, design), self.global_step)
+                self.logger.experiment.add_figure("beams/learned", beam_plot(draws, design).figure, self.global_step)
 
     def on_validation_epoch_end(self) -> None:
         ratios, self.ratios = torch.cat(self.ratios), []

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from ispac.batch import abs2, diagonal
-from ispac.optimize.problem import Problem, combine, spread
+from ispac.optimize.analog import combine, spread
+from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import ANGLE_BEAM, RANGE_BEAM, SIZE, TARGET
-from ispac.optimize.starts import range_beam_phases, unit_rows
+from ispac.optimize.starts import sensing_phases, unit_rows
 from ispac.physics.arrays import phasor
 from ispac.scenario import Link
 
@@ -39,7 +40,7 @@ def _fixed_features(problem: Problem, snr: Tensor) -> Tensor:
     levels = [problem.min_sinr.log() / 3 - 1, snr.log().clamp(-5, 15) / 2 - 4]
     shared: list[Tensor | float] = [
         problem.point.weights[:, 1].log() / 3 + 2,
-        *problem.point.kappa.abs().clamp(max=3).unbind(-1),
+        *problem.point.kappa.norm(dim=-1).clamp(max=3).unbind(-1),
         problem.echo.log().clamp(-5, 20) / 3 - 3,
         math.log(problem.subarray) - 1.5,
         math.log(problem.rf_chains / (problem.users + 1)) - 1,
@@ -157,7 +158,7 @@ class WarmStartNetwork(nn.Module):
             noise[:, _TARGET_ROW] = 1 / problem.echo
         noise = noise.clamp(1e-5, _FAR).float()
 
-        phases = range_beam_phases(problem).float()
+        phases = sensing_phases(problem).float()
         turn = gain = before = torch.zeros_like(phases)
         state, trend = fixed.new_zeros(*is_user.shape, self.hidden), [fixed.new_zeros(len(rows), 1)] * 2
         out = fixed.new_zeros(*is_user.shape, self.write.out_features)

@@ -10,12 +10,24 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch
+from ispac.optimize.analog import Analog, FullyConnected, SubArrays
 from ispac.optimize.sensing.base import Sensing
-from ispac.optimize.sensing.point import PointTarget
-from ispac.physics.arrays import phasor
+from ispac.optimize.sensing.composite import Composite, as_seen
+from ispac.optimize.sensing.point import SIZE, PointTarget
+from ispac.optimize.sensing.region import TargetRegion
+from ispac.optimize.sensing.several import SeveralTargets
 from ispac.physics.channels import echo_gain
-from ispac.physics.system import Draws
+from ispac.physics.system import Design, Draws
 from ispac.scenario import Link
+
+
+def _sensing_side(draws: Draws) -> tuple[Tensor, Sensing]:
+    if draws.scenario.targets > 1:
+        return SeveralTargets.of(draws)
+    if draws.spread.any():
+        return TargetRegion.of(draws)
+    rows, point = PointTarget.of(draws)
+    return as_seen(draws.scenario, rows), point
 
 
 @dataclass(frozen=True)
@@ -24,31 +36,32 @@ class Problem(Batch):
 
     link: Link
     rf_chains: int
+    analog: Analog
     min_share: float
     index: Tensor  # (B,) each draw's place in the batch that the problem was made from
     rows: Tensor  # (B, K + L, N_a): the users' channels, then the sensing rows
     min_sinr: Tensor  # (B, K)
     sensing: Sensing
-    echo: Tensor  # (B,) the uplink echo over the noise, at full probe power and array gain
+    echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
+    held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
 
     @classmethod
     def of(cls, draws: Draws) -> "Problem":
-        scenario = draws.scenario
-        downlink = scenario.link == "downlink"
-        gain = math.sqrt((scenario.bs_power if downlink else scenario.user_power) / scenario.noise_power)
-        target, sensing = PointTarget.of(draws)
-        rows = torch.cat([gain * draws.channels, target], 1)
-        probe = scenario.bs_power * scenario.assist_antennas
+        scenario, (target, sensing) = draws.scenario, _sensing_side(draws)
+        gain = math.sqrt(
+            (scenario.bs_power if scenario.link == "downlink" else scenario.user_power) / scenario.noise_power
+        )
+        probe = scenario.bs_power * scenario.other_antennas * (scenario.link == "downlink" or scenario.hears_echo)
         return cls(
             link=scenario.link,
             rf_chains=scenario.rf_chains,
+            analog=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
             min_share=scenario.min_target_share,
-            index=torch.arange(len(rows), device=rows.device),
-            # With conjugate rows, rows·F is the conjugate of Fᴴh, and both links read alike.
-            rows=rows if downlink else rows.conj().resolve_conj(),
+            index=torch.arange(len(draws), device=target.device),
+            rows=torch.cat([as_seen(scenario, gain * draws.channels), target], 1),
             min_sinr=draws.min_sinr,
             sensing=sensing,
-            echo=echo_gain(scenario, draws.distance) * probe * scenario.main_antennas / scenario.noise_power,
+            echo=echo_gain(scenario, draws.targets[1][:, 0]) * probe * scenario.main_antennas / scenario.noise_power,
         )
 
     @property
@@ -61,36 +74,53 @@ class Problem(Batch):
         return self.sensing.unit
 
     @property
+    def is_point(self) -> bool:
+        return isinstance(self.sensing, PointTarget)
+
+    @property
     def point(self) -> PointTarget:
-        """For the steps that take one known target only."""
         assert isinstance(self.sensing, PointTarget)
         return self.sensing
 
     @property
+    def composite(self) -> Composite:
+        assert isinstance(self.sensing, Composite)
+        return self.sensing
+
+    @property
+    def has_subarrays(self) -> bool:
+        return isinstance(self.analog, SubArrays)
+
+    @property
     def subarray(self) -> int:
         """M, the antennas behind one RF chain."""
-        return self.rows.shape[-1] // self.rf_chains
+        return self.rows.shape[-1] // (self.rf_chains if self.has_subarrays else 1)
+
+    @property
+    def phase_count(self) -> int:
+        return self.rows.shape[-1] * self.analog.phases_an_antenna
 
     def effective(self, phases: Tensor) -> Tensor:
-        """E = rows·F, shape (B, K + L, N_RF)."""
-        return combine(self.rows, phasor(phases), self.rf_chains)
+        """E, shape (B, K + L, N_RF)."""
+        return self.analog.effective(self.rows, phases)
+
+    def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
+        return self.analog.design(phases, digital, probe, self.link == "downlink")
+
+    def zero_phases(self) -> Tensor:
+        return self.unit.new_zeros(len(self), self.phase_count)
+
+    def holding(self) -> "Problem":
+        """The digital problem alone."""
+        return replace(self, held=torch.ones_like(self.zero_phases(), dtype=torch.bool))
 
     def fully_digital(self) -> "Problem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
         rows = torch.linalg.qr(self.rows.mH, mode="r").R.mH.resolve_conj()
-        return replace(self, rows=rows, rf_chains=rows.shape[-1])
+        return replace(self, rows=rows, rf_chains=rows.shape[-1], analog=SubArrays(rows.shape[-1]), held=None)
 
-    def zero_phases(self) -> Tensor:
-        return torch.zeros_like(self.rows[:, 0].real)
-
-
-def combine(rows: Tensor, weights: Tensor, rf_chains: int) -> Tensor:
-    """rows·F for unit-modulus ``weights`` (B, N_a), without forming F."""
-    terms = (rows * weights[:, None]).unflatten(-1, (rf_chains, -1))
-    return terms.sum(-1) / math.sqrt(terms.shape[-1])
-
-
-def spread(rows: Tensor, by_effective: Tensor) -> Tensor:
-    """The adjoint of ``combine``: carries a derivative by E* (B, K + L, N_RF) to the antennas (B, N_a)."""
-    blocks = rows.unflatten(-1, (by_effective.shape[-1], -1))
-    return (blocks * by_effective.conj()[..., None]).sum(1).flatten(1).conj() / math.sqrt(blocks.shape[-1])
+    def users_only(self) -> "Problem":
+        """The same SINRs beside a point target that asks for nothing, to find out whether they can be met."""
+        ones = torch.ones_like(self.unit)[:, None]
+        point = PointTarget(self.unit, ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1))
+        return replace(self, rows=self.rows[:, : self.users + SIZE], sensing=point, min_share=0.0, echo=0 * self.echo)

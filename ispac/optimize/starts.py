@@ -1,4 +1,4 @@
-"""Analog phases (B, N_a) to start an optimiser from, none of them learned."""
+"""Analog phases (B, phases) to start an optimiser from, none of them learned."""
 
 import math
 
@@ -7,22 +7,59 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal
-from ispac.optimize.problem import Problem, combine, spread
+from ispac.optimize.analog import combine, spread
+from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.physics.arrays import phasor
+
+STEPS = 16  # of the fixed-point iteration
+DAMPING = 0.9
+SENSING_RIDGE = 0.02  # lets a sensing row that hardly fits leak into the others
+FIRST_PRICE = 0.03  # of an uplink user, beside a sensing weight of 1
+JITTER = 0.02  # radians; keeps the columns of a full F apart, and off the saddles that real-valued rows make
+
+
+def mixing(rows: int, columns: int, like: Tensor) -> Tensor:
+    """A fixed matrix of phasors without any symmetry."""
+    return phasor(torch.from_numpy(np.random.default_rng(0).uniform(-math.pi, math.pi, (rows, columns)))).to(
+        like.device
+    )
 
 
 def random_phases(problem: Problem, seed: int, attempt: int = 0) -> Tensor:
     """Uniform phases. They depend on the seed and on the draw's own channels, not on its place in a batch."""
-    antennas = problem.rows.shape[-1]
+    count = problem.phase_count
     marks = (problem.rows[:, 0, -1].angle().nan_to_num(0) * 1e6).abs().long().tolist()
-    rows = [np.random.default_rng([seed, attempt, mark]).uniform(-math.pi, math.pi, antennas) for mark in marks]
-    return torch.from_numpy(np.array(rows).reshape(-1, antennas)).to(problem.rows.device)
+    rows = [np.random.default_rng([seed, attempt, mark]).uniform(-math.pi, math.pi, count) for mark in marks]
+    return torch.from_numpy(np.array(rows).reshape(-1, count)).to(problem.rows.device)
+
+
+def _spanning_phases(problem: Problem, rows: Tensor) -> Tensor:
+    """A full F whose columns follow the first ``rows``.
+
+    Any vector is a scaled sum of two unit-modulus ones, so rows get two columns each while there are spare ones.
+    """
+    chains, rows = problem.rf_chains, rows[:, : problem.rf_chains]
+    split = torch.arange(rows.shape[1], device=rows.device) >= 2 * rows.shape[1] - chains
+    opening = (0.9 * rows.abs() / rows.abs().amax(-1, keepdim=True).clamp(min=1e-300)).acos() * split[:, None]
+    columns = torch.cat([opening - rows.angle(), (-opening - rows.angle())[:, split]], 1).mT
+    phases = mixing(rows.shape[-1], chains, rows).angle().repeat(len(rows), 1, 1)
+    phases[..., : columns.shape[-1]] *= JITTER / math.pi
+    phases[..., : columns.shape[-1]] += columns
+    return phases.flatten(1)
+
+
+def _by_importance(problem: Problem) -> Tensor:
+    """The sensing rows, the most important first."""
+    order = problem.sensing.importance.argsort(dim=1, descending=True)
+    return problem.rows[:, problem.users :].gather(1, order[..., None].expand(-1, -1, problem.rows.shape[-1]))
 
 
 def focus_phases(problem: Problem) -> Tensor:
-    """Every sub-array focused on the target."""
-    return -problem.rows[:, problem.users + TARGET].angle()
+    """Every sub-array focused on a point target, and else along the most important sensing rows."""
+    if not problem.has_subarrays:
+        return _spanning_phases(problem, torch.cat([_by_importance(problem), problem.rows[:, : problem.users]], 1))
+    return -problem.rows[:, problem.users + TARGET].angle() if problem.is_point else sensing_phases(problem)
 
 
 def unit_rows(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -31,34 +68,66 @@ def unit_rows(problem: Problem) -> tuple[Tensor, Tensor]:
     return problem.rows * gains.rsqrt()[..., None], gains[:, : problem.users]
 
 
-def range_beam_phases(problem: Problem) -> Tensor:
-    """The phases that are best for ranging when there are no users."""
-    return -problem.rows[:, problem.users + RANGE_BEAM].angle()
+def sensing_phases(problem: Problem) -> Tensor:
+    """For sub-arrays: the phases that pass the most of the important sensing rows, whatever the users."""
+    rows = problem.rows[:, problem.users :]
+    if problem.is_point:
+        return -rows[:, RANGE_BEAM].angle()
+    weights = torch.sgn(rows[:, 0].conj())
+    for _ in range(STEPS):
+        weights = torch.sgn(
+            spread(rows, problem.sensing.importance[..., None] * combine(rows, weights, problem.rf_chains))
+        )
+    return weights.angle()
 
 
-def fixed_point_phases(problem: Problem, start: Tensor | None = None, steps: int = 16) -> Tensor:
+def analog_gain(problem: Problem) -> Tensor:
+    """(B,): about the share of a fully digital array's information that the hybrid one can keep."""
+    if not problem.has_subarrays:
+        return torch.ones_like(problem.unit)
+    passed = abs2(problem.effective(sensing_phases(problem))[:, problem.users :]).sum(-1)
+    return passed[:, RANGE_BEAM] if problem.is_point else (passed * problem.sensing.importance).sum(-1)
+
+
+def fixed_point_phases(problem: Problem, start: Tensor | None = None) -> Tensor:
     """Lower Σ dᵢ·[(EEᴴ)⁻¹]ᵢᵢ, the power that zero-forcing beams would need, by damped fixed-point steps.
 
-    Downlink: a user's d is its SINR target over its SNR, and the range beam takes the power that is left.
-    Uplink: a user's d grows while it misses its target, and the range beam need not avoid the users.
+    Downlink: a user's d is its SINR target over its SNR, and the sensing rows take the power that is left.
+    Uplink: a user's d grows while it misses its target, and the sensing rows need not avoid the users.
+    A full F needs no iteration: it spans the users and the most important sensing rows.
     """
+    if not problem.has_subarrays:
+        spanned = torch.cat([problem.rows[:, : problem.users], _by_importance(problem)], 1)
+        return _spanning_phases(problem, spanned) if start is None else start
     rows, snr = unit_rows(problem)
-    users, beams = slice(problem.users), slice(problem.users + RANGE_BEAM, None)
-    demand, prices = problem.min_sinr / snr, torch.full_like(snr, 0.03)
-    share = torch.full_like(problem.unit[:, None], problem.min_share)
-    ridge = torch.diag_embed(torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, problem.sensing.size), value=0.02))
-    weights = phasor(range_beam_phases(problem) if start is None else start)
-    for _ in range(steps):
+    users, sensing, importance = slice(problem.users), slice(problem.users, None), problem.sensing.importance
+    demand, prices, share = problem.min_sinr / snr, torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
+    if problem.is_point:
+        share[:, TARGET] = problem.min_share
+    ridge = torch.diag_embed(
+        torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, share.shape[1]), value=SENSING_RIDGE)
+    )
+    weights = phasor(sensing_phases(problem) if start is None else start)
+    # Many sensing rows need not be told apart, so only a point's take part in the inverse.
+    inverted = slice(None) if problem.is_point else users
+    for _ in range(STEPS):
         effective = combine(rows, weights, problem.rf_chains)
-        inverse = torch.linalg.inv_ex(effective @ effective.mH + ridge).inverse
-        user_cost, beam_cost = diagonal(inverse)[:, users], diagonal(inverse)[:, beams]
+        inverse = torch.linalg.inv_ex((effective @ effective.mH + ridge)[:, inverted, inverted]).inverse
+        cost, pull = diagonal(inverse), torch.zeros_like(effective)
+        spare = (1 - (demand * cost[:, users]).sum(-1, keepdim=True)).clamp(min=0.05)
         if problem.link == "downlink":
-            spare = (1 - (demand * user_cost).sum(-1, keepdim=True)).clamp(min=0.05)
-            amounts = torch.cat([demand, share, spare * problem.point.weights / beam_cost], 1)
-            pull = (inverse * amounts[:, None]) @ inverse @ effective
+            amounts = (
+                torch.cat([demand, share + spare * importance / cost[:, sensing]], 1) if problem.is_point else demand
+            )
+            pull[:, inverted] = (inverse * amounts[:, None]) @ inverse @ effective[:, inverted]
         else:
-            prices = (prices * (1.1 * demand * user_cost).clamp(0.5, 2)).clamp(max=10)
-            pull = (inverse[..., users] * (prices / user_cost)[:, None]) @ inverse[:, users] @ effective
-            pull[:, beams] += problem.point.weights[..., None] * effective[:, beams]
-        weights = torch.sgn(weights + 0.9 * torch.sgn(spread(rows, pull)))
+            prices = (prices * (1.1 * demand * cost[:, users]).clamp(0.5, 2)).clamp(max=10)
+            pull[:, inverted] = (
+                (inverse[..., users] * (prices / cost[:, users])[:, None]) @ inverse[:, users] @ effective[:, inverted]
+            )
+        if problem.link == "uplink" or not problem.is_point:
+            pull[:, sensing] += (importance * (spare if problem.link == "downlink" else 1))[..., None] * effective[
+                :, sensing
+            ]
+        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull)))
     return weights.angle()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.physics.arrays import assist_response, main_response, phasor
+from ispac.physics.arrays import main_response, other_response, phasor
 from ispac.scenario import Scenario
 
 USER_RANGE_M = (20.0, 30.0)
@@ -31,10 +31,15 @@ def echo_gain(scenario: Scenario, distance: Tensor) -> Tensor:
     return los_gain(2 * distance) if scenario.echo_loss == "round-trip" else los_gain(distance) ** 2
 
 
+def reflections(scenario: Scenario, distance: Tensor) -> Tensor:
+    """The complex β_s of targets at ``distance`` (..., n)."""
+    return echo_gain(scenario, distance).sqrt() * phasor(distance.new_tensor(scenario.target_phase_deg).deg2rad())
+
+
 def sensing_channel(scenario: Scenario, angle: Tensor, distance: Tensor, reflection: Tensor) -> Tensor:
-    """G = β_s·a·bᵀ, shape (..., N_a, N_b), where ``reflection`` is the complex β_s."""
+    """G = β_s·a·bᵀ, or β_s·a·aᵀ if monostatic, of shape (..., N_a, N_b), where ``reflection`` is the complex β_s."""
     main = main_response(scenario, angle, distance, scenario.target_wavefront)
-    return (reflection[..., None] * main)[..., None] * assist_response(scenario, angle)[..., None, :]
+    return (reflection[..., None] * main)[..., None] * other_response(scenario, angle, distance)[..., None, :]
 
 
 def draw_paths(scenario: Scenario, draws: Sequence[int], seed: int) -> Tensor:

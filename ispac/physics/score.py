@@ -1,30 +1,37 @@
 """The check that every design must pass: its CRB, SINRs, power and structure under the full model."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, diagonal, identity
-from ispac.physics.arrays import analog_matrix, analog_phases, assist_response, main_response
-from ispac.physics.channels import echo_gain
-from ispac.physics.fisher import REASONS, crb_and_reason, grams, transmit_power
-from ispac.physics.system import Design, Draws
+from ispac.batch import Batch, abs2, chunks, diagonal, identity
+from ispac.physics import region
+from ispac.physics.arrays import analog_matrix, analog_phases, assist_response, main_response, nearest_on_grid
+from ispac.physics.channels import reflections
+from ispac.physics.fisher import REASONS, TargetRows, crb_and_reason, main_gram, other_gram, single_crb, transmit_power
+from ispac.physics.system import Design, Draws, objective_of
+from ispac.scenario import Scenario
 
 TOLERANCE = 1e-6
-CONSTRAINTS = ("sinr", "power", "target share", "unit-modulus block structure", "probe covariance ⪰ 0")
+REGION_TOLERANCE = 1e-2  # of an uplink SINR, between the positions that a design was made for
+CONSTRAINTS = ("sinr", "power", "target share", "unit-modulus block structure", "probe covariance ⪰ 0", "phase grid")
+WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
 
 
 @dataclass(frozen=True)
 class Score(Batch):
-    """What the model says of each design."""
+    """What the model says of each design. With a region, ``crb`` and ``sinr`` are those at its centre."""
 
-    crb: Tensor  # (B, 2, 2) of (θ, r), in rad² and m²
-    objective: Tensor  # (B,) the scenario's objective
+    crb: Tensor  # (B, 2n, 2n) of θ₁, r₁, θ₂, …, in rad² and m²
+    objective: Tensor  # (B,) the scenario's objective, summed over the targets or averaged over the region
     sinr: Tensor  # (B, K) linear
     power: Tensor  # (B,) watts
-    target_share: Tensor  # (B,) of the power budget
+    target_share: Tensor  # (B,) of the power budget, or (B, n) for several targets
+    mean_rcrb: Tensor  # (B, 2) the root CRB of θ and of r, averaged over the region or the targets
+    worst_rcrb: Tensor  # (B, 2) the largest of those
+    worst_sinr: Tensor  # (B, K) the least over the region
     _met: Tensor  # (B, len(CONSTRAINTS))
     reason: Tensor  # (B,) index into REASONS
 
@@ -45,24 +52,30 @@ class Score(Batch):
         return [REASONS[index] for index in self.reason.tolist()]
 
 
-def _target_grams(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
-    """How much of a and of b the design passes, each (B,)."""
-    scenario = draws.scenario
-    a = main_response(scenario, draws.angle, draws.distance, scenario.target_wavefront)
-    main, assist = grams(draws, design, a[:, None], assist_response(scenario, draws.angle)[:, None])
-    return main[:, 0, 0].real, assist[:, 0, 0].real
+def target_share(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
+    """aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P) at positions (B or 1, S): 1 for a full beam on the target."""
+    if scenario.link == "downlink":
+        rows = main_response(scenario, angle, distance, scenario.target_wavefront)
+        sent = main_gram(scenario, design, rows[:, :, None])
+    else:
+        rows = assist_response(scenario, angle)
+        sent = other_gram(scenario, design, rows[:, :, None])
+    return sent[..., 0, 0].real / (rows.shape[-1] * scenario.bs_power)
 
 
-def target_share(draws: Draws, design: Design) -> Tensor:
-    """aᵀQa*/(N_a·P) on the downlink and bᵀR_u b*/(N_b·P) on the uplink: 1 for a full beam on the target."""
-    scenario = draws.scenario
-    main, assist = _target_grams(draws, design)
-    sent = main / scenario.main_antennas if scenario.link == "downlink" else assist / scenario.assist_antennas
-    return sent / scenario.bs_power
+def heard_echo(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
+    """The uplink echo's power (B, S, K) behind each combiner, with the targets at (B or 1, S, n)."""
+    a = main_response(scenario, angle, distance, scenario.target_wavefront) * reflections(scenario, distance)[..., None]
+    heard = (a.flatten(1, 2) @ (design.analog @ design.digital).conj()).unflatten(1, a.shape[1:3])
+    sent = other_gram(scenario, design, assist_response(scenario, angle))
+    return ((sent[..., None] * heard[:, :, None].conj()).sum(-2) * heard).real.sum(-2)
 
 
-def sinr(draws: Draws, design: Design) -> Tensor:
-    """Linear SINRs (B, K). A downlink user receives hᵀx, and the uplink combines with wᴴFᴴ."""
+def link_budget(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+    """Each user's signal (B, K), and all that disturbs it apart from an echo.
+
+    A downlink user receives hᵀx, and the uplink combines with wᴴFᴴ.
+    """
     scenario = draws.scenario
     if scenario.link == "downlink":
         through = draws.channels @ design.analog
@@ -71,35 +84,91 @@ def sinr(draws: Draws, design: Design) -> Tensor:
     else:
         combiners = (design.analog @ design.digital).mH
         gains = scenario.user_power * abs2(combiners @ draws.channels.mT)
-        a = main_response(scenario, draws.angle, draws.distance, scenario.target_wavefront)
-        echo = echo_gain(scenario, draws.distance) * _target_grams(draws, design)[1]
-        rest = echo[:, None] * abs2(combiners @ a[..., None])[..., 0]
-        rest = rest + scenario.noise_power * abs2(combiners).sum(-1)
-    disturbance = (gains * (1 - identity(gains))).sum(-1) + rest
-    return diagonal(gains) / torch.where(disturbance == 0, 1.0, disturbance)
+        rest = scenario.noise_power * abs2(combiners).sum(-1)
+    return diagonal(gains), (gains * (1 - identity(gains))).sum(-1) + rest
+
+
+def sinr(draws: Draws, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
+    """Linear SINRs (B, K): the least with the targets at any of the positions (B or 1, S, n)."""
+    signal, disturbance = link_budget(draws, design)
+    if draws.scenario.hears_echo:
+        disturbance = disturbance + heard_echo(draws.scenario, design, angle, distance).amax(1)
+    return signal / torch.where(disturbance == 0, 1.0, disturbance)
 
 
 def _well_formed(draws: Draws, design: Design) -> list[Tensor]:
-    """Whether F has the hybrid structure, and whether the probe covariance is one."""
+    """Whether F has the hybrid structure, whether the probe covariance is one, and whether F is on its grid."""
     scenario = draws.scenario
-    error = design.analog - analog_matrix(analog_phases(design.analog), scenario.rf_chains)
-    modulus = math.sqrt(scenario.rf_chains / scenario.main_antennas)
+    phases = analog_phases(design.analog, scenario)
+    ideal = analog_matrix(phases, scenario.rf_chains)
+    modular = (design.analog - ideal).abs().amax((1, 2)) <= TOLERANCE * ideal.abs().amax((1, 2))
     probe = design.probe_covariance / scenario.bs_power
     hermitian = abs2(probe - probe.mH).amax((1, 2)) <= TOLERANCE**2
     semidefinite = torch.linalg.cholesky_ex(probe + TOLERANCE * identity(probe)).info == 0
-    return [abs2(error).amax((1, 2)) <= (TOLERANCE * modulus) ** 2, hermitian & semidefinite]
+    off_grid = (phases - nearest_on_grid(phases, scenario.phase_bits)).abs().flatten(1) > TOLERANCE
+    return [modular, hermitian & semidefinite, ~off_grid.any(-1)]
+
+
+def _at_nodes(draws: Draws, design: Design) -> Iterator[tuple[slice, region.Nodes, Tensor, Tensor]]:
+    """For parts of the batch: the region's nodes, and ``single_crb`` at them."""
+    scenario, every, rows = draws.scenario, region.Nodes.of(draws, region.SCORE, region.lobatto), None
+    width = max(scenario.rf_chains, scenario.assist_antennas, scenario.main_antennas * (len(every.angle) > 1))
+    for some in chunks(len(draws), max(1, WORKING_VALUES // (3 * len(every.weight) * width))):
+        nodes = every.of_draws(some)
+        rows = rows if rows and nodes is every else TargetRows.at(scenario, nodes.angle, nodes.distance)
+        yield some, nodes, *single_crb(draws[some], design[some], rows, nodes.distance)
+
+
+def mean_crb(draws: Draws, design: Design) -> Tensor:
+    """(B, 2, 2), over the region."""
+    return torch.cat(
+        [(bounds * nodes.weight[:, None, None]).sum(1) for _, nodes, bounds, _ in _at_nodes(draws, design)]
+    )
+
+
+def _over_region(draws: Draws, design: Design) -> list[Tensor]:
+    """The mean objective, share and root CRBs; the worst root CRBs, SINRs and reason."""
+    scenario, parts = draws.scenario, []
+    for some, nodes, bounds, reasons in _at_nodes(draws, design):
+        roots = diagonal(bounds).sqrt()
+        parts.append(
+            [
+                objective_of(scenario, diagonal(bounds), nodes.distance) @ nodes.weight,
+                target_share(scenario, design[some], nodes.angle, nodes.distance) @ nodes.weight,
+                (roots * nodes.weight[:, None]).sum(1),
+                roots.amax(1),
+                sinr(draws[some], design[some], nodes.angle[..., None], nodes.distance[..., None]),
+                reasons.amax(1),
+            ]
+        )
+    return [torch.cat(values) for values in zip(*parts, strict=True)]
 
 
 def score_design(draws: Draws, design: Design) -> Score:
-    scenario = draws.scenario
+    scenario, (angle, distance) = draws.scenario, draws.targets
     crb, reason = crb_and_reason(draws, design)
-    sinrs, power, share = sinr(draws, design), transmit_power(draws, design), target_share(draws, design)
+    sinrs, power = sinr(draws, design, angle[:, None], distance[:, None]), transmit_power(draws, design)
+    if draws.spread.any():
+        objective, share, mean, worst, least, reason = _over_region(draws, design)
+    else:
+        variances = diagonal(crb).unflatten(-1, (-1, 2))
+        objective, share = (
+            objective_of(scenario, variances, distance).sum(-1),
+            target_share(scenario, design, angle, distance),
+        )
+        share, mean, worst, least = (
+            share.view_as(draws.angle),
+            variances.sqrt().mean(1),
+            variances.sqrt().amax(1),
+            sinrs,
+        )
     with torch.no_grad():
+        lit = share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12
+        slack = REGION_TOLERANCE if scenario.hears_echo and draws.spread.any() else TOLERANCE
         met = [
-            (sinrs >= draws.min_sinr * (1 - TOLERANCE)).all(-1),
+            (torch.minimum(sinrs, least) >= draws.min_sinr * (1 - slack)).all(-1),
             power <= scenario.bs_power * (1 + TOLERANCE),
-            share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12,
+            lit.all(-1) if lit.ndim > 1 else lit,
             *_well_formed(draws, design),
         ]
-    objective = (diagonal(crb) * draws.weights).sum(-1)
-    return Score(crb, objective, sinrs, power, share, torch.stack(met, -1), reason)
+    return Score(crb, objective, sinrs, power, share, mean, worst, least, torch.stack(met, -1), reason)

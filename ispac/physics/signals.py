@@ -8,6 +8,8 @@ from torch import Generator, Tensor
 from ispac.physics.arrays import phasor
 from ispac.physics.system import Design, Draws
 
+CANCELLING_PASSES = 2  # after the first decisions
+
 
 def gaussian(shape: tuple[int, ...], power: float, stream: Generator) -> Tensor:
     """Circular complex Gaussian samples."""
@@ -58,7 +60,7 @@ def downlink_received(draws: Draws, beams: Tensor, streams: Tensor, stream: Gene
 
 
 def downlink_echo(draws: Draws, sensing: Tensor, beams: Tensor, streams: Tensor, stream: Generator) -> Tensor:
-    """GᵀX + N at the assisting array, shape (trials, N_b, T)."""
+    """GᵀX + N at the receiving antennas, shape (trials, ·, T)."""
     return _noisy(draws, sensing.mT @ beams @ streams, stream)
 
 
@@ -76,12 +78,31 @@ def uplink_user_gains(draws: Draws, design: Design) -> Tensor:
 def uplink_received(
     draws: Draws, design: Design, sensing: Tensor, probe: Tensor, symbols: Tensor, stream: Generator
 ) -> Tensor:
-    """Fᴴ(G·S + √P_u·Σ h_k c_k + N) at the RF chains, shape (trials, N_RF, T). FᴴF = I keeps the noise white."""
+    """Fᴴ(G·S + √P_u·Σ h_k c_k + N) at the RF chains, shape (trials, N_RF, T). Only sub-arrays keep the noise white."""
     clean = design.analog.mH @ sensing @ probe + uplink_user_gains(draws, design) @ symbols
-    return _noisy(draws, clean, stream)
+    if draws.scenario.connection == "sub":
+        return _noisy(draws, clean, stream)
+    return clean + torch.linalg.qr(design.analog, mode="r").R.mH @ _noisy(draws, 0 * clean, stream)
 
 
 def uplink_decode(draws: Draws, design: Design, received: Tensor) -> Tensor:
     """Hard QPSK decisions (trials, K, T) behind the design's combiners."""
     own_gain = (design.digital.conj() * uplink_user_gains(draws, design)).sum(1)
     return nearest_qpsk(design.digital.mH @ received * own_gain.conj()[..., None])
+
+
+def decode_beside_probe(draws: Draws, design: Design, received: Tensor, probe: Tensor) -> Tensor:
+    """The receiver behind ``cancel_echo``, which knows the probe that it sent and nothing of the targets.
+
+    It projects the probe's rows out of the block and decodes. Then it subtracts its decisions, fits the echo to
+    what is left, removes that, and decodes again. The fit has one rank for each target, and so takes little noise.
+    """
+    _, levels, rows = torch.linalg.svd(probe, full_matrices=False)
+    rows = rows * (levels > 1e-6 * levels[:, :1])[..., None]
+    gains, rest = uplink_user_gains(draws, design), received
+    for _ in range(1 + CANCELLING_PASSES):
+        fit = rest @ rows.mH
+        ways = torch.linalg.svd(fit, full_matrices=False).U[..., : draws.scenario.targets]
+        decided = uplink_decode(draws, design, received - ways @ (ways.mH @ fit) @ rows)
+        rest = received - gains @ decided
+    return decided

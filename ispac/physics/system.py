@@ -19,9 +19,10 @@ class Draws(Batch):
 
     scenario: Scenario
     channels: Tensor  # (B, K, N_a)
-    angle: Tensor  # (B,) of the target, in radians
-    distance: Tensor  # (B,) of the target, in metres
+    angle: Tensor  # (B,) of the target in radians, or (B, n) of several
+    distance: Tensor  # the same, in metres
     min_sinr: Tensor  # (B, K) linear
+    spread: Tensor  # (B, 2) half-widths of the region in which the target is, in radians and metres
     places: Tensor | None = None  # (B, K, 2) the users' angles and ranges, where they are known
 
     @classmethod
@@ -41,30 +42,44 @@ class Draws(Batch):
     def of(cls, scenario: Scenario, channels: Tensor) -> "Draws":
         ones = torch.ones(len(channels), dtype=torch.float64, device=channels.device)
         min_sinr = 10 ** (ones.new_tensor(scenario.min_sinr_db) / 10) * ones.new_ones(channels.shape[:2])
-        angle = math.radians(scenario.target_angle_deg)
-        return cls(scenario, channels, angle * ones, scenario.target_range_m * ones, min_sinr)
+        places = ones.new_tensor([(math.radians(angle), distance) for angle, distance in scenario.places])
+        angle, distance = ((ones[:, None] * values).squeeze(1) for values in places.T)
+        spread = ones[:, None] * ones.new_tensor([math.radians(scenario.target_spread_deg), scenario.target_spread_m])
+        return cls(scenario, channels, angle, distance, min_sinr, spread)
 
     def scenario_of(self, row: int) -> Scenario:
         """The scenario with this draw's own target and SINR targets."""
         levels = [round(level, 12) for level in (10 * self.min_sinr[row].log10()).tolist()]
         return self.scenario.replace(
-            target_angle_deg=round(math.degrees(self.angle[row]), 13),
-            target_range_m=float(self.distance[row]),
+            target_angle_deg=[round(math.degrees(angle), 13) for angle in self.angle[row].view(-1).tolist()],
+            target_range_m=self.distance[row].tolist(),
+            target_spread_deg=round(math.degrees(self.spread[row, 0]), 13),
+            target_spread_m=float(self.spread[row, 1]),
             min_sinr_db=levels[0] if len(set(levels)) == 1 else levels or self.scenario.min_sinr_db,
         )
 
     @property
-    def weights(self) -> Tensor:
-        """(B, 2): the objective is weights[0]·CRB_θ + weights[1]·CRB_r."""
-        ones = torch.ones_like(self.distance)
-        return torch.stack([self.distance**2 if self.scenario.objective == "position" else ones, ones], -1)
+    def targets(self) -> tuple[Tensor, Tensor]:
+        """Angles and ranges, each (B, n) also for one target."""
+        shape = len(self.angle), self.scenario.targets
+        return self.angle.reshape(shape), self.distance.reshape(shape)
+
+
+def objective_weights(scenario: Scenario, distance: Tensor) -> Tensor:
+    """(..., 2): a target at ``distance`` adds weights[0]·CRB_θ + weights[1]·CRB_r to the objective."""
+    ones = torch.ones_like(distance)
+    return torch.stack([distance**2 if scenario.objective == "position" else ones, ones], -1)
+
+
+def objective_of(scenario: Scenario, variances: Tensor, distance: Tensor) -> Tensor:
+    return (variances * objective_weights(scenario, distance)).sum(-1)
 
 
 @dataclass(frozen=True)
 class Design(Batch):
     """A batch of designs. ``score`` and ``crb`` also take NumPy arrays here, and a single design."""
 
-    analog: Tensor  # F (B, N_a, N_RF), with its 1/√M
+    analog: Tensor  # F (B, N_a, N_RF), with columns of unit length
     digital: Tensor  # precoders or combiners as columns (B, N_RF, K)
     probe_covariance: Tensor  # R_d (B, N_RF, N_RF) or R_u (B, N_b, N_b), in watts
 

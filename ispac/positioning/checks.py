@@ -12,11 +12,12 @@ from ispac.scenario import Scenario
 
 
 def warn_of_aliases(scenario: Scenario, region: Region, found: Estimate) -> None:
-    """Downlink angles come from the half-wavelength array, so only the uplink has aliases."""
-    if scenario.link == "downlink" or found.angle.isnan().all():
+    """Angles from the half-wavelength assisting array have no aliases."""
+    if (scenario.link, scenario.echo_receiver) == ("downlink", "assist") or found.angle.isnan().all():
         return
     sine, distance = float(found.angle.sin().nanmedian()), float(found.distance.nanmedian())
     (low, high), (exact, near) = region.sines, alias_period(scenario)
+    near = near if scenario.link == "uplink" and scenario.targets == 1 else exact
     for period, kind in ((exact, "aliases, which give the same echo"), (near, "near-aliases from the sub-arrays")):
         if high - low <= period * (1 + 1e-9):
             continue
@@ -34,7 +35,9 @@ def warn_of_edges(region: Region, found: Estimate) -> None:
     edges = [(found.angle, end, f"{math.degrees(end):.4g}°", "--sector") for end in region.angles]
     edges += [(found.distance, end, f"{end:.4g} m", "--range") for end in region.ranges]
     for values, end, place, option in edges:
-        count = int(torch.isclose(values, values.new_tensor(end), rtol=1e-6, atol=1e-9).sum())
+        count = int(
+            torch.isclose(values, values.new_tensor(end), rtol=1e-6, atol=1e-9).view(len(values), -1).any(1).sum()
+        )
         if count:
             warn(
                 f"the peak lies on the edge of the search, at {place}, in {count} of {len(values)} trials; "
@@ -53,11 +56,13 @@ def warn_of_fit(region: Region, fit: Fit, estimator: str) -> None:
             f"no target was found in the sector {region}{among(outside)}: an estimate there does not fit the echo, "
             f"which a target at {math.degrees(angle):.2f}° and {distance:.3g} m explains; move --sector or --range"
         )
-    if (empty := ~fit.found & ~outside).any():
+    if (empty := ~fit.found.any(1) & ~outside).any():
         warn(
             f"no target was found{among(empty)}: no position explains more of the echo than noise would, at a "
             f"false-alarm rate of {FALSE_ALARM:g}; if there is one, check the waveform and the array's keys"
         )
+    if (missing := fit.found.any(1) & ~fit.found.all(1)).any():
+        warn(f"fewer targets were found than the scenario lists{among(missing)}; the others' estimates are NaN")
     if fit.rest.any():
         warn(
             f"the estimate does not fit the whole echo{among(fit.rest)}: more than noise is left, such as another "

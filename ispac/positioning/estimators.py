@@ -1,36 +1,41 @@
 """``two-stage`` for either link, and ``joint``, which refines it by maximum likelihood."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, chunks
-from ispac.errors import InputError
+from ispac.batch import abs2, identity
+from ispac.errors import InputError, require_choice
 from ispac.physics.arrays import assist_response, phasor
 from ispac.positioning.echo import Echo, Likelihood
+from ispac.positioning.peaks import Peak, ascend, search
 from ispac.positioning.search import MOST_SINE, Region, Spectrum, climb, grid_over
+from ispac.scenario import Scenario
 
 Estimator = Literal["two-stage", "joint"]
 SUBSPACE_LOSS = 1e-4  # singular values of d(φ) under this share of the largest are dropped
-SCORING_STEPS = 12
 RANGE_STARTS = 3
-GRID_POINTS = (3, 1)  # a lobe, in sinθ and in 1/r. An angle makes up for most of an error in the range.
-GRID_VALUES = 2**21  # in memory at a time
 SPHERICAL_ROUNDS = 2
+CUTS = 3  # trials that get spectra where no stage makes them
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Positions (trials,) in radians and metres."""
+    """Positions in radians and metres: (trials,), or (trials, n) for several targets."""
 
     angle: Tensor
     distance: Tensor
-    angle_spectrum: Spectrum  # over θ; on the uplink as seen from the array's centre
+    angle_spectrum: Spectrum  # over θ
     range_spectrum: Spectrum  # over r, at the first stage's angle
+
+    @property
+    def places(self) -> Tensor:
+        """(trials, n, 2)."""
+        return torch.stack([self.angle, self.distance], -1).view(len(self.angle), -1, 2)
 
 
 def _share(model: Tensor, signal: Tensor) -> Tensor:
@@ -39,7 +44,7 @@ def _share(model: Tensor, signal: Tensor) -> Tensor:
     return abs2(along) / abs2(model).sum(-1).clamp(min=1e-300)
 
 
-def _downlink(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
+def _on_assisting_array(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
     """MUSIC on the assisting array for the angle, then maximum likelihood for the range."""
     signal, likelihood = echo.signal_vector(), Likelihood.of(echo)
     sines, nearness = (grid_over(region.sines, points[0], signal), grid_over(region.nearness, points[1], signal))
@@ -67,11 +72,11 @@ def _curvature_subspace(echo: Echo, region: Region, x: Tensor) -> Tensor:
     return rows[: min(int((values > SUBSPACE_LOSS * values[0]).sum()), max(1, echo.mixing.shape[-1] // 2))]
 
 
-def _uplink(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
+def _on_main_array(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
     """MUSIC for the direction seen from the array's centre, whatever the curvature; then MUSIC for the range."""
     scenario, signal = echo.scenario, echo.signal_vector()
-    half = scenario.aperture_m / 2
-    x = grid_over((-half, half), scenario.main_antennas, signal)
+    x = grid_over((-scenario.aperture_m / 2, scenario.aperture_m / 2), scenario.main_antennas, signal)
+    half = scenario.aperture_m / 2 * (scenario.origin == "first")  # from the origin to the centre
     shapes = _curvature_subspace(echo, region, x)
     mixed = (shapes.mT[..., None] * echo.mixing[0, :, None]).flatten(1)
 
@@ -114,59 +119,103 @@ def _uplink(echo: Echo, region: Region, points: tuple[int, int]) -> Estimate:
         centred = climb(by_direction, sines, by_direction(sines[None]))[:, None]
         near = climb(by_nearness, nearness, in_range := by_nearness(nearness[None]))
     angle = angle_at(centred, near[:, None])[:, 0].clamp(*region.angles)
-    return Estimate(angle, 1 / near, Spectrum(sines.clamp(-1, 1).asin(), in_angle), Spectrum(1 / nearness, in_range))
+    return Estimate(
+        angle,
+        1 / near,
+        Spectrum(sines.clamp(-1, 1).asin(), in_angle, " from the array's centre"),
+        Spectrum(1 / nearness, in_range),
+    )
 
 
 def two_stage(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> Estimate:
     """Two searches in one dimension each. ``points`` are the sizes of their first grids."""
     scenario = echo.scenario
-    if scenario.link == "downlink" and scenario.assist_antennas < 2:
+    if scenario.link == "downlink" and scenario.other_antennas < 2:
         raise InputError("the downlink's MUSIC search needs at least 2 assist_antennas")
     if scenario.link == "uplink" and echo.mixing.shape[-1] < 3:
         raise InputError("the uplink's MUSIC searches need at least 3 rf_chains")
-    stages = _downlink if scenario.link == "downlink" else _uplink
+    if scenario.echo_receiver == "main":  # which hears the target's response as it is
+        echo = replace(echo, mixing=identity(echo.received.mT)[None])
+    stages = (
+        _on_assisting_array if (scenario.link, scenario.echo_receiver) == ("downlink", "assist") else _on_main_array
+    )
     return stages(echo, region, points or region.points(scenario))
 
 
-def grid_peak(likelihood: Likelihood, region: Region) -> tuple[Tensor, Tensor]:
-    """The most likely (θ, r), each (trials,), on a coarse grid in two dimensions."""
-    lobes, like = region.lobes(likelihood.echo.scenario), likelihood.energy
-    sines = grid_over(region.sines, math.ceil(GRID_POINTS[0] * lobes[0]) + 2, like)
-    nearness = grid_over(region.nearness, math.ceil(GRID_POINTS[1] * lobes[1]) + 2, like)
-    angles, distances = (grid.flatten()[None] for grid in torch.meshgrid(sines.asin(), 1 / nearness, indexing="ij"))
-    parts = chunks(angles.shape[1], max(1, GRID_VALUES // (len(like) * max(likelihood.echo.mixing.shape[1:]))))
-    best = torch.cat([likelihood.explained(angles[:, part], distances[:, part]) for part in parts], 1).argmax(1)
-    return angles[0, best], distances[0, best]
+def _has_two_stages(echo: Echo) -> bool:
+    scenario = echo.scenario
+    enough = scenario.other_antennas >= 2 if scenario.link == "downlink" else echo.mixing.shape[-1] >= 3
+    return enough and scenario.targets == 1
 
 
-def ascend(likelihood: Likelihood, region: Region, angle: Tensor, distance: Tensor) -> Tensor:
-    """(θ, r, explained share), each (trials,), at the local maximum. No step lowers the likelihood."""
-    lengths = angle.new_tensor([0, 1, 0.4, 0.1, 0.02])
-    for _ in range(SCORING_STEPS):
-        step = likelihood.scoring_step(angle, distance)
-        angles = (angle[:, None] + lengths * step[:, :1]).clamp(*region.angles)
-        distances = 1 / (1 / distance[:, None] - lengths * step[:, 1:] / distance[:, None] ** 2).clamp(*region.nearness)
-        value, best = likelihood.explained(angles, distances).max(1, keepdim=True)
-        angle, distance = angles.gather(1, best)[:, 0], distances.gather(1, best)[:, 0]
-        if not (best.bool() & (step[:, 1:].abs() > 1e-8 * distance[:, None])).any():
-            break
-    return torch.stack([angle, distance, value[:, 0]])
+def _is_the_papers(scenario: Scenario) -> bool:
+    return not scenario.has_region and (scenario.targets, scenario.echo_receiver, scenario.connection) == (
+        1,
+        "assist",
+        "sub",
+    )
+
+
+def _in_scenario_order(scenario: Scenario, peak: Peak) -> Peak:
+    """Each estimate goes to the scenario's target that it is nearest to, in beamwidths of angle and of range."""
+    from scipy.optimize import linear_sum_assignment
+
+    def beamwidths(angle: Tensor, distance: Tensor) -> Tensor:
+        return torch.stack([angle.sin(), scenario.aperture_m / (2 * distance)], -1)
+
+    angle, distance = peak.angle.new_tensor(scenario.places).T
+    costs = torch.cdist(
+        beamwidths(angle.deg2rad(), distance).expand(len(peak), -1, -1), beamwidths(peak.angle, peak.distance)
+    )
+    order = torch.stack([torch.from_numpy(linear_sum_assignment(cost**2)[1]) for cost in costs.numpy(force=True)]).to(
+        angle.device
+    )
+    return Peak(peak.angle.gather(1, order), peak.distance.gather(1, order), peak.explained)
+
+
+def _with_cuts(likelihood: Likelihood, region: Region, peak: Peak) -> Estimate:
+    """With spectra that are cuts through the likelihood of one target, at the first one's estimate."""
+    points, like = region.points(likelihood.echo.scenario), likelihood.energy
+    angles, distances = grid_over(region.sines, points[0], like).asin(), 1 / grid_over(region.nearness, points[1], like)
+    few = Likelihood.of(likelihood.echo[torch.arange(min(CUTS, len(peak)))])
+    in_angle = few.explained(*torch.broadcast_tensors(angles, peak.distance[:CUTS, :1]))
+    in_range = few.explained(*torch.broadcast_tensors(peak.angle[:CUTS, :1], distances))
+    return Estimate(
+        peak.angle.squeeze(1), peak.distance.squeeze(1), Spectrum(angles, in_angle), Spectrum(distances, in_range)
+    )
 
 
 def joint(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> Estimate:
-    """Maximum likelihood near the two-stage estimate.
+    """Maximum likelihood near the two-stage estimate, and for other systems than the paper's also from a grid.
 
     The downlink's first angle comes from the small array alone, and its error can favour a wrong range. So
     the downlink also climbs from a few evenly spread ranges.
     """
-    first, likelihood = two_stage(echo, region, points), Likelihood.of(echo)
+    scenario, likelihood = echo.scenario, Likelihood.of(echo)
+    if not (_is_the_papers(scenario) or _has_two_stages(echo)):
+        return _with_cuts(
+            likelihood, region, _in_scenario_order(scenario, search(likelihood, region, scenario.targets))
+        )
+    first = two_stage(echo, region, points)
     starts = [first.distance]
-    if echo.scenario.link == "downlink":
-        spread = grid_over(region.nearness, RANGE_STARTS + 2, first.angle)[1:-1]
-        starts += [(1 / near).expand_as(first.angle) for near in spread]
-    peaks = torch.stack([ascend(likelihood, region, first.angle, start) for start in starts])
-    angle, distance, _ = peaks.gather(0, peaks[:, 2:].argmax(0, keepdim=True).expand(1, 3, -1))[0]
-    return replace(first, angle=angle, distance=distance)
+    if scenario.link == "downlink" and scenario.echo_receiver == "assist":
+        starts += [
+            (1 / near).expand_as(first.angle)
+            for near in grid_over(region.nearness, RANGE_STARTS + 2, first.angle)[1:-1]
+        ]
+    peaks = [ascend(likelihood, region, first.angle[:, None], start[:, None]) for start in starts]
+    peak = reduce(Peak.higher, peaks if _is_the_papers(scenario) else [*peaks, search(likelihood, region, 1)])
+    return replace(first, angle=peak.angle[:, 0], distance=peak.distance[:, 0])
 
 
 ESTIMATORS: dict[Estimator, Callable[[Echo, Region], Estimate]] = {"two-stage": two_stage, "joint": joint}
+
+
+def estimator_for(scenario: Scenario, name: Estimator | None, frames: int = 1) -> Estimator:
+    """By default the paper's estimator for the paper's system, and else ``joint``."""
+    if name is None:
+        return "two-stage" if _is_the_papers(scenario) and frames == 1 else "joint"
+    require_choice("estimator", name, ESTIMATORS)
+    if name == "two-stage" and (scenario.targets > 1 or frames > 1):
+        raise InputError("two-stage finds one target in one frame; use --estimator joint")
+    return name

@@ -1,14 +1,14 @@
 """Whether an echo holds a target at all, and whether an estimate explains it. The noise power is unknown."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2
+from ispac.batch import Batch, energy, indices, select
 from ispac.positioning.echo import Echo, Likelihood
-from ispac.positioning.estimators import ascend, grid_peak
+from ispac.positioning.peaks import Peak, ascend, search
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 
@@ -25,7 +25,7 @@ class Fit(Batch):
 
     explained: Tensor  # the share of the echo's energy that a target at the estimate explains
     threshold: Tensor  # the share that noise alone exceeds, somewhere in the search, at the rate FALSE_ALARM
-    found: Tensor  # there is a target in the search
+    found: Tensor  # (B, n) each target is there, in the search
     rest: Tensor  # more than noise is left beside it
     off_peak: Tensor  # the estimate is clearly less likely than the peak next to it
     elsewhere: Tensor  # (B, 2) a position outside the search that fits far better; NaN if there is none
@@ -44,34 +44,42 @@ def detection_threshold(scenario: Scenario, region: Region, samples: int, rate: 
     return -math.expm1(-level / max(samples - 1, 1))
 
 
-def _has_rest(likelihood: Likelihood, angle: Tensor, distance: Tensor, explained: Tensor) -> Tensor:
+def _has_rest(likelihood: Likelihood, peak: Peak) -> Tensor:
     """The largest singular value of m×n unit noise exceeds √m + √n + t with a chance under exp(−t²)."""
-    rest = likelihood.residual(angle, distance)
+    rest = likelihood.frames[0].residual(peak.angle, peak.distance)
     rows, columns = rest.shape[1:]
     strongest = torch.linalg.matrix_norm(rest, 2) ** 2
     limit = (math.sqrt(rows) + math.sqrt(columns) + math.sqrt(SHORTFALL)) ** 2 / (rows * columns)
-    return (strongest > limit * abs2(rest).sum((1, 2))) & (strongest > MISFIT * explained * likelihood.energy)
+    return (strongest > limit * energy(rest)) & (strongest > MISFIT * peak.explained * likelihood.energy)
 
 
-def _peak(likelihood: Likelihood, region: Region) -> Tensor:
-    return ascend(likelihood, region, *grid_peak(likelihood, region))
+def _own_shares(likelihood: Likelihood, peak: Peak) -> Tensor:
+    """What each target (trials, n) explains of all that the others leave."""
+    if peak.angle.shape[1] == 1:
+        return peak.explained[:, None]
+    others = (
+        torch.stack([part.roll(-i, 1)[:, 1:] for i in range(part.shape[1])], 1) for part in (peak.angle, peak.distance)
+    )
+    without = likelihood.explained_together(*others)
+    return (peak.explained[:, None] - without) / (1 - without).clamp(min=CLEANEST)
 
 
-def judge(echo: Echo, region: Region, angle: Tensor, distance: Tensor) -> Fit:
-    """A trial whose estimate leaves doubt is searched again, on a grid: in the ``region``, and then everywhere."""
+def judge(echo: Echo, region: Region, places: Tensor) -> Fit:
+    """Of estimates (trials, n, 2). A doubtful trial is searched again, on a grid: in the ``region``, and everywhere."""
     likelihood, scenario, samples = Likelihood.of(echo), echo.scenario, echo.received[0].numel()
-    explained = likelihood.explained(angle[:, None], distance[:, None])[:, 0]
-    threshold = detection_threshold(scenario, region, samples)
-    peak = ascend(likelihood, region, angle, distance)
-    rest = _has_rest(likelihood, *peak)
-    elsewhere = torch.full_like(peak[:2].T, math.nan)
-    if (doubtful := rest | (peak[2] < threshold)).any():
-        some = Likelihood.of(replace(echo, received=echo.received[doubtful], waveform=echo.waveform[doubtful]))
-        again, plane = _peak(some, region), Region.everywhere(scenario, region)
-        peak[:, doubtful] = torch.where(again[2] > peak[2, doubtful], again, peak[:, doubtful])
-        rest[doubtful], other = _has_rest(some, *peak[:, doubtful]), _peak(some, plane)
-        better = (other[2] > ELSEWHERE * peak[2, doubtful]) & (other[2] > detection_threshold(scenario, plane, samples))
-        elsewhere[doubtful] = torch.where(better[:, None], other[:2].T, math.nan)
-    found = (peak[2] > threshold) & elsewhere[:, 0].isnan()
-    off_peak = samples * (peak[2] - explained) > SHORTFALL * (1 - peak[2]).clamp(min=CLEANEST)
-    return Fit(explained, torch.full_like(explained, threshold), found, found & rest, found & off_peak, elsewhere)
+    explained = likelihood.explained_together(*places[:, None].unbind(-1))[:, 0]
+    threshold, peak = detection_threshold(scenario, region, samples), ascend(likelihood, region, *places.unbind(-1))
+    rest, elsewhere = _has_rest(likelihood, peak), torch.full_like(places[:, 0], math.nan)
+    if len(rows := indices(rest | (peak.explained < threshold))):
+        some, plane = Likelihood.of(echo[rows]), Region.everywhere(scenario, region)
+        inside, other = peak[rows].higher(search(some, region, scenario.targets)), search(some, plane, 1)
+        better = other.explained > (ELSEWHERE * inside.explained).clamp(
+            min=detection_threshold(scenario, plane, samples)
+        )
+        peak, rest[rows] = peak.put(rows, inside), _has_rest(some, inside)
+        elsewhere[rows] = select(better, torch.cat([other.angle, other.distance], 1), math.nan)
+    found = (_own_shares(likelihood, peak) > threshold) & elsewhere[:, :1].isnan()
+    off_peak = samples * (peak.explained - explained) > SHORTFALL * (1 - peak.explained).clamp(min=CLEANEST)
+    return Fit(
+        explained, torch.full_like(explained, threshold), found, found.any(1) & rest, found.any(1) & off_peak, elsewhere
+    )

@@ -33,11 +33,18 @@ class Region:
 
     @classmethod
     def around(cls, scenario: Scenario, sector_deg: Span | None, range_m: Span | None) -> "Region":
-        """By default, the widest sector without near-aliases around the position that was designed for."""
-        centre, half = math.sin(math.radians(scenario.target_angle_deg)), alias_period(scenario)[1] / 2
-        sines = max(centre - half, -MOST_SINE), min(centre + half, MOST_SINE)
-        low, high = map(math.asin, sines) if sector_deg is None else map(math.radians, sector_deg)
-        return cls((low, high), range_m or (scenario.target_range_m / 2.5, scenario.target_range_m * 2.5))
+        """By default the scenario's region, and else the widest sector without near-aliases around each target."""
+        (angles, distances), half = zip(*scenario.places, strict=True), alias_period(scenario)[1] / 2
+        across, along = scenario.target_spread_deg, scenario.target_spread_m
+        sines = (math.sin(math.radians(angle)) + side * half for angle, side in ((min(angles), -1), (max(angles), 1)))
+        sector_deg = sector_deg or ((angles[0] - across, angles[0] + across) if across else None)
+        low, high = (
+            map(math.radians, sector_deg)
+            if sector_deg
+            else (math.asin(min(max(s, -MOST_SINE), MOST_SINE)) for s in sines)
+        )
+        ranges = (distances[0] - along, distances[0] + along) if along else (min(distances) / 2.5, max(distances) * 2.5)
+        return cls((low, high), range_m or ranges)
 
     @classmethod
     def everywhere(cls, scenario: Scenario, region: "Region") -> "Region":
@@ -76,13 +83,14 @@ class Region:
 def alias_period(scenario: Scenario) -> tuple[float, float]:
     """The steps in sinθ after which the main array's response, and its sub-arrays' common phase, repeat."""
     exact = scenario.wavelength / scenario.spacing
-    return exact, exact * scenario.rf_chains / scenario.main_antennas
+    return exact, exact * (scenario.rf_chains / scenario.main_antennas if scenario.connection == "sub" else 1)
 
 
 @dataclass(frozen=True)
 class Spectrum:
     grid: Tensor  # (points,) or (trials, points)
     values: Tensor  # (trials, points), between 0 and 1: the share of the signal that the model explains
+    remark: str = ""  # on what the grid measures
 
 
 def grid_over(span: Span, points: int, like: Tensor) -> Tensor:

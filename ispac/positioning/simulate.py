@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from ispac.physics import signals
 from ispac.physics.arrays import phasor
-from ispac.physics.channels import echo_gain, sensing_channel
+from ispac.physics.channels import reflections, sensing_channel
 from ispac.physics.fisher import crb_and_reason
 from ispac.physics.system import Design, Draws
 from ispac.positioning.echo import Echo
@@ -20,39 +20,46 @@ Cancellation = Literal["perfect", "decoded"]
 
 def simulate_echo(
     truth: Draws, design: Design, assumed: Scenario, trials: int, sic: Cancellation, stream: Generator
-) -> tuple[Echo, float]:
-    """Echoes of one draw, each with a new waveform, noise and reflection phase, and the symbol error rate.
+) -> tuple[Echo, Tensor]:
+    """Echoes, each with a new waveform, noise and common reflection phase.
 
-    The echo carries only the ``assumed`` scenario. The downlink decodes nothing here, so its rate is NaN.
+    ``truth`` and ``design`` have one row, or one a trial. The echo carries only the ``assumed`` scenario. With it
+    come the symbol error rates (2,) of the uplink, with the echo and without. The downlink's are NaN.
     """
-    scenario = truth.scenario
-    turn = torch.rand(trials, dtype=torch.float64, generator=stream, device=stream.device)
-    reflection = echo_gain(scenario, truth.distance).sqrt() * phasor(2 * math.pi * turn)
-    sensing = sensing_channel(scenario, truth.angle, truth.distance, reflection)
+    scenario, (angle, distance) = truth.scenario, truth.targets
+    turn = torch.rand(trials, 1, dtype=torch.float64, generator=stream, device=stream.device)
+    sensing = sensing_channel(
+        scenario, angle, distance, reflections(scenario, distance) * phasor(2 * math.pi * turn)
+    ).sum(1)
     if scenario.link == "downlink":
         beams, streams = signals.downlink_transmit(design, trials, scenario.snapshots, stream)
-        return Echo(assumed, beams, signals.downlink_echo(truth, sensing, beams, streams, stream), streams), math.nan
+        return Echo(
+            assumed, beams, signals.downlink_echo(truth, sensing, beams, streams, stream), streams
+        ), turn.new_full((2,), math.nan)
     probe = signals.uplink_probe(design, trials, scenario.snapshots, stream)
     symbols = signals.qpsk((trials, scenario.users, scenario.snapshots), stream)
     received = signals.uplink_received(truth, design, sensing, probe, symbols, stream)
-    decided = signals.uplink_decode(truth, design, received)
+    plain = signals.uplink_decode(truth, design, received - design.analog.mH @ sensing @ probe)
+    decided = (
+        signals.decode_beside_probe(truth, design, received, probe)
+        if scenario.cancel_echo
+        else signals.uplink_decode(truth, design, received)
+    )
     cleaned = received - signals.uplink_user_gains(truth, design) @ (symbols if sic == "perfect" else decided)
-    errors = float(((decided - symbols).abs() > 0.1).double().mean())
-    return Echo(assumed, design.analog.conj(), cleaned, probe), errors
+    errors = ((torch.stack([decided, plain]) - symbols).abs() > 0.1).double().flatten(1).mean(1)
+    return Echo.uplink(assumed, design.analog, cleaned, probe), errors
 
 
 def bound_for_waveform(truth: Draws, design: Design, echo: Echo) -> Tensor:
-    """The CRB (2, 2) of the waveforms that were sent, averaged over the trials.
+    """The CRB (trials, 2n, 2n) of the waveforms that were sent.
 
     It is the design's own bound, unless there are too few snapshots to shape the waveform.
     """
-    rows = [0] * len(echo)
-    covariance = echo.waveform @ echo.waveform.mH / echo.waveform.shape[-1]
-    if echo.waveform.shape[1] <= echo.waveform.shape[2]:
-        return crb_and_reason(truth, design)[0][0]
-    if truth.scenario.link == "downlink":
-        beams = (design.analog.mH @ echo.mixing).expand(len(echo), -1, -1)
-        sent = replace(design[rows], digital=beams[..., :0], probe_covariance=beams @ covariance @ beams.mH)
-    else:
-        sent = replace(design[rows], probe_covariance=covariance)
-    return crb_and_reason(truth[rows], sent)[0].mean(0)
+    if echo.waveform.shape[1] > echo.waveform.shape[2]:
+        covariance = echo.waveform @ echo.waveform.mH / echo.waveform.shape[-1]
+        design = design[[0] * len(echo)] if len(design) == 1 else design
+        if truth.scenario.link == "downlink":
+            beams = torch.linalg.pinv(design.analog) @ echo.mixing
+            design, covariance = replace(design, digital=beams[..., :0]), beams @ covariance @ beams.mH
+        design = replace(design, probe_covariance=covariance)
+    return crb_and_reason(truth, design)[0].expand(len(echo), -1, -1)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 RESAMPLES = 1000
+LEAST_TRIALS = 10  # behind an interval on an RMSE
 
 
 def _ranks(count: int, level: float) -> list[int]:
@@ -52,3 +53,12 @@ def ratio_of_quantiles(name: str, above: np.ndarray, below: np.ndarray, level: f
     if not 0 < min(ranks := _ranks(len(above), level)) <= max(ranks) <= len(above):
         low = high = math.nan
     return {name: float(ratios[0]), f"{name}_low": low, f"{name}_high": high}
+
+
+def root_mean_square(name: str, errors: ArrayLike) -> dict[str, float]:
+    """With a normal interval on the log of the mean square, which widens where a few outliers carry it."""
+    squares = np.square(np.asarray(errors, float))
+    mean = float(squares.mean()) if squares.size else math.nan
+    enough = squares.size >= LEAST_TRIALS and mean > 0
+    reach = math.exp(1.96 * squares.std(ddof=1) / (2 * mean * math.sqrt(squares.size))) if enough else math.nan
+    return {name: mean**0.5, f"{name}_low": mean**0.5 / reach, f"{name}_high": mean**0.5 * reach}

@@ -1,42 +1,82 @@
-"""Batched L-BFGS over the analog phases. Each draw has its own step, memory and stop."""
+"""Batched L-BFGS. Each draw has its own step, memory and stop."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices, select
-from ispac.optimize.problem import Problem, spread
-from ispac.physics.arrays import phasor
+from ispac.optimize.problem import Problem
 
 MEMORY = 12
 LARGEST_TURN = 1.5  # radians that one step may move a phase
 
 
+def packed(phases: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Phases and complex matrices (B, ·, ·) as one real vector a draw."""
+    return torch.cat([phases, *(torch.view_as_real(matrix.resolve_conj()).flatten(1) for matrix in matrices)], 1)
+
+
+def unpacked(problem: Problem, variables: Tensor, shapes: Sequence[tuple[int, int]]) -> tuple[Tensor, list[Tensor]]:
+    phases, *parts = variables.split([problem.phase_count, *(2 * rows * columns for rows, columns in shapes)], 1)
+    pairs = (part.reshape(len(part), *shape, 2) for part, shape in zip(parts, shapes, strict=True))
+    return phases, [torch.complex(pair[..., 0], pair[..., 1]) for pair in pairs]
+
+
 @dataclass(frozen=True)
 class Point(Batch):
-    """Phases with the best smoothed digital design behind them. Values change like the log of the CRB."""
+    """Phases with a smoothed digital design behind them. Values change like the log of the CRB."""
 
-    phases: Tensor  # (B, N_a)
+    phase_count: int
+    variables: Tensor  # (B, n): the phases, and then any digital variables that are not solved for
     value: Tensor  # (B,)
-    gradient: Tensor  # (B, N_a)
-    curvature: Tensor  # (B, N_a) positive stand-in for the Hessian's diagonal
+    gradient: Tensor  # (B, n)
+    curvature: Tensor  # (B, n) positive stand-in for the Hessian's diagonal
     feasible: Tensor  # (B,)
-    state: Tensor  # (B, ·) what the link needs to evaluate nearby phases on the same scale
+    state: Tensor  # (B, ·) what the link needs to evaluate nearby points on the same scale
+    blur: Tensor  # (B,) about how much of the objective the smoothing costs; infinite if that is unknown
 
     @classmethod
     def of(
-        cls, problem: Problem, phases: Tensor, value: Tensor, pull: Tensor, feasible: Tensor, state: Tensor
+        cls,
+        problem: Problem,
+        variables: Tensor,
+        value: Tensor,
+        pull: Tensor,
+        feasible: Tensor,
+        state: Tensor,
+        digital: Sequence[tuple[Tensor, Tensor]] = (),
+        blur: Tensor | None = None,
     ) -> "Point":
-        """``pull`` is minus the derivative of ``value`` by E*.
+        """``pull`` is −∂value/∂E*. ``digital`` has ∂value/∂Z* and ∂²value/∂Z∂Z* for each complex variable Z.
 
         A phase in a field of strength p has curvature p at its optimum, which makes the preconditioner.
         """
-        field = 2 * spread(problem.rows, pull) * phasor(-phases)
-        strength = field.abs()
+        gradient, strength = problem.analog.slopes(problem.rows, variables[:, : problem.phase_count], pull)
         curvature = strength + 0.1 * strength.mean(-1, keepdim=True) + 1e-300
-        return cls(phases, value, -field.imag, curvature, feasible, state)
+        if problem.held is not None:
+            gradient = gradient.masked_fill(problem.held, 0)
+        if digital:
+            gradient = packed(gradient, [2 * slope for slope, _ in digital])
+            bends = [(2 * bend[..., None]).expand(*slope.shape, 2).flatten(1) for slope, bend in digital]
+            curvature = torch.cat([curvature, *bends], 1)
+        value = torch.where(value.isfinite(), value, math.inf)
+        return cls(
+            problem.phase_count,
+            variables,
+            value,
+            gradient,
+            curvature,
+            feasible,
+            state,
+            torch.full_like(value, math.inf) if blur is None else blur,
+        )
+
+    @property
+    def phases(self) -> Tensor:
+        return self.variables[:, : self.phase_count]
 
 
 Move = Callable[[Problem, Point, Tensor], Point]
@@ -44,52 +84,76 @@ Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases aft
 
 
 @dataclass(frozen=True)
+class _Memory(Batch):
+    """The last steps, and the gradient's changes over them, in a ring that is written in place."""
+
+    steps: Tensor  # (B, MEMORY, n)
+    changes: Tensor
+    order: Tensor  # (B, MEMORY) the slots, oldest first
+    products: Tensor  # (B, MEMORY, MEMORY) step i · change j for i ≤ j, in that order
+    newest: Tensor  # (B, n) the last change
+
+    @classmethod
+    def empty(cls, like: Tensor) -> "_Memory":
+        steps, changes = like.new_zeros(2, len(like), MEMORY, like.shape[1])
+        order = torch.arange(MEMORY, device=like.device).repeat(len(like), 1)
+        return cls(steps, changes, order, like.new_zeros(len(like), MEMORY, MEMORY), torch.zeros_like(like))
+
+    def learn(self, wanted: Tensor, step: Tensor, change: Tensor) -> "_Memory":
+        rows = indices(wanted)
+        oldest = rows, self.order[rows, 0]
+        self.steps[oldest], self.changes[oldest] = step[rows], change[rows]
+        order, products = self.order.roll(-1, 1), torch.nn.functional.pad(self.products[:, 1:, 1:], (0, 1, 0, 1))
+        products[..., -1] = (change[:, None] @ self.steps.mT)[:, 0].gather(1, order)
+        kept = (
+            select(wanted, order, self.order),
+            select(wanted, products, self.products),
+            select(wanted, change, self.newest),
+        )
+        return _Memory(self.steps, self.changes, *kept)
+
+    def direction(self, point: Point) -> Tensor:
+        """The two-loop recursion, as two triangular solves."""
+        order, own = self.order[:, None], self.products.diagonal(dim1=1, dim2=2)
+        triangle = self.products + torch.diag_embed((own == 0).to(own.dtype))
+        newest = (self.newest.square() / point.curvature).sum(-1)
+        scale = torch.where(newest > 0, own[:, -1] / newest, 1.0)[:, None] / point.curvature
+        gradient = point.gradient[:, None]
+        first = torch.linalg.solve_triangular(
+            triangle.mT, (gradient @ self.steps.mT).gather(2, order), upper=False, left=False
+        )
+        inner = scale[:, None] * torch.baddbmm(gradient, first.scatter(2, order, first), self.changes, alpha=-1)
+        rest = own[:, None] * first - (inner @ self.changes.mT).gather(2, order)
+        second = torch.linalg.solve_triangular(triangle, rest, upper=True, left=False)
+        return -torch.baddbmm(inner, second.scatter(2, order, second), self.steps)[:, 0]
+
+
+@dataclass(frozen=True)
 class _Walk(Batch):
     row: Tensor
     point: Point
-    steps: Tensor  # (B, MEMORY, N_a), oldest first, zero while unused
-    changes: Tensor  # the gradient's changes over those steps
+    memory: _Memory
     length: Tensor  # share of the quasi-Newton step to try
     stalls: Tensor  # steps in a row that promised less than the tolerance
     left: Tensor  # evaluations that remain
 
 
-def _direction(walk: _Walk) -> Tensor:
-    """The two-loop recursion, as two triangular solves."""
-    steps, changes, point = walk.steps, walk.changes, walk.point
-    products = steps @ changes.mT
-    own = products.diagonal(dim1=1, dim2=2)
-    triangle = products.triu() + torch.diag_embed((own == 0).to(own.dtype))
-    newest = (changes[:, -1].square() / point.curvature).sum(-1)
-    scale = torch.where(newest > 0, own[:, -1] / newest, 1.0)[:, None] / point.curvature
-    gradient = point.gradient[..., None]
-    first = torch.linalg.solve_triangular(triangle, steps @ gradient, upper=True)
-    inner = scale[..., None] * (gradient - changes.mT @ first)
-    second = torch.linalg.solve_triangular(triangle.mT, own[..., None] * first - changes @ inner, upper=False)
-    return -(inner + steps.mT @ second)[..., 0]
-
-
 def _advance(walk: _Walk, trial: Point) -> _Walk:
     """Accept ``trial`` where it is lower enough, and shorten the step elsewhere."""
-    step, change = trial.phases - walk.point.phases, trial.gradient - walk.point.gradient
+    step, change = trial.variables - walk.point.variables, trial.gradient - walk.point.gradient
     slope, rise = (step * walk.point.gradient).sum(-1), trial.value - walk.point.value
     accept = rise <= 1e-4 * slope
-    bend = (step * change).sum(-1)
-    learn = accept & (bend > -1e-3 * slope)
-
-    def remember(past: Tensor, new: Tensor) -> Tensor:
-        return select(learn, torch.cat([past[:, 1:], new[:, None]], 1), past)
-
+    learn = accept & ((step * change).sum(-1) > -1e-3 * slope)
     shorter = (slope / (2 * (slope - rise))).nan_to_num(0.0).clamp(0.1, 0.5) * walk.length
     # Where the slope hardly eased, the model is too timid and learns nothing from the step.
     longer = torch.where(learn, 1.0, 2 * walk.length)
-    return replace(
-        walk,
-        point=trial.where(accept, walk.point),
-        steps=remember(walk.steps, step),
-        changes=remember(walk.changes, change),
-        length=torch.where(accept, longer, shorter),
-        left=walk.left - 1,
+    return _Walk(
+        walk.row,
+        trial if accept.all() else trial.where(accept, walk.point),
+        walk.memory.learn(learn, step, change),
+        torch.where(accept, longer, shorter),
+        walk.stalls,
+        walk.left - 1,
     )
 
 
@@ -103,12 +167,13 @@ def descend(
     watch: Watch | None = None,
 ) -> tuple[Point, Tensor]:
     """The lowest point reached from ``start``, and what is left of each draw's ``budget`` of evaluations."""
-    empty = start.phases.new_zeros(len(start), MEMORY, start.phases.shape[1])
-    row = torch.arange(len(start), device=empty.device)
-    walk = _Walk(row, start, empty, empty, torch.ones_like(start.value), torch.zeros_like(row), budget)
+    row = torch.arange(len(start), device=start.value.device)
+    walk = _Walk(
+        row, start, _Memory.empty(start.variables), torch.ones_like(start.value), torch.zeros_like(row), budget
+    )
     best = start
     while len(walk):
-        direction = _direction(walk)
+        direction = walk.memory.direction(walk.point)
         reach = LARGEST_TURN / direction.abs().amax(-1).clamp(min=1e-300)
         promise = -(direction * walk.point.gradient).sum(-1)
         stalls = torch.where(promise > tolerance, 0, walk.stalls + 1)
@@ -121,8 +186,8 @@ def descend(
             best, budget = best.put(done.row, done.point), budget.index_put((done.row,), done.left)
             walk, problem, direction = walk[kept], problem[kept], direction[kept]
         if len(walk):
-            phases = walk.point.phases + walk.length[:, None] * direction
-            walk = _advance(walk, move(problem, walk.point, phases))
+            variables = walk.point.variables + walk.length[:, None] * direction
+            walk = _advance(walk, move(problem, walk.point, variables))
             if watch:
                 watch(problem.index, walk.point.phases)
     return best, budget

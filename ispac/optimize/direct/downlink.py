@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal
+from ispac.batch import abs2, diagonal, energy, identity, indices
 from ispac.optimize.direct import barrier
 from ispac.optimize.direct.barrier import Iterate
 from ispac.optimize.direct.descent import Point
@@ -15,9 +15,12 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.system import Design, Draws
 
-SMOOTHING = (3e-4,)
 EXACT = 1e-6
 HARD_PENALTY = 1e3
+# A monostatic receiver ranges as well from a beam on the target as from its derivative. This factor on κ breaks
+# the tie in favour of the beam, whose echo an estimator can find.
+LIT_PREFERENCE = 1 + 2e-5
+ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 CENTRED = 0.15  # the Newton decrement before a last step, which squares it
 BACK_OFF = 0.1  # τ to restart from, for each unit that a move may change the value
 
@@ -25,7 +28,7 @@ BACK_OFF = 0.1  # τ to restart from, for each unit that a move may change the v
 def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
     """The dual problem, and the orthonormal basis (B, N_RF, d) that it is written in."""
     basis, triangle = torch.linalg.qr(problem.effective(phases).mH)
-    cap = penalty * (1 + problem.point.kappa.square().sum(-1))
+    cap = penalty * (1 + problem.point.kappa.square().sum((1, 2)))
     return Dual.of(problem, triangle.mH.resolve_conj(), cap), basis
 
 
@@ -46,7 +49,7 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
     value = (iterate.tau * iterate.barrier - dual.information(x)) / scale + 1 - scale.log()
     feasible = dual.spent(x[:, None])[:, 0] < dual.cap / 3
     state = torch.cat([iterate.tau[:, None], kept, x], 1)
-    return Point.of(problem, phases, torch.where(value.isfinite(), value, math.inf), pull, feasible, state)
+    return Point.of(problem, phases, value, pull, feasible, state)
 
 
 def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,23 +58,27 @@ def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
     return x, tau[:, 0], kept
 
 
-def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor) -> Point:
-    """The point at ``phases``, under a barrier of relative weight ``smoothing``."""
+def smoothing(problem: Problem) -> tuple[float, ...]:
+    return (3e-4,)
+
+
+def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
+    """The point at ``phases``, under a barrier of relative weight ``smoothing``. It needs nothing of ``near``."""
     dual, basis = _dual(problem, phases, penalty)
     iterate = barrier.follow_path(dual, barrier.cold_start(dual), CENTRED, smoothing)
     kept = torch.stack([barrier.scale_of(dual, iterate.x), penalty], 1)
     return _point(problem, phases, dual, basis, iterate, kept)
 
 
-def move(problem: Problem, point: Point, phases: Tensor) -> Point:
-    """The point at ``phases`` near ``point``. A worse one is left inexact as soon as it is known to be worse."""
+def move(problem: Problem, point: Point, variables: Tensor) -> Point:
+    """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse."""
     x, tau, kept = _unpack(point)
-    dual, basis = _dual(problem, phases, kept[:, 1])
-    distance = (point.curvature * (phases - point.phases).square()).sum(-1) * kept[:, 0]
+    dual, basis = _dual(problem, variables, kept[:, 1])
+    distance = (point.curvature * (variables - point.variables).square()).sum(-1) * kept[:, 0]
     start = barrier.fit_power_price(dual, x, torch.maximum(tau, BACK_OFF * distance))
     floor = (1 - kept[:, 0].log() - point.value) * kept[:, 0]
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
-    return _point(problem, phases, dual, basis, iterate, kept)
+    return _point(problem, variables, dual, basis, iterate, kept)
 
 
 def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Tensor:
@@ -82,8 +89,24 @@ def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Te
     return torch.where(information < 0, math.nan, problem.unit / information)
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
-    """The best precoders and probe. The barrier leaves every constraint a little slack."""
+def _topped_up(users: Tensor, beams: Tensor, probe: Tensor, min_sinr: Tensor) -> Tensor:
+    """At high SINRs rounding can leave a user just short. One Newton step along the zero-forcing beams mends that."""
+    heard, power = users @ beams, energy(beams) + diagonal(probe).sum(-1)
+    signal = diagonal(heard)
+    rest = (abs2(heard) * (1 - identity(heard.real))).sum(-1) + (users @ probe * users.conj()).real.sum(-1)
+    short = min_sinr * (rest + power[:, None]) - signal**2
+    if not len(rows := indices((short > 0).any(-1) & (short < ROUNDING * signal**2).all(-1))):
+        return beams
+    ways = torch.linalg.pinv(users[rows])
+    slopes = torch.diag_embed(signal[rows]) - min_sinr[rows, :, None] * (ways.conj() * beams[rows]).real.sum(1)[:, None]
+    lift = torch.linalg.solve_ex(2 * slopes, short[rows]).result
+    return beams.index_put((rows,), beams[rows] + ways * lift[:, None])
+
+
+def best_beams(problem: Problem, phases: Tensor, near: Point | None = None) -> tuple[Tensor, Tensor]:
+    """The best precoders and probe for E, at unit power. The barrier leaves every constraint a little slack."""
+    if problem.point.kappa.shape[-1] > 1:
+        problem = replace(problem, sensing=replace(problem.point, kappa=LIT_PREFERENCE * problem.point.kappa))
     dual, basis = _dual(problem, phases, HARD_PENALTY)
     start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, *_unpack(near)[:2])
     iterate = barrier.follow_path(dual, start, 1e-3, EXACT)
@@ -92,5 +115,11 @@ def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point |
     beams = beams * (dual.rows[:, : dual.users].mT * beams).sum(1, keepdim=True).real.rsqrt()
     probe = (dual.users + 1) * inverse - beams @ beams.mH
     beams = beams * iterate.slack.rsqrt()[:, None]
-    gain = (draws.scenario.bs_power / (abs2(beams).sum((1, 2)) + diagonal(probe).sum(-1)))[:, None, None]
-    return Design.from_phases(phases, basis @ beams * gain.sqrt(), basis @ (probe * gain) @ basis.mH)
+    beams = _topped_up(dual.rows[:, : dual.users], beams, probe, problem.min_sinr)
+    gain = (1 / (abs2(beams).sum((1, 2)) + diagonal(probe).sum(-1)))[:, None, None]
+    return basis @ beams * gain.sqrt(), basis @ (probe * gain) @ basis.mH
+
+
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
+    (beams, probe), power = best_beams(problem, phases, near), draws.scenario.bs_power
+    return problem.design(phases, beams * math.sqrt(power), probe * power)

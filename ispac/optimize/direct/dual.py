@@ -46,7 +46,7 @@ def _quadratic(problem: Problem) -> Tensor:
     shapes[:, 6, 0, 0] = shapes[:, 7, 0, 1] = shapes.new_tensor(1j)
     products = torch.einsum("bpic,bqjc->bpqij", shapes, shapes.conj())
     terms = (as_real(products) @ as_real(hermitian_basis(SIZE, shapes.device)).mT).permute(0, 3, 1, 2).contiguous()
-    by_assist = (problem.point.kappa[:, None, :, None] * shapes[:, :, 1:].real).sum(2)
+    by_assist = (problem.point.kappa.mT[:, None] @ shapes[:, :, 1:].real).flatten(2)
     terms[:, 0] += by_assist @ by_assist.mT
     return terms
 

@@ -7,66 +7,35 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import Progress
-from ispac.optimize.direct.descent import Point, Watch, descend
-from ispac.optimize.direct.links import fully_digital_bound, steps_for, working_chunks
+from ispac.optimize.direct import stages
+from ispac.optimize.direct.descent import Watch
+from ispac.optimize.direct.digital import digital_design, fully_digital_bound
+from ispac.optimize.direct.links import working_chunks
+from ispac.optimize.direct.quantise import quantise
+from ispac.optimize.direct.stages import MAX_ITERATIONS, find_feasible
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
-from ispac.optimize.sensing.point import RANGE_BEAM
-from ispac.optimize.starts import fixed_point_phases, random_phases, range_beam_phases
+from ispac.optimize.starts import analog_gain, fixed_point_phases, random_phases
+from ispac.physics.arrays import analog_phases, nearest_on_grid
 from ispac.physics.system import Draws
 
-MAX_ITERATIONS = 1000
-PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
-TOLERANCE = 0.1  # the decrease at which a stage stops, in units of its barrier weight
 # Rounds of restarts: how far above an estimate of the best hybrid objective a draw must be, and how many.
 RESTARTS = ((1.24, 4), (1.8, 8))
+MARGINS = (
+    1.01,
+    1.04,
+    1.0,
+    1.1,
+)  # on the SINR targets while phases are fixed on a grid of 4 bits; a coarser one needs more
 
 
-def _refine(problem: Problem, phases: Tensor, budget: int, watch: Watch | None) -> tuple[Point, Tensor]:
-    """The last point, and the evaluations that each draw has left."""
-    steps = steps_for(problem)
-    penalty = torch.full_like(problem.unit, PENALTIES[0])
-    first = steps.SMOOTHING[0]
-    point = steps.settle(problem, phases, first, penalty)
-    allowed = torch.full_like(penalty, budget, dtype=torch.long)
-    point, left = descend(steps.move, problem, point, TOLERANCE * first, allowed, watch=watch)
-
-    def stage(wanted: Tensor, smoothing: float) -> None:
-        nonlocal point
-        rows = indices(wanted & (left > 0))
-        if len(rows):
-            part = problem[rows]
-            start = steps.settle(part, point.phases[rows], smoothing, penalty[rows])
-            reached, left[rows] = descend(steps.move, part, start, TOLERANCE * smoothing, left[rows], watch=watch)
-            point = point.put(rows, reached)
-
-    # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.
-    short = ~point.feasible
-    for higher in PENALTIES[1:]:
-        penalty[~point.feasible] = higher
-        stage(~point.feasible, first)
-    stage(short & point.feasible, first)
-    for smoothing in steps.SMOOTHING[1:]:
-        stage(point.feasible, smoothing)
-    return point, left
-
-
-def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
-    """The feasibility phase alone: phases moved just until some digital design meets the constraints.
-
-    The uplink tries for the full probe first, since an alternation can hardly strengthen a weak one.
-    """
-    steps, stages = steps_for(problem), [(problem, penalty) for penalty in PENALTIES[1:]]
-    if problem.link == "uplink":
-        stages.insert(0, (replace(problem, min_share=1.0), PENALTIES[1]))
-    budget = torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
-    for goal, penalty in stages:
-        point = steps.settle(goal, phases, steps.SMOOTHING[0], torch.full_like(problem.unit, penalty))
-        point = descend(steps.move, goal, point, 1e-5, budget, until_feasible=True)[0]
-        phases = point.phases
-        if point.feasible.all():
-            break
-    return phases
+def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, stop: Status) -> Result:
+    result = Result.checked(draws, digital_design(draws, problem, phases), bound, stop)
+    # Users with one and the same channel have no zero-forcing beams to build on. The dual still serves them.
+    if not problem.is_point and problem.link == "downlink" and len(rows := indices(~result.feasible)):
+        design = digital_design(draws[rows], problem[rows].users_only(), phases[rows])
+        result = result.put(rows, Result.checked(draws[rows], design, bound[rows], Status.BUDGET))
+    return result
 
 
 def from_start(
@@ -78,31 +47,27 @@ def from_start(
     watch: Watch | None = None,
 ) -> Result:
     """One descent, of at most ``budget`` evaluations. ``bound`` is the fully digital bound."""
-    steps = steps_for(problem)
     if budget and problem.rf_chains == 1:  # every design has an infinite bound
-        phases, budget = find_feasible(problem, phases), 0
+        phases, budget = find_feasible(problem if problem.is_point else problem.users_only(), phases), 0
     if budget == 0 or problem.subarray == 1:
-        return Result.checked(draws, steps.digital_design(draws, problem, phases), bound, Status.CONVERGED)
-    point, left = _refine(problem, phases, budget, watch)
+        return _digital_only(draws, problem, phases, bound, Status.CONVERGED)
+    point, left = stages.refine(problem, phases, budget, watch)
     stop = torch.where(left > 0, Status.CONVERGED.code, Status.BUDGET.code)
-    design = steps.digital_design(draws, problem, point.phases, point)
-    result = Result.checked(draws, design, bound, stop, budget - left)
+    result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop, budget - left)
     # Cut short, the descent may stand just outside the constraints, and then the start can be better.
-    rows = indices(~(point.feasible & result.feasible))
-    if len(rows):
-        design = steps.digital_design(draws[rows], problem[rows], phases[rows])
-        kept = Result.checked(draws[rows], design, bound[rows], Status.BUDGET)
+    if len(rows := indices(~(point.feasible & result.feasible))):
+        kept = _digital_only(draws[rows], problem[rows], phases[rows], bound[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(kept))
     return result
 
 
 def restart(result: Result, problem: Problem, seed: int) -> Result:
     """More starts for the draws that are unsolved or far from the bound. Local optima differ only there."""
-    gain = problem.effective(range_beam_phases(problem))[:, problem.users + RANGE_BEAM].abs().square().sum(-1)
-    attempt = 0
+    gain, attempt = analog_gain(problem), 0
+    # Without a point target, the uplink's bound leaves out the echo, and being far from it says nothing.
+    telling = problem.rf_chains > 1 and (problem.is_point or not result.draws.scenario.hears_echo)
     for excess, count in RESTARTS:
-        far = (result.cost * gain > excess * result.bound) & (problem.rf_chains > 1)
-        rows = indices(far | ~result.feasible)
+        rows = indices((result.cost * gain > excess * result.bound) & telling | ~result.feasible)
         if not len(rows) or problem.subarray == 1:
             break
         part, attempts = problem[rows], range(attempt, attempt + count)
@@ -122,20 +87,53 @@ def restart(result: Result, problem: Problem, seed: int) -> Result:
     return result
 
 
+def _on_grid(draws: Draws, problem: Problem, continuous: Result, bits: int) -> Result:
+    """Each margin is tried on the draws that the last one left unsolved, or far above the continuous design."""
+    result = replace(Result.unsolved(draws, continuous.bound), iterations=continuous.iterations)
+    phases = analog_phases(continuous.design.analog, draws.scenario).flatten(1)
+    rounding = float(torch.tensor(2.0**-bits).sinc()) ** -2  # what plain rounding costs a beam
+    for margin in MARGINS:
+        rows = indices(continuous.feasible & ~(result.feasible & (result.cost <= rounding**2 * 1.01 * continuous.cost)))
+        if len(rows):
+            found = quantise(problem[rows], phases[rows], bits, margin ** (2.0 ** (4 - bits)))
+            result = result.put(
+                rows,
+                result[rows].better(
+                    _digital_only(draws[rows], problem[rows], found, result.bound[rows], Status.CONVERGED)
+                ),
+            )
+    return result
+
+
+def _solve_possible(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, seed: int, refine: bool) -> Result:
+    bits = draws.scenario.phase_bits
+    if not refine or problem.subarray == 1:
+        return _digital_only(draws, problem, nearest_on_grid(phases, bits), bound, Status.CONVERGED)
+    free = draws if bits is None else replace(draws, scenario=draws.scenario.replace(phase_bits=None))
+    result = restart(from_start(free, problem, phases, bound), problem, seed)
+    return result if bits is None else _on_grid(draws, problem, result, bits)
+
+
 def solve_direct(
-    draws: Draws, phases: Tensor, *, seed: int = 0, refine: bool = True, progress: Progress | None = None
+    draws: Draws,
+    whole: Problem,
+    phases: Tensor,
+    *,
+    seed: int = 0,
+    refine: bool = True,
+    progress: Progress | None = None,
 ) -> Result:
-    """Minimise the objective from ``phases`` (B, N_a). Without ``refine``, only the digital part is solved."""
-    whole, parts = Problem.of(draws), []
+    """Minimise the objective from ``phases``. Without ``refine``, only the digital part is solved."""
+    parts = []
     for some in working_chunks(whole):
         bound = fully_digital_bound(whole[some])
         rows = indices(~bound.isnan() & whole.rows[some].isfinite().flatten(1).all(-1))
         if not len(rows):
             parts.append(Result.unsolved(draws[some], bound))
         else:
-            problem = whole[some][rows]
-            result = from_start(draws[some][rows], problem, phases[some][rows], bound[rows], MAX_ITERATIONS * refine)
-            result = restart(result, problem, seed) if refine else result
+            result = _solve_possible(
+                draws[some][rows], whole[some][rows], phases[some][rows], bound[rows], seed, refine
+            )
             parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
         if progress:
             progress(some.stop, len(draws))

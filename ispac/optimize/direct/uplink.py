@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, indices
+from ispac.optimize.direct import penalties
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.problem import Problem
 from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
-SMOOTHING = (1e-3, 5e-5)
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
 
 
@@ -93,10 +93,7 @@ def _search(cost: Callable[[Receiver, Tensor], Tensor], receiver: Receiver, high
 
 
 def _barriers(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
-    """For each user, a log barrier that turns into a line past the constraint, and its slope."""
-    smoothing, penalty = receiver.barrier[:, None, None].unbind(-1)
-    turn = torch.asinh(receiver.shortfall(share) * penalty / (2 * smoothing))
-    return smoothing * (turn.exp() - torch.log1p(turn.cosh())), penalty * turn.sigmoid()
+    return penalties.barrier(receiver.shortfall(share), receiver.barrier)
 
 
 def _cost(receiver: Receiver, share: Tensor) -> Tensor:
@@ -118,18 +115,22 @@ def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
     target = receiver.target
     beams = torch.cat([-target[:, :1, 1:] / target[:, :1, :1] @ solved, solved], 1)
     weight[:, users:, users:] += share[..., None] * beams @ beams.mH
-    weight[:, users, users] += (1 - share[:, 0]) * abs2((problem.point.kappa[..., None] * solved).sum(1)).sum(-1)
+    weight[:, users, users] += (1 - share[:, 0]) * abs2((problem.point.kappa * solved).sum(1)).sum(-1)
     feasible = (receiver.shortfall(share)[:, 0] <= 0).all(-1)
     return Point.of(problem, phases, _cost(receiver, share)[:, 0], weight @ receiver.effective, feasible, barrier)
 
 
-def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor) -> Point:
+def smoothing(problem: Problem) -> tuple[float, ...]:
+    return 1e-3, 5e-5
+
+
+def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
     """The point at ``phases``, under a barrier of weight ``smoothing``."""
     return _point(problem, phases, torch.stack([torch.full_like(penalty, smoothing), penalty], 1))
 
 
-def move(problem: Problem, point: Point, phases: Tensor) -> Point:
-    return _point(problem, phases, point.state)
+def move(problem: Problem, point: Point, variables: Tensor) -> Point:
+    return _point(problem, variables, point.state)
 
 
 def best_share(receiver: Receiver) -> Tensor:
@@ -150,14 +151,14 @@ def mmse_combiners(receiver: Receiver, share: Tensor) -> Tensor:
     return torch.nn.functional.normalize(rows.mH, dim=1, eps=1e-300)
 
 
-def design_for_share(draws: Draws, phases: Tensor, share: Tensor, combiners: Tensor) -> Design:
+def design_for_share(draws: Draws, problem: Problem, phases: Tensor, share: Tensor, combiners: Tensor) -> Design:
     beams = torch.nn.functional.normalize(assist_basis(draws), dim=-1).mH
     powers = draws.scenario.bs_power * torch.cat([share, 1 - share], 1)
-    return Design.from_phases(phases, combiners, (beams * powers[:, None]) @ beams.mH)
+    return problem.design(phases, combiners, (beams * powers[:, None]) @ beams.mH)
 
 
 def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
     """The best combiners and probe. Nothing here gains from ``near``."""
     receiver = Receiver.of(problem, phases)
     share = best_share(receiver)
-    return design_for_share(draws, phases, share, mmse_combiners(receiver, share))
+    return design_for_share(draws, problem, phases, share, mmse_combiners(receiver, share))

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
-from ispac.optimize.direct.links import fully_digital_bound, measure, working_chunks
-from ispac.optimize.direct.solve import find_feasible
+from ispac.optimize.direct.digital import fully_digital_bound, measure
+from ispac.optimize.direct.links import working_chunks
+from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
 from ispac.optimize.pdd.loop import OutOfBudget, PhaseStep, Run
@@ -42,6 +43,14 @@ def require_supported(
     require_choice("digital step", digital_step, DIGITAL_STEPS)
     if scenario.link == "downlink" and digital_step != "exact":
         raise InputError(f"the digital step {digital_step!r} belongs to the uplink")
+    beyond = {
+        "target_spread_deg or target_spread_m": scenario.has_region,
+        "several targets": scenario.targets > 1,
+        'connection = "full"': scenario.connection == "full",
+        "phase_bits": scenario.phase_bits is not None,
+    }
+    for name in filter(beyond.__getitem__, beyond):
+        raise InputError(f"pdd-ao is the paper's algorithm, which does not take {name}; use --method direct")
     hybrid = refine and scenario.rf_chains < scenario.main_antennas
     if scenario.users > MOST_USERS or (hybrid and scenario.main_antennas > MOST_ANTENNAS[analog_step]):
         raise InputError(

@@ -59,7 +59,9 @@ class UplinkBlocks:
 
     def offer(self) -> bool:
         share, combiners = (torch.tensor([[self.share]], dtype=torch.float64), torch.from_numpy(self.combiners)[None])
-        return self.run.offer(design_for_share(self.run.draws, self.run.torch_phases(), share, combiners))
+        return self.run.offer(
+            design_for_share(self.run.draws, self.run.problem, self.run.torch_phases(), share, combiners)
+        )
 
     def minimise(self, objective: float) -> None:
         """``objective`` is the current one, by which the subproblem's is scaled."""

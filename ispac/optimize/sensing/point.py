@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2
+from ispac.batch import abs2, identity
 from ispac.optimize.sensing.base import Sensing
-from ispac.physics.fisher import assist_basis, schur, snr_factor, target_basis
-from ispac.physics.system import Draws
+from ispac.physics.fisher import TargetRows, assist_basis, schur, snr_factor
+from ispac.physics.system import Draws, objective_weights
 
 # The rows: the response a, and the two mixes of its derivatives that weigh most and least in the objective.
 TARGET, RANGE_BEAM, ANGLE_BEAM = range(3)
@@ -24,20 +24,25 @@ class PointTarget(Sensing):
     p₁ = p₂ = 1 on the downlink. On the uplink they are the probe's shares along b* and its derivative.
     """
 
-    kappa: Tensor  # κ (B, 2): what the assisting array tells about the angle
+    kappa: Tensor  # κ (B, 2, 1): what the assisting array tells of the angle. A monostatic receiver has κ = I.
 
     @classmethod
     def of(cls, draws: Draws) -> tuple[Tensor, "PointTarget"]:
         """The rows (B, 3, N_a) and their objective."""
         scenario = draws.scenario
-        basis, triangle = target_basis(draws)
-        unmix = torch.linalg.inv(triangle)
-        turn, weights, _ = torch.linalg.svd(unmix.mT * draws.weights.sqrt()[:, None])
-        spread = abs2(assist_basis(draws)[:, 1]).mean(-1, keepdim=True) * scenario.main_antennas
-        unit = weights.sum(-1) ** 2 / (snr_factor(draws) * (scenario.bs_power * scenario.assist_antennas))
+        target = TargetRows.at(scenario, draws.angle, draws.distance)
+        turn, weights, _ = torch.linalg.svd(
+            target.unmix.mT * objective_weights(scenario, draws.distance).sqrt()[:, None]
+        )
+        unit = weights.sum(-1) ** 2 / (
+            snr_factor(scenario, draws.distance) * (scenario.bs_power * scenario.other_antennas)
+        )
         importance = torch.nn.functional.pad(weights / weights.sum(-1, keepdim=True), (RANGE_BEAM, 0))
-        rows = torch.cat([basis[:, :1], turn.mT.to(basis.dtype) @ basis[:, 1:]], 1)
-        return rows, cls(unit, importance, spread.sqrt() * (unmix @ turn)[:, 0])
+        rows = torch.cat([target.main[:, :1], turn.mT.to(target.main.dtype) @ target.main[:, 1:]], 1)
+        if scenario.echo_receiver == "main":
+            return rows, cls(unit, importance, identity(turn).expand_as(turn))
+        spread = abs2(assist_basis(draws)[:, 1]).mean(-1, keepdim=True) * scenario.main_antennas
+        return rows, cls(unit, importance, (spread.sqrt() * (target.unmix @ turn)[:, 0])[..., None])
 
     @property
     def weights(self) -> Tensor:
@@ -47,7 +52,7 @@ class PointTarget(Sensing):
     @property
     def by_receiver(self) -> Tensor:
         """κκᵀ (B, 2, 2)."""
-        return self.kappa[:, :, None] * self.kappa[:, None]
+        return self.kappa @ self.kappa.mT
 
     def information(self, gram: Tensor, share: Tensor) -> Tensor:
         """The uplink's J (B, S, 2, 2), for C (B, 3, 3) and shares p₁ = 1 − p₂ (B, S)."""

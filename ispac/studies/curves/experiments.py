@@ -14,7 +14,7 @@ from ispac.scenario import Scenario
 from ispac.studies import statistics
 from ispac.studies.curves.sweep import bound_columns, bound_statistics
 from ispac.studies.designing.solve import design_draws, solve
-from ispac.studies.locating.trials import accuracy, run_trials
+from ispac.studies.locating.trials import Experiment, Trials, accuracy, run_trials
 
 TRIALS_A_DRAW = 5
 Row = dict[str, float | str]
@@ -58,15 +58,12 @@ def errors(scenario: Scenario, count: int, seed: int) -> list[Row]:
         return []
     rows: list[Row] = []
     for estimator in ESTIMATORS:
-        misses, variances = [], []
+        outcomes = []
         for draw in typical:
-            truth, design = result.draws[[draw]], result.design[[draw]]
-            found, bound, _ = run_trials(
-                scenario, truth, design, TRIALS_A_DRAW, estimator, region, "perfect", seed * count + draw
-            )
-            misses.append(torch.stack([found.angle - truth.angle, found.distance - truth.distance], -1))
-            variances.append(bound.diagonal().expand(TRIALS_A_DRAW, -1))
-        figures = accuracy(torch.cat(misses), torch.cat(variances))
+            stream = torch.Generator().manual_seed(seed * count + draw)
+            experiment = Experiment(scenario, result.draws[[draw]], TRIALS_A_DRAW, region, "perfect", stream)
+            outcomes.append(run_trials(experiment, result.design[[draw]], estimator)[1])
+        figures = accuracy(Trials.join(outcomes))
         rows.append({"line": estimator, "draws": len(typical), **figures, **_plotted(figures, "rmse")})
     return [*rows, {"line": "root CRB", "draws": len(typical), **_plotted(figures, "rcrb")}]
 

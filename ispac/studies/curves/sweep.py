@@ -32,14 +32,16 @@ BOUND_PANELS = (
 
 
 def bound_columns(result: Result) -> dict[str, Array]:
-    """One value a draw, NaN without a design."""
-    crb = result.score.crb
+    """One value a draw, NaN without a design. Root CRBs are means over a region or over the targets."""
+    mean, worst = result.score.mean_rcrb, result.score.worst_rcrb
     values = {
-        "rcrb_angle_deg": crb[:, 0, 0].sqrt().rad2deg(),
-        "rcrb_range_m": crb[:, 1, 1].sqrt(),
+        "rcrb_angle_deg": mean[:, 0].rad2deg(),
+        "rcrb_range_m": mean[:, 1],
+        "worst_rcrb_angle_deg": worst[:, 0].rad2deg(),
+        "worst_rcrb_range_m": worst[:, 1],
         "objective": result.score.objective,
         "over_fully_digital": result.score.objective / result.bound,
-        "target_share": result.score.target_share,
+        "target_share": result.score.target_share.view(len(result), -1).amin(-1),
         "feasible": result.feasible,
     }
     return {name: tensor.numpy() for name, tensor in values.items()} | {
@@ -103,7 +105,7 @@ def sweep(
     points = [base.replace(**dict(zip(vary, values, strict=True))) for values in itertools.product(*vary.values())]
     pool, size = Workers(workers, scheduler), shard_size(method, count, points, least_shards=1)
     parts = math.ceil(count / size)
-    settings = {"scenario": base.model_dump(), "vary": dict(vary), "count": count, "method": method, "seed": seed}
+    settings = {"scenario": base.table(), "vary": dict(vary), "count": count, "method": method, "seed": seed}
     with claim(out, "sweep", settings | {"shard_size": size}) as folder:
         warn_of_idle_among(points, "drawn", vary)
         advise_on_scenarios(points)

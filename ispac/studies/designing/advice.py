@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2
+from ispac.batch import abs2, diagonal
 from ispac.errors import warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.formats.variable import Array
@@ -24,19 +24,22 @@ from ispac.scenario import Scenario
 from ispac.studies.designing.unused import Source
 
 DIM_SHARE = 0.01
+WEAK_PROBE = 0.5  # of what a full probe would put on the target
 LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it
 _DRAW_DOUBTS = (
     "the range bound is larger than the range itself{}, so no range can be estimated",
     f"the design barely lights the target{{}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
     "set min_target_share, for example to 0.1",
+    "the probe must be weak{}, because a user stands in or near the region or its grating lobe, and must keep its SINR "
+    "wherever the target is; the bound suffers, and cancel_echo = true removes the conflict",
     *(f"the bound is infinite{{}}: {reason}" for reason in REASONS),
 )
 
 
 def _doubts(scenario: Scenario) -> dict[str, str]:
     """Messages by their kind."""
-    distance, angle = scenario.target_range_m, math.radians(scenario.target_angle_deg)
     period, doubts = alias_period(scenario)[0], {}
+    angle, distances = math.radians(scenario.places[0][0]), [distance for _, distance in scenario.places]
     if period < 2 * (1 - 1e-3):
         lobe = math.sin(angle) - math.copysign(period, angle)
         where = f", and the target has one at {math.degrees(math.asin(lobe)):.1f}°" if abs(lobe) < 1 else ""
@@ -44,17 +47,26 @@ def _doubts(scenario: Scenario) -> dict[str, str]:
             f"the main array's spacing of {1 / period:.2f} wavelengths gives grating lobes{where}; "
             "more main_antennas or a smaller aperture_m removes them"
         )
-    rayleigh = 2 * scenario.aperture_m**2 / scenario.wavelength
-    if distance > rayleigh:
+    rayleigh, farthest = 2 * scenario.aperture_m**2 / scenario.wavelength, max(distances) + scenario.target_spread_m
+    if farthest > rayleigh:
         doubts["far"] = (
-            f"the target at {distance:g} m is beyond the Rayleigh distance ({rayleigh:.3g} m): its range barely shows"
+            f"a target at {farthest:g} m is beyond the Rayleigh distance ({rayleigh:.3g} m): its range barely shows"
         )
-    place = torch.tensor([angle, distance], dtype=torch.float64)
-    exact, expanded = (main_response(scenario, place[0], place[1], kind) for kind in ("spherical", "fresnel"))
-    too_close = distance < 0.62 * math.sqrt(scenario.aperture_m**3 / scenario.wavelength)
-    if scenario.target_wavefront == "fresnel" and (too_close or (exact / expanded).angle().abs().max() > math.pi / 8):
-        doubts["close"] = (
-            f'the target at {distance:g} m is too close for the Fresnel form; set target_wavefront = "spherical"'
+    for degrees, distance in scenario.places if scenario.target_wavefront == "fresnel" else ():
+        place = torch.tensor(
+            [math.radians(degrees), nearest := distance - scenario.target_spread_m], dtype=torch.float64
+        )
+        exact, expanded = (main_response(scenario, place[0], place[1], kind) for kind in ("spherical", "fresnel"))
+        too_close = nearest < 0.62 * math.sqrt(scenario.aperture_m**3 / scenario.wavelength)
+        if too_close or (exact / expanded).angle().abs().max() > math.pi / 8:
+            doubts["close"] = (
+                f'a target at {nearest:g} m is too close for the Fresnel form; set target_wavefront = "spherical"'
+            )
+    beams = scenario.lobes(angle, distances[0], math.radians(scenario.target_spread_deg), 0)[0]
+    if beams > scenario.rf_chains:
+        doubts["wide"] = (
+            f"the region is too wide for this array: it spans {beams:.0f} beamwidths, and {scenario.rf_chains} RF "
+            "chains cannot form that many beams, so parts of it get a poor bound; lower target_spread_deg"
         )
     return doubts
 
@@ -103,19 +115,34 @@ def blocked_users(channels: Tensor) -> str:
 
 def advise_on_structure(scenario: Scenario, design: Design) -> None:
     """Many write F with entries of modulus 1."""
-    moduli, size = design.analog.detach().abs().amax(-1), scenario.main_antennas // scenario.rf_chains
+    moduli, size = (
+        design.analog.detach().abs().amax(-1),
+        scenario.main_antennas // (scenario.rf_chains if scenario.connection == "sub" else 1),
+    )
     moduli = moduli[moduli.isfinite()]
     if size > 1 and len(moduli) and (moduli - 1).abs().max() < 1e-3:
         rest = f", W by √{size} and R by {size}" if scenario.link == "downlink" else ""
         warn(f"the entries of F have modulus 1, but 1/√M is expected, with M = {size}: scale F by 1/√{size}{rest}")
 
 
+def _widest_share(draws: Draws) -> Tensor:
+    """About the share (B,) that a full probe puts on a target in the region."""
+    sines = (draws.angle + draws.spread[:, 0]).sin() - (draws.angle - draws.spread[:, 0]).sin()
+    return 1 / (1 + sines * draws.scenario.assist_antennas / 2)
+
+
 def doubts_of(draws: Draws, score: Score) -> Array:
     """For each draw, a bit for each of _DRAW_DOUBTS that applies."""
     reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
-    vague = score.objective.isfinite() & (score.crb[:, 1, 1] > draws.distance**2)
-    dim = score.target_share < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
-    flags = torch.column_stack([vague, dim, reasons]).numpy(force=True)
+    vague = score.objective.isfinite() & (diagonal(score.crb)[:, 1::2] > draws.targets[1] ** 2).any(-1)
+    share = score.target_share.reshape(len(score), -1)
+    weak = (
+        share[:, 0] < WEAK_PROBE * _widest_share(draws)
+        if draws.scenario.hears_echo and draws.scenario.users and draws.spread.any()
+        else torch.zeros_like(vague)
+    )
+    dim = share.amin(-1) < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
+    flags = torch.column_stack([vague, dim & ~weak, weak, reasons]).numpy(force=True)
     return flags @ (1 << np.arange(flags.shape[1]))
 
 

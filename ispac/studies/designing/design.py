@@ -14,12 +14,12 @@ from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.positions import load_positions
 from ispac.files.results import result_arrays
-from ispac.learn.model import Model, load_model
+from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
-from ispac.studies.designing.report import plot, write_design
+from ispac.studies.designing.report import write_design, write_pictures
 from ispac.studies.designing.solve import Method, Start, require_solvable, solve
 from ispac.studies.designing.unused import Source, warn_of_idle_among
 
@@ -66,7 +66,7 @@ def _given(scenario: Scenario, channels: Any, require_size: SizeCheck) -> tuple[
 
 
 def _warn_of_idle_options(scenario: Scenario, refine: bool, **options: Any) -> None:
-    if scenario.rf_chains == scenario.main_antennas:
+    if scenario.fully_digital:
         idle: tuple[str, ...] = ("start", "model", "analog_step")
         reason = "a fully digital array has no phases to choose"
     else:
@@ -82,6 +82,8 @@ def _start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | No
         if model is not None:
             raise InputError("--model applies to --start learned or auto only")
         return None
+    if start == "learned" or model is not None:
+        require_learnable(scenario)
     loaded = load_model(model, scenario.link)
     if start == "learned" and (outside := loaded.outside(scenario)):
         warn(f"outside the model's trained range: {'; '.join(outside)}")
@@ -90,10 +92,10 @@ def _start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | No
 
 def _start_phases(start: Any, draws: Draws) -> Tensor:
     phases = _real(start, "start").detach().to(draws.channels.device)
-    antennas = draws.scenario.main_antennas
-    if phases.shape not in ((antennas,), (1, antennas), (len(draws), antennas)) or not phases.isfinite().all():
-        raise InputError(f"start must be a name, or finite phases of shape ({len(draws)}, {antennas})")
-    return phases.expand(len(draws), -1)
+    shape = draws.scenario.phase_shape
+    if phases.shape not in (shape, (1, *shape), (len(draws), *shape)) or not phases.isfinite().all():
+        raise InputError(f"start must be a name, or finite phases of shape {(len(draws), *shape)}")
+    return phases.expand(len(draws), *shape).flatten(1)
 
 
 def design(
@@ -161,5 +163,4 @@ def _write(result: Result, settings: dict[str, Any], out: PathLike, overwrite: b
     totals = {"solve_seconds": result.seconds.sum(), "status_counts": Counter(result.status)}
     with result_folder(out, overwrite) as folder:
         write_design(folder, "design", result.draws.scenario, result.score, arrays, settings | totals)
-        if result.feasible.any():
-            plot(result).savefig(folder / "beams.png", dpi=110)
+        write_pictures(folder, result, settings["seed"])

@@ -25,7 +25,7 @@ from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.results import design_arrays
 from ispac.optimize.result import Result, Status
 from ispac.physics.fisher import crb_and_reason
-from ispac.physics.score import Score, score_design
+from ispac.physics.score import Score, mean_crb, score_design
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.advice import (
@@ -39,7 +39,7 @@ from ispac.studies.designing.report import write_design
 from ispac.studies.designing.unused import Source, changed_keys, idle_keys, warn_of_idle
 
 # A change of these moves the target's response, while stored channels stay as they were made.
-_ARRAY_KEYS = ("carrier_ghz", "aperture_m")
+_ARRAY_KEYS = ("carrier_ghz", "aperture_m", "origin")
 
 
 def _own_scenario(design: Result | Design | ArrayFile) -> Scenario | None:
@@ -123,8 +123,12 @@ def score(
     return scored
 
 
-def crb(scenario: ScenarioLike, design: Design) -> Tensor:
-    """The CRB (B, 2, 2) of (θ, r) in rad² and m², differentiable in the design. It needs no channels."""
+def crb(scenario: ScenarioLike, design: Design, *, mean: bool = False) -> Tensor:
+    """The CRB (B, 2n, 2n) of θ₁, r₁, θ₂, … in rad² and m², differentiable in the design. It needs no channels.
+
+    With a region it is that at the centre, or with ``mean`` its mean over the region.
+    """
     scenario = as_scenario(scenario)
     channels, arranged = arrange_design(scenario, vars(design))
-    return crb_and_reason(Draws.of(scenario, channels), arranged)[0]
+    draws = Draws.of(scenario, channels)
+    return mean_crb(draws, arranged) if mean and scenario.has_region else crb_and_reason(draws, arranged)[0]

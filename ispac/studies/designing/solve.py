@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Literal, get_args
 
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.errors import InputError, Progress, require_choice, require_memory, warn
 from ispac.learn.model import Model, load_model
-from ispac.optimize.direct.links import measure
+from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
+from ispac.optimize.sensing.region import table_chunks
 from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws, design_bytes
 from ispac.scenario import Scenario
@@ -65,6 +67,8 @@ def choose_start(
     if isinstance(start, Tensor) or problem.subarray == 1:
         phases = start if isinstance(start, Tensor) else problem.zero_phases()
         return phases, torch.zeros_like(problem.unit, dtype=torch.long)
+    if start == "auto" and not (problem.is_point and problem.has_subarrays):
+        return _best_start(UNLEARNED[:1], problem, None, seed)
     if start == "auto":
         return _best_start(("learned", *UNLEARNED) if model else UNLEARNED, problem, model, seed)
     phases, codes = _best_start((start,), problem, model, seed)
@@ -77,6 +81,10 @@ def choose_start(
             )
             phases[rows], codes[rows] = _best_start(UNLEARNED, problem[rows], None, seed)
     return phases, codes
+
+
+def _after(progress: Progress, before: int, total: int, done: int, _: int) -> None:
+    progress(before + done, total)
 
 
 @torch.no_grad()
@@ -96,14 +104,18 @@ def solve(
 
     if progress:
         progress(0, len(draws))
-    began = time.perf_counter()
-    phases, codes = choose_start(Problem.of(draws), start, model, seed, fall_back=refine)
-    if method == "pdd-ao":
-        result = solve_pdd_ao(draws, phases, seed=seed, refine=refine, progress=progress, **steps)
-    else:
-        result = solve_direct(draws, phases, seed=seed, refine=refine, progress=progress)
-    shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
-    return replace(result, seconds=result.seconds + shared, _starts=codes)
+    parts = []
+    for some in table_chunks(draws):
+        began, problem = time.perf_counter(), Problem.of(draws[some])
+        report = progress and partial(_after, progress, some.start, len(draws))
+        phases, codes = choose_start(problem, start[some] if isinstance(start, Tensor) else start, model, seed, refine)
+        if method == "pdd-ao":
+            result = solve_pdd_ao(draws[some], phases, seed=seed, refine=refine, progress=report, **steps)
+        else:
+            result = solve_direct(draws[some], problem, phases, seed=seed, refine=refine, progress=report)
+        shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
+        parts.append(replace(result, seconds=result.seconds + shared, _starts=codes))
+    return Result.join(parts)
 
 
 def design_draws(scenario: Scenario, rows: range, seed: int, method: Method = "direct") -> Result:

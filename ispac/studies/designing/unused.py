@@ -10,7 +10,8 @@ Source = Literal["drawn", "file", "array", "stored"]  # where the channels come 
 _DRAWING = ("user_wavefront", "scatterers")
 _ECHO_MODEL = (
     *("link", "carrier_ghz", "main_antennas", "rf_chains", "aperture_m", "assist_antennas", "snapshots"),
-    *("target_wavefront", "target_angle_deg", "target_range_m"),
+    *("target_wavefront", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m"),
+    *("echo_receiver", "origin", "connection"),
 )
 
 
@@ -28,11 +29,19 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
             else "it shapes drawn channels, and these are given",
         )
     if scenario.link == "downlink":
-        idle["user_power_dbm"] = "users send on the uplink only"
+        idle |= dict.fromkeys(("user_power_dbm", "cancel_echo"), "users send on the uplink only")
+    if scenario.echo_receiver == "main":
+        idle["assist_antennas"] = "a monostatic system has no assisting array"
+    if scenario.targets == 1:
+        idle["target_phase_deg"] = "one target's phase changes no bound"
+    if scenario.fully_digital:
+        idle["phase_bits"] = "a fully digital array has no phase shifters"
     if scenario.sensing_snr_db is not None:
         idle["echo_loss"] = "sensing_snr_db overrides it"
     if not scenario.users:
-        idle |= dict.fromkeys((*_DRAWING, "min_sinr_db", "user_power_dbm", "channel_gain_db"), "there are no users")
+        idle |= dict.fromkeys(
+            (*_DRAWING, "min_sinr_db", "user_power_dbm", "channel_gain_db", "cancel_echo"), "there are no users"
+        )
     return idle
 
 

@@ -51,7 +51,9 @@ def _makers(starts: Sequence[str], model: Model, library: Dataset, seed: int) ->
 
 def _labelled(draws: Draws, row: Tensor, method: Method, seed: int) -> Labelled:
     result = solve(draws, method, seed=seed)
-    return Labelled(draws, analog_phases(result.design.analog), result.score.objective, result.bound, row)
+    return Labelled(
+        draws, analog_phases(result.design.analog, draws.scenario), result.score.objective, result.bound, row
+    )
 
 
 def _test_rows(dataset: Dataset, limit: int | None, method: Method, seed: int) -> Iterator[Labelled]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
-from ispac.optimize.direct.links import measure
+from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.solve import from_start, restart
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS

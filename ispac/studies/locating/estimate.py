@@ -10,21 +10,23 @@ import torch
 from torch import Tensor
 
 from ispac.batch import identity
-from ispac.errors import InputError, require_choice, warn
+from ispac.errors import InputError, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
 from ispac.files.designs import open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import arrange_echo
 from ispac.files.output import PathLike, require_unused
 from ispac.physics.system import design_shapes
-from ispac.positioning.checks import warn_of_fit
+from ispac.plots.positions import position_plot
+from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit
 from ispac.positioning.echo import Echo
-from ispac.positioning.estimators import ESTIMATORS, Estimator
+from ispac.positioning.estimators import ESTIMATORS, Estimator, estimator_for
 from ispac.positioning.fit import FALSE_ALARM, Fit, judge
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.unused import changed_keys, idle_for_echo, warn_of_idle
-from ispac.studies.locating.trials import Positions, estimate_all, report_positions, trial_chunks
+from ispac.studies.locating.report import Positions, positions_of, write_positions
+from ispac.studies.locating.trials import joined, trial_chunks
 
 
 def _given(value: Any, role: str, variables: Mapping[str, str], record: dict[str, Any]) -> Any:
@@ -43,7 +45,7 @@ def _mixing(scenario: Scenario, analog: Any) -> Tensor:
     require_finite(mixing, "analog")
     if not (mixing == mixing[0]).all():
         raise InputError(f"analog holds {len(mixing)} different draws, but the echoes must be of one design")
-    return mixing[:1].conj()
+    return mixing[:1]
 
 
 @torch.no_grad()
@@ -53,7 +55,7 @@ def estimate(
     waveform: Any = None,
     analog: Any = None,
     *,
-    estimator: Estimator = "two-stage",
+    estimator: Estimator | None = None,
     sector_deg: Span | None = None,
     range_m: Span | None = None,
     variables: Mapping[str, str] | None = None,
@@ -68,7 +70,7 @@ def estimate(
     ``parts`` is as in ``load_channels``. A trial that has no target in the search gives NaN, and a warning.
     """
     scenario, record = as_scenario(scenario), dict[str, Any]()
-    require_choice("estimator", estimator, ESTIMATORS)
+    estimator = estimator_for(scenario, estimator)
     require_unused(out, overwrite)
     region, given = Region.around(scenario, sector_deg, range_m), {"echo": echo, "waveform": waveform}
     if scenario.link == "uplink":
@@ -87,17 +89,22 @@ def estimate(
     tell_read(record)
     warn_of_idle(changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
 
+    make_echo = Echo.uplink if scenario.link == "uplink" else Echo
     pieces = trial_chunks(scenario, region, len(received))
-    echoes = [Echo(scenario, mixing, received[piece], sent[piece]) for piece in pieces]
-    found = estimate_all(echoes, estimator, region)
-    fit = Fit.join([judge(e, region, found.angle[p], found.distance[p]) for e, p in zip(echoes, pieces, strict=True)])
+    echoes = [make_echo(scenario, mixing, received[piece], sent[piece]) for piece in pieces]
+    found = joined(ESTIMATORS[estimator](each, region) for each in echoes)
+    fit = Fit.join([judge(each, region, found.places[piece]) for each, piece in zip(echoes, pieces, strict=True)])
+    there = fit.found.squeeze(1)
+    found = replace(found, angle=found.angle.where(there, math.nan), distance=found.distance.where(there, math.nan))
     warn_of_fit(region, fit, estimator)
-    found = replace(
-        found, angle=found.angle.where(fit.found, math.nan), distance=found.distance.where(fit.found, math.nan)
-    )
-    columns = {"explained_share": fit.explained, "target_found": fit.found}
+    warn_of_aliases(scenario, region, found)
+    warn_of_edges(region, found)
+    columns = {"explained_share": fit.explained, "target_found": there}
     summary: dict[str, Any] = {"seed": None, "estimator": estimator, "read": record, "false_alarm_rate": FALSE_ALARM}
     summary |= {"detection_threshold": float(fit.threshold[0])} | {
         name: each.tolist() for name, each in columns.items()
     }
-    return report_positions(scenario, region, found, summary, None, out, overwrite, columns)
+    positions = positions_of(scenario, region, found, summary)
+    if out is not None:
+        write_positions(positions, columns, {"positions": position_plot(found, None)}, out, overwrite)
+    return positions

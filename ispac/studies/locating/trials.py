@@ -1,51 +1,89 @@
-"""Estimates over many trials: running them in bounded memory, and reporting them."""
+"""Estimates over many trials: running them in bounded memory, and their accuracy."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ispac.batch import chunks
+from ispac.batch import Batch, chunks, diagonal
 from ispac.errors import require_memory
-from ispac.files.output import PathLike, result_folder, write_csv, write_summary
+from ispac.physics.score import REGION_TOLERANCE, sinr
 from ispac.physics.system import Design, Draws
-from ispac.plots.positions import position_figure
-from ispac.positioning.checks import warn_of_aliases, warn_of_edges
 from ispac.positioning.echo import Echo
 from ispac.positioning.estimators import ESTIMATORS, Estimate, Estimator
 from ispac.positioning.search import Region
 from ispac.positioning.simulate import Cancellation, bound_for_waveform, simulate_echo
 from ispac.scenario import Scenario
+from ispac.studies import statistics
 
 OUTLIER_SIGMAS = 4
 WORKING_BYTES = 2**27
+AXES = ("angle_rad", "range_m")
 
 
 @dataclass(frozen=True)
-class Positions:
-    """Estimates (trials,) in radians and metres, and the figures that the run's summary holds."""
+class Trials(Batch):
+    """What became of each trial in one frame. Positions are (trials, n, 2), in radians and metres."""
 
-    angle: Tensor
-    distance: Tensor
-    summary: dict[str, Any]
+    found: Tensor
+    truth: Tensor
+    bound: Tensor  # (trials, 2n, 2n) of all frames so far
+    served: Tensor  # (trials, K) whether each user has its SINR, with the targets where they really are
+    symbol_errors: Tensor  # (trials, 2) rates with the echo and without
+
+    @property
+    def variances(self) -> Tensor:
+        return diagonal(self.bound).view_as(self.found)
 
 
-def trial_chunks(scenario: Scenario, region: Region, trials: int) -> list[slice]:
-    antennas, assist = scenario.main_antennas, scenario.assist_antennas
-    samples = (assist + scenario.rf_chains) * scenario.snapshots
-    each = 64 * (samples + antennas * (assist + region.points(scenario)[1]) + scenario.rf_chains**2)
-    require_memory("one trial", each, "use fewer snapshots or antennas")
+@dataclass(frozen=True)
+class Experiment:
+    """A simulation's settings. ``truth`` has one row, or one a trial, and no estimator sees it."""
+
+    assumed: Scenario
+    truth: Draws
+    trials: int
+    region: Region
+    sic: Cancellation
+    stream: Generator
+
+    def parts(self, frames: int = 1) -> list["Experiment"]:
+        parts = trial_chunks(self.assumed, self.region, self.trials, frames)
+        return [
+            replace(self, trials=p.stop - p.start, truth=self.truth[p] if len(self.truth) > 1 else self.truth)
+            for p in parts
+        ]
+
+    def send(self, design: Design) -> tuple[Echo, Trials]:
+        """One frame, and its outcome but for the estimates."""
+        echo, errors = simulate_echo(self.truth, design, self.assumed, self.trials, self.sic, self.stream)
+        angle, distance = self.truth.targets
+        served = sinr(self.truth, design, angle[:, None], distance[:, None]) >= self.truth.min_sinr * (
+            1 - REGION_TOLERANCE
+        )
+        places = torch.stack([angle, distance], -1).expand(self.trials, -1, -1)
+        bound = bound_for_waveform(self.truth, design, echo)
+        return echo, Trials(
+            places * math.nan, places, bound, served.expand(self.trials, -1), errors.expand(self.trials, -1)
+        )
+
+
+def trial_chunks(scenario: Scenario, region: Region, trials: int, frames: int = 1) -> list[slice]:
+    antennas, other = scenario.main_antennas, scenario.other_antennas
+    samples = (other + scenario.rf_chains) * scenario.snapshots * frames
+    each = 64 * (samples + antennas * (other * scenario.targets + region.points(scenario)[1]) + scenario.rf_chains**2)
+    require_memory("one trial", each, "use fewer snapshots, frames or antennas")
     return chunks(trials, max(1, WORKING_BYTES // each))
 
 
-def estimate_all(echoes: Iterable[Echo], estimator: Estimator, region: Region) -> Estimate:
+def joined(estimates: Iterable[Estimate]) -> Estimate:
     """All estimates, with the spectra of the first trials."""
     first, angles, distances = None, [], []
-    for echo in echoes:
-        found = ESTIMATORS[estimator](echo, region)
+    for found in estimates:
         first = first or found
         angles.append(found.angle)
         distances.append(found.distance)
@@ -53,69 +91,38 @@ def estimate_all(echoes: Iterable[Echo], estimator: Estimator, region: Region) -
     return replace(first, angle=torch.cat(angles), distance=torch.cat(distances))
 
 
-def run_trials(
-    assumed: Scenario,
-    truth: Draws,
-    design: Design,
-    trials: int,
-    estimator: Estimator,
-    region: Region,
-    sic: Cancellation,
-    seed: int,
-) -> tuple[Estimate, Tensor, float]:
-    """For one draw: the estimates, the CRB at the true position, and the uplink's symbol error rate."""
-    stream = torch.Generator(design.analog.device).manual_seed(seed)
-    bounds, errors = [], []
+def run_trials(experiment: Experiment, design: Design, estimator: Estimator) -> tuple[Estimate, Trials]:
+    outcomes = []
 
-    def echoes() -> Iterator[Echo]:
-        for part in trial_chunks(assumed, region, trials):
-            echo, rate = simulate_echo(truth, design, assumed, part.stop - part.start, sic, stream)
-            bounds.append(bound_for_waveform(truth, design, echo) * len(echo))
-            errors.append(rate * len(echo))
-            yield echo
+    def estimated(part: Experiment) -> Estimate:
+        echo, outcome = part.send(design)
+        found = ESTIMATORS[estimator](echo, part.region)
+        outcomes.append(replace(outcome, found=found.places))
+        return found
 
-    found = estimate_all(echoes(), estimator, region)
-    return found, torch.stack(bounds).sum(0) / trials, sum(errors) / trials
+    return joined(map(estimated, experiment.parts())), Trials.join(outcomes)
 
 
-def accuracy(errors: Tensor, variances: Tensor) -> dict[str, float]:
-    """From errors (trials, 2) in (θ, r), and the CRB's diagonal (trials or 1, 2)."""
-    values = {"rmse": errors.square().mean(0).sqrt(), "bias": errors.mean(0), "rcrb": variances.mean(0).sqrt()}
+def accuracy(trials: Trials) -> dict[str, Any]:
+    """Each figure is a list if there are several targets. A ratio is the RMS of each error over its own root CRB."""
+    errors, variances = trials.found - trials.truth, trials.variances
+    finite = variances.isfinite().all()
+    values = {
+        "rmse": errors.square().mean(0).sqrt(),
+        "bias": errors.mean(0),
+        "rcrb": variances.mean(0).sqrt(),
+        "ratio": (errors.square() / variances).mean(0).sqrt().where(finite, math.nan),
+    }
     named = {
-        f"{name}_{axis}": float(pair[i])
-        for name, pair in values.items()
-        for i, axis in enumerate(("angle_rad", "range_m"))
+        f"{name}_{axis}": pair[:, i].squeeze().tolist() for name, pair in values.items() for i, axis in enumerate(AXES)
     }
-    outliers = float((errors.square() > OUTLIER_SIGMAS**2 * variances).any(-1).double().mean())
-    return named | {"outlier_share": outliers if variances.isfinite().all() else math.nan}
-
-
-def report_positions(
-    scenario: Scenario,
-    region: Region,
-    found: Estimate,
-    summary: dict[str, Any],
-    truth: tuple[Tensor, Tensor] | None,
-    out: PathLike | None,
-    overwrite: bool,
-    columns: Mapping[str, Tensor] | None = None,
-) -> Positions:
-    """``columns`` go into estimates.csv, beside the estimates."""
-    warn_of_aliases(scenario, region, found)
-    warn_of_edges(region, found)
-    summary = summary | {
-        "scenario": scenario.model_dump(),
-        "trials": len(found.angle),
-        "sector_rad": region.angles,
-        "searched_range_m": region.ranges,
-        "median_angle_rad": float(found.angle.nanmedian()),
-        "median_range_m": float(found.distance.nanmedian()),
+    for i, axis in enumerate(AXES):
+        intervals = [statistics.root_mean_square("", each) for each in errors[..., i].T.numpy(force=True)]
+        named |= {
+            f"rmse_{axis}{end}": np.squeeze([each[end] for each in intervals]).tolist() for end in ("_low", "_high")
+        }
+    outliers = (errors.square() > OUTLIER_SIGMAS**2 * variances).flatten(1).any(-1).double().mean()
+    return named | {
+        "outlier_share": float(outliers.where(finite, math.nan)),
+        "served_share": float(trials.served.double().mean()),
     }
-    if out is not None:
-        table = {"angle_rad": found.angle, "range_m": found.distance, **(columns or {})}
-        rows = zip(*(values.tolist() for values in table.values()), strict=True)
-        with result_folder(out, overwrite) as folder:
-            write_csv(folder / "estimates.csv", [dict(zip(table, row, strict=True)) for row in rows])
-            position_figure(found, truth, scenario.link).savefig(folder / "positions.png", dpi=120)
-            write_summary(folder, "locate", summary)
-    return Positions(found.angle, found.distance, summary)

@@ -1,0 +1,85 @@
+"""Designs, their scores, and sweeps over them."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ispac.batch import diagonal
+from ispac.cli.printing.tables import counts, interval, number, numbers, print_table, shown
+from ispac.optimize.result import Result
+from ispac.physics.score import Score
+
+_BOUND_COLUMNS = ("root CRB\nrange (m)", "root CRB\nangle (°)")
+_USER_COLUMNS = ("SINR (dB)", "rate (bit/s/Hz)")
+
+
+def _bound_columns(region: bool) -> list[str]:
+    return [f"{title},\nmean worst" if region else title for title in _BOUND_COLUMNS]
+
+
+def _bounds(score: Score, draw: int, region: bool) -> list[str]:
+    """Of each target, or over a region."""
+    roots = diagonal(score.crb[draw]).sqrt().view(-1, 2)
+    roots = torch.stack([score.mean_rcrb[draw], score.worst_rcrb[draw]]) if region else roots
+    return [numbers(roots[:, 1].tolist()), numbers(roots[:, 0].rad2deg().tolist())]
+
+
+def _users(score: Score, draw: int) -> list[str]:
+    """With a region, the least in it."""
+    levels = 10 * score.worst_sinr[draw].log10(), (1 + score.worst_sinr[draw]).log2()
+    return [numbers(values.tolist(), ".2f") for values in levels]
+
+
+def print_result(result: Result) -> None:
+    score, status, above = result.score, result.status, result.score.objective / result.bound - 1
+    region = result.draws.scenario.has_region
+    rows = [
+        [
+            str(draw),
+            status[draw],
+            *_bounds(score, draw, region),
+            number(above[draw] if above[draw].isfinite() else math.nan, ".1%"),
+            *_users(score, draw),
+        ]
+        for draw in shown(len(result))
+    ]
+    print_table(
+        ["draw", "status", *_bound_columns(region), "objective above\nfully digital bound", *_USER_COLUMNS], rows
+    )
+    print(f"{counts(Counter(status))} in {float(result.seconds.sum()):.2f} s; starts: {counts(Counter(result.start))}")
+    if result.feasible.any():
+        print("The objective sums CRBs, not their roots: 10% above the bound is about 5% in root CRB.")
+
+
+def print_score(score: Score) -> None:
+    region = score.crb.shape[1] == 2 and bool((score.worst_rcrb > score.mean_rcrb).any())
+    unmet = [
+        "no design" if score.power[d].isnan() else ", ".join(names) or "none" for d, names in enumerate(score.unmet)
+    ]
+    rows = [
+        [str(d), *_bounds(score, d, region), *_users(score, d), number(score.power[d]), unmet[d]]
+        for d in shown(len(score))
+    ]
+    print_table(["draw", *_bound_columns(region), *_USER_COLUMNS, "power (W)", "unmet constraints"], rows)
+    print(f"{int(score.feasible.sum())} of {len(score)} draws meet every constraint")
+    for reason in dict.fromkeys(
+        why for why, bad in zip(score.unidentifiable, score.objective.isinf(), strict=True) if bad
+    ):
+        print(f"Unidentifiable: {reason}")
+
+
+def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None:
+    rows = [
+        [
+            *(str(row[key]) for key in keys),
+            *(interval(row, name, ".4g") for name in ("rcrb_range_m", "rcrb_angle_deg")),
+            f"{row['feasible_share']:.0%}",
+        ]
+        for row in table
+    ]
+    print_table([*keys, *_BOUND_COLUMNS, "feasible"], rows)
+    spans = "with [95% intervals]" if table[0]["draws"] > 5 else "of too few draws for an interval"
+    print(f"Medians {spans}. A draw without a design counts as an infinite bound.")

@@ -1,0 +1,91 @@
+"""How the phases make E, the rows as the RF chains see them, and how a derivative by E reaches the phases.
+
+E = rows·Q, where Q is an orthonormal basis of F's columns. With sub-arrays that is F itself.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ispac.physics.arrays import analog_matrix, phasor
+from ispac.physics.system import Design
+
+
+def combine(rows: Tensor, weights: Tensor, rf_chains: int) -> Tensor:
+    """rows·F for sub-arrays with unit-modulus ``weights`` (B, N_a), without forming F."""
+    terms = (rows * weights[:, None]).unflatten(-1, (rf_chains, -1))
+    return terms.sum(-1) / math.sqrt(terms.shape[-1])
+
+
+def spread(rows: Tensor, by_effective: Tensor) -> Tensor:
+    """The adjoint of ``combine``: carries a derivative by E* (B, K + L, N_RF) to the antennas (B, N_a)."""
+    blocks = rows.unflatten(-1, (by_effective.shape[-1], -1))
+    return (blocks * by_effective.conj()[..., None]).sum(1).flatten(1).conj() / math.sqrt(blocks.shape[-1])
+
+
+class Analog(Protocol):
+    """Phases are flat: (B, ``phases_an_antenna``·N_a)."""
+
+    @property
+    def phases_an_antenna(self) -> int: ...
+
+    def effective(self, rows: Tensor, phases: Tensor) -> Tensor: ...
+
+    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient by the phases, and the strength of each one's field, from ``pull`` = −∂value/∂E*."""
+
+    def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
+        """From beams or combiners, and a downlink probe, that were made for E."""
+
+
+@dataclass(frozen=True)
+class SubArrays:
+    rf_chains: int
+    phases_an_antenna = 1
+
+    def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
+        return combine(rows, phasor(phases), self.rf_chains)
+
+    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        field = 2 * spread(rows, pull) * phasor(-phases)
+        return -field.imag, field.abs()
+
+    def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
+        return Design.from_phases(phases, digital, probe)
+
+
+@dataclass(frozen=True)
+class FullyConnected:
+    rf_chains: int
+
+    @property
+    def phases_an_antenna(self) -> int:
+        return self.rf_chains
+
+    def _factored(self, phases: Tensor) -> tuple[Tensor, Tensor]:
+        """F, and R⁻¹ for F = Q·R. Where F has parallel columns, that is NaN."""
+        analog = analog_matrix(phases.unflatten(1, (-1, self.rf_chains)), self.rf_chains)
+        triangle, failed = torch.linalg.cholesky_ex(analog.mH @ analog, upper=True)
+        unit = torch.eye(self.rf_chains, dtype=analog.dtype, device=analog.device)
+        inverse = torch.linalg.solve_triangular(triangle, unit, upper=True)
+        return analog, torch.where(failed[:, None, None] == 0, inverse, math.nan)
+
+    def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
+        analog, inverse = self._factored(phases)
+        return rows @ analog @ inverse
+
+    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        """The usual derivative of a QR factorisation."""
+        analog, inverse = self._factored(phases)
+        upper = ((rows @ analog @ inverse).mH @ pull).triu()
+        inside = upper + upper.mH - torch.diag_embed(upper.diagonal(dim1=1, dim2=2).real)
+        outside = rows.mH @ (pull @ inverse.mH)
+        field = 2 * (outside - analog @ (inverse @ inside @ inverse.mH)) * analog.conj()
+        return -field.imag.flatten(1), 2 * (outside.abs() / math.sqrt(analog.shape[1])).flatten(1)
+
+    def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
+        analog, inverse = self._factored(phases)
+        return Design(analog, inverse @ digital, inverse @ probe @ inverse.mH if downlink else probe)

@@ -1,0 +1,72 @@
+"""The best digital design behind given phases, and the bound that a fully digital array sets."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ispac.batch import indices
+from ispac.optimize.direct.descent import Point
+from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
+from ispac.optimize.direct.stages import TOLERANCE, refine
+from ispac.optimize.problem import Problem
+from ispac.physics.system import Design, Draws
+
+# A certificate is off by about the root of what its descent leaves, so that may have to go far.
+CERTIFYING, CERTIFYING_ITERATIONS = (TOLERANCE, 2e-3), 400
+GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
+FINE = 0.03 * TOLERANCE  # for a design that is digital only
+
+
+def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -> Point:
+    return refine(problem.holding(), phases, tolerance=tolerance)[0]
+
+
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, reached: Point | None = None) -> Design:
+    """``reached`` is where a descent ended at these phases, if one did."""
+    if problem.is_point:
+        return solved_steps(problem).digital_design(draws, problem, phases, reached)
+    return factored_steps(problem).digital_design(draws, problem, reached or _descended(problem, phases, FINE))
+
+
+def measure(problem: Problem, phases: Tensor) -> Tensor:
+    """The objective (B,) behind ``phases`` after one digital solve, to about 0.1%; infinite if infeasible."""
+
+    def solved(part: Problem, phases: Tensor) -> Tensor:
+        if part.is_point:
+            return solved_steps(part).lower_bound(part, phases, 3e-4)
+        return factored_steps(part).objective(part, _descended(part, phases))
+
+    parts = [solved(problem[part], phases[part]) for part in working_chunks(problem)]
+    return torch.cat(parts).nan_to_num(math.inf, math.inf)
+
+
+def _certified(problem: Problem) -> Tensor:
+    """The best certificate of ever longer descents. Only draws whose gap is still wide go on."""
+    steps, rows, point = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device), None
+    bound = torch.zeros_like(problem.unit)
+    for tolerance in CERTIFYING:
+        part = problem[rows].holding()
+        point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=point)[0]
+        bound[rows] = torch.maximum(bound[rows], steps.certificate(part, point))
+        wide = indices(steps.objective(part, point) > (1 + GAP) * bound[rows])
+        if not len(wide):
+            break
+        rows, point = rows[wide], point[wide]
+    return bound
+
+
+def fully_digital_bound(problem: Problem) -> Tensor:
+    """The objective (B,) that no design can beat; NaN where no design exists, which is then proved."""
+    digital = problem.fully_digital()
+    phases = digital.zero_phases()
+    if problem.is_point:
+        return solved_steps(problem).lower_bound(digital, phases)
+    bound = solved_steps(problem).lower_bound(digital.users_only(), phases, 0.1)
+    if problem.link == "uplink":  # where the users cost a fully digital array nothing but through the echo
+        digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
+    if len(rows := indices(~bound.isnan())):
+        alike = not digital.users and len(problem.composite.lighting) == 1
+        bound[rows] = _certified(digital[rows[:1] if alike else rows])
+    return bound

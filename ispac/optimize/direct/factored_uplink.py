@@ -1,0 +1,216 @@
+"""The uplink for a region or several targets: descent on the probe's shape and on the combiners.
+
+The probe is p·XXᴴ/‖X‖², and a search finds its strength p at every point. A user's SINR holds if its combiner's
+mean squared error is at most 1/(1 + γ) at every position. The combiners are the MMSE ones against the mean echo,
+scaled by e^u, and are asked to hear δ of it: that family holds the optimum, and follows the phases with its nulls.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2, diagonal, energy, identity, indices
+from ispac.optimize.direct.descent import Point, packed, unpacked
+from ispac.optimize.direct.penalties import barrier
+from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.composite import as_seen
+from ispac.optimize.starts import mixing
+from ispac.physics import region
+from ispac.physics.score import heard_echo, link_budget
+from ispac.physics.system import Design, Draws
+
+# The largest echo over the positions is replaced by a norm, which is smooth and a little larger. Its order is this
+# over the barrier's weight.
+NORM = 0.008
+TIGHT = 10  # a price of this many barrier weights marks a constraint that holds the design back
+WEAKEST = -25.0  # log p
+SEARCH_POINTS, SEARCH_ROUNDS = 16, 4
+FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u
+
+
+def smoothing(problem: Problem) -> tuple[float, ...]:
+    return 2e-3, 5e-4, 1e-4
+
+
+def _shapes(problem: Problem) -> list[tuple[int, int]]:
+    """Of X, δ and u. Optimal probes have a low rank."""
+    sensing = problem.composite
+    size, (paths, targets) = sensing.assist_rows.shape[1], sensing.echo_main.shape[1:3]
+    return [(size, min(size, 1 + targets + size // 4)), (sensing.echo_rows.shape[1], problem.users), (min(1, paths), 1)]
+
+
+@dataclass(frozen=True)
+class _Receiver:
+    effective: Tensor
+    probe: Tensor  # X/‖X‖
+    length: Tensor  # ‖X‖ (B, 1, 1)
+    echo_rows: Tensor  # (B, ·, L) whose Gram matrix is the mean echo's covariance times e^2u
+    heard: Tensor  # H: the users' rows of E, and then those
+    inverse: Tensor  # (HHᴴ + I)⁻¹
+    mix: Tensor  # that times [I; δ]
+    combiners: Tensor  # Hᴴ·mix (B, N_RF, K)
+
+    @classmethod
+    def of(cls, problem: Problem, variables: Tensor) -> "_Receiver":
+        phases, (probe, asked, scale) = unpacked(problem, variables, _shapes(problem))
+        users, effective, length = problem.users, problem.effective(phases), energy(probe).sqrt()[:, None, None]
+        echo_rows = scale.real.sum(1, keepdim=True).exp() * problem.composite.echo_rows
+        heard = torch.cat([effective[:, :users], echo_rows @ effective[:, users:]], 1)
+        inverse = torch.linalg.inv_ex(torch.baddbmm(identity(heard.mT), heard, heard.mH)).inverse
+        mix = torch.baddbmm(inverse[..., :users], inverse[..., users:], asked)
+        return cls(effective, probe / length, length, echo_rows, heard, inverse, mix, heard.mH @ mix)
+
+
+def _strength(problem: Problem, error: Tensor, echo: Tensor, shares: Tensor, settings: Tensor) -> list[Tensor]:
+    """At the best p: the value's terms in it, p, the largest shortfall, and the prices of errors and of shares.
+
+    The terms are convex in log p. The prices mix those at both ends of the last bracket so that the slope is zero.
+    """
+    limit, steepness = -torch.log1p(problem.min_sinr), 1 + 1 / problem.min_sinr
+    least = (problem.min_share / shares).log()
+
+    def at(logs: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """For log p (B, S): the slope, and the results along a last axis."""
+        echoed = logs.exp()[..., None] * echo[rows, None]
+        errors = error[rows, None] + echoed
+        shortfall = torch.cat(
+            [steepness[rows, None] * (errors.log() - limit[rows, None]), least[rows, None] - logs[..., None]], -1
+        )
+        terms, slopes = barrier(shortfall, settings[rows])
+        prices, share_prices = (
+            slopes[..., : problem.users] * steepness[rows, None] / errors,
+            slopes[..., problem.users :],
+        )
+        worst = torch.nn.functional.pad(shortfall, (0, 1), value=-1.0).amax(-1)
+        results = torch.cat([torch.stack([terms.sum(-1) - logs, logs.exp(), worst], -1), prices, share_prices], -1)
+        return (prices * echoed).sum(-1) - share_prices.sum(-1) - 1, results
+
+    slope, results = at(torch.zeros_like(settings[:, :1]), slice(None))
+    if len(rows := indices(slope[:, 0] > 0)):
+        low, width = torch.full_like(slope[rows], WEAKEST), -WEAKEST
+        steps, pair = torch.arange(SEARCH_POINTS + 1).to(slope) / SEARCH_POINTS, rows.new_tensor([0, 1])
+        for _ in range(SEARCH_ROUNDS):
+            slope, found = at(low + width * steps, rows)
+            left = ((slope <= 0).sum(1, keepdim=True) - 1).clamp(0, SEARCH_POINTS - 1)
+            low, width = low + width * steps[left], width / SEARCH_POINTS
+        falling, rising = slope.gather(1, left + pair).unbind(1)
+        ends = found.gather(1, (left + pair)[..., None].expand(-1, -1, found.shape[-1]))
+        results[rows, 0] = torch.lerp(ends[:, 0], ends[:, 1], (falling / (falling - rising)).clamp(0, 1)[:, None])
+    return list(results[:, 0].tensor_split([1, 2, 3, 3 + problem.users], -1))
+
+
+def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
+    """``state`` is the barrier's weight and penalty; the point adds the objective and the shares' prices."""
+    users, sensing, receiver = problem.users, problem.composite, _Receiver.of(problem, variables)
+    effective, probe, combiners = receiver.effective, receiver.probe, receiver.combiners
+    sensed, covariance = effective[:, users:], probe @ probe.mH
+    objective, by_gram, by_covariance = sensing.evaluate(sensed @ sensed.mH, covariance)
+    responses = effective @ combiners
+    misses = responses[:, :users] - identity(responses)
+    error = abs2(misses).sum(1) + abs2(combiners).sum(1)
+    paths = sensing.echo_main.shape[1:3]
+    by_path = (sensing.echo_main.flatten(1, 2) @ responses[:, users:]).unflatten(1, paths)  # (B, S, n, K)
+    sent = (sensing.echo_assist.flatten(1, 2) @ probe).unflatten(1, paths)  # (B, S, n, rank)
+    echoes = (by_path[..., None] * sent[..., None, :]).sum(2)
+    powers = abs2(echoes).sum(-1) + 1e-30
+    order, loudest = NORM / state[:, :1], torch.nn.functional.pad(powers, (0, 0, 0, 1), value=1e-30).amax(1)
+    weights = ((powers / loudest[:, None]).log() * order[..., None]).exp()
+    total = weights.sum(1).clamp(min=1)
+    echo = loudest * total ** (1 / order)
+    shares = sensing.shares(covariance) if problem.min_share else error[:, :0]
+    terms, strength, worst, prices, share_prices = _strength(problem, error, echo, shares, state[:, :2])
+
+    # Derivatives by the conjugates, from the echoes back to the variables.
+    by_echoes = ((prices * strength * echo / total)[:, None] * weights / powers)[..., None] * echoes
+    by_sent = (by_path.conj()[..., None] * by_echoes[:, :, None]).sum(3).flatten(1, 2)
+    by_paths = (sent.conj()[..., None, :] * by_echoes[:, :, None]).sum(4).flatten(1, 2)
+    by_responses = torch.cat([misses * prices[:, None], sensing.echo_main.flatten(1, 2).mH @ by_paths], 1)
+    by_combiners = torch.baddbmm(combiners * prices[:, None], effective.mH, by_responses)
+    by_asked = receiver.inverse @ (receiver.heard @ by_combiners)
+    by_heard = receiver.mix @ (by_combiners - receiver.heard.mH @ by_asked).mH - by_asked @ combiners.mH
+    by_effective = by_responses @ combiners.mH
+    by_effective[:, :users] += by_heard[:, :users]
+    by_effective[:, users:] += receiver.echo_rows.mH @ by_heard[:, users:] - by_gram @ sensed / objective[:, None, None]
+    by_scale = (receiver.heard[:, users:].conj() * by_heard[:, users:]).real.sum((1, 2), keepdim=True)
+    by_covariance = by_covariance / objective[:, None, None] + (
+        sensing.lit(share_prices / shares) if problem.min_share else 0
+    )
+    by_probe = sensing.echo_assist.flatten(1, 2).mH @ by_sent - by_covariance @ probe
+    by_probe = (by_probe - probe * (probe.conj() * by_probe).real.sum((1, 2), keepdim=True)) / receiver.length
+
+    brightness = diagonal(sensing.lighting)
+    brightness = (brightness / (brightness * abs2(probe).sum(-1)[:, None]).sum(-1, keepdim=True)).mean(1)
+    pressure = (prices * strength * echo).sum(-1)[:, None, None]
+    digital = [
+        (by_probe, (1 + share_prices.sum(-1, keepdim=True) + brightness)[..., None] / receiver.length**2),
+        (by_asked[:, users:], (order * prices / 2)[:, None] + 1e-6),
+        (by_scale[:, : min(1, paths[0])].to(probe.dtype), 2 * pressure + 1e-4),
+    ]
+    state = torch.cat([state[:, :2], objective[:, None] / strength, share_prices / shares], 1)
+    blur = (prices * strength * (echo - loudest)).sum(-1) + state[:, 0] * (
+        torch.cat([prices * error, share_prices], 1) / (TIGHT * state[:, :1])
+    ).clamp(max=1).sum(-1)
+    return Point.of(
+        problem, variables, objective.log() + terms[:, 0], -by_effective, worst[:, 0] <= 0, state, digital, blur
+    )
+
+
+def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
+    """The point at ``phases``, with the digital variables of ``near``, or else with the best of a few first ones."""
+    settings = torch.stack([torch.full_like(penalty, smoothing), penalty], 1)
+    if near is not None:
+        return _point(problem, torch.cat([phases, near.variables[:, problem.phase_count :]], 1), settings)
+    shape, asked, scale = _shapes(problem)
+    lighting = problem.composite.lighting.sum(1)
+    probe = ((lighting + 0.03 * identity(lighting)) @ mixing(*shape, lighting)).expand(len(phases), -1, -1)
+    probe, best = probe / energy(probe).sqrt()[:, None, None], None
+    for first in FIRST_SCALES[: None if scale[0] and problem.users else 1]:
+        parts = [probe, probe.new_zeros(len(phases), *asked), probe.new_full((len(phases), *scale), first)]
+        point = _point(problem, packed(phases, parts), settings)
+        best = point if best is None else point.where(point.value < best.value, best)
+    assert best is not None
+    return best
+
+
+def move(problem: Problem, point: Point, variables: Tensor) -> Point:
+    return _point(problem, variables, point.state)
+
+
+def digital_design(draws: Draws, problem: Problem, point: Point) -> Design:
+    """With the strongest probe of this shape that the SINRs allow, under the full model."""
+    scenario, receiver = draws.scenario, _Receiver.of(problem, point.variables)
+    beams = as_seen(scenario, problem.composite.assist_rows.mH @ receiver.probe)
+    combiners = torch.nn.functional.normalize(receiver.combiners, dim=1, eps=1e-300)
+    design = problem.design(point.phases, combiners, scenario.bs_power * beams @ beams.mH)
+    if not (scenario.hears_echo and scenario.users):
+        return design
+    angle, distance = (values[:, None] for values in draws.targets)
+    if draws.spread.any():
+        nodes = region.Nodes.of(draws, region.SCORE, region.lobatto)
+        angle, distance = nodes.angle[..., None], nodes.distance[..., None]
+    signal, disturbance = link_budget(draws, design)
+    room = (signal / draws.min_sinr - disturbance) / heard_echo(scenario, design, angle, distance).amax(1)
+    strength = torch.where(room > 0, room, math.nan).amin(-1).clamp(max=1)
+    return Design(design.analog, design.digital, strength[:, None, None] * design.probe_covariance)
+
+
+def objective(problem: Problem, point: Point) -> Tensor:
+    """The scenario's objective (B,) on the design's own nodes; infinite if a constraint is unmet."""
+    return torch.where(point.feasible, problem.unit * point.state[:, 2], math.inf)
+
+
+def certificate(problem: Problem, point: Point) -> Tensor:
+    """A proved bound (B,) on the objective behind the phases, which leaves out that users hear the echo.
+
+    1/f is concave in the probe, so it lies under its tangent, whose largest eigenvalue no probe can exceed.
+    """
+    receiver, share_prices = _Receiver.of(problem, point.variables), point.state[:, 3:]
+    sensed = receiver.effective[:, problem.users :]
+    value, _, slope = problem.composite.evaluate(sensed @ sensed.mH, receiver.probe @ receiver.probe.mH)
+    slope = slope / value[:, None, None]
+    if problem.min_share:
+        slope = slope + problem.composite.lit(share_prices)
+    most = torch.linalg.eigvalsh(slope.nan_to_num(0, 0, 0))[:, -1] - problem.min_share * share_prices.sum(-1)
+    return torch.where(point.value.isfinite(), torch.where(most > 0, problem.unit * value / most, math.nan), 0.0)

@@ -1,0 +1,224 @@
+"""Monostatic sensing, several targets, fully connected arrays and few bits, and how they combine."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import torch
+from helpers import INPUTS, ROOT, SMALL, arrays, random_design, reference, small, summary
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ispac
+from ispac.optimize.direct import downlink
+from ispac.optimize.direct.links import steps_for
+from ispac.optimize.problem import Problem
+from ispac.optimize.starts import fixed_point_phases
+from ispac.physics import signals
+from ispac.physics.channels import reflections, sensing_channel
+from ispac.physics.fisher import fisher_matrix
+from ispac.physics.system import Draws
+
+TWO = {"target_angle_deg": [45, -10], "target_range_m": [10, 15], "target_phase_deg": [70, 160]}
+SYSTEMS = {
+    "monostatic": {"echo_receiver": "main", "origin": "centre"},
+    "several targets": TWO,
+    "fully connected": {"connection": "full", "rf_chains": 5},
+    "few bits": {"phase_bits": 3},
+    "region": {"target_spread_deg": 2, "target_spread_m": 3},
+    "cancel_echo": {"cancel_echo": True, "link": "uplink"},
+}
+CASES = [
+    "monostatic",
+    *(
+        f"{link}-{case}"
+        for link in ("downlink", "uplink")
+        for case in ("targets", "full", "region-2deg", "region-10deg")
+    ),
+]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_reference_cases(case):
+    draws, known = reference(case)
+    score = ispac.score(draws.scenario, ROOT / "tests" / "reference" / f"{case}.npz")
+    size = known["crb"].diagonal(dim1=1, dim2=2).sqrt()
+    assert score.feasible.all() and ((score.crb - known["crb"]) / size[:, None] / size[..., None]).abs().max() < 1e-6
+    torch.testing.assert_close(score.sinr, known["sinr"], rtol=1e-6, atol=0)
+    torch.testing.assert_close(score.objective, known["objective"], rtol=1e-5, atol=0)
+    result = ispac.design(draws.scenario, draws.channels)
+    ratio = result.cost / known["objective"]
+    assert (
+        ratio.quantile(0.5) <= 1.01
+        and ratio.max() <= 1.1
+        and (result.bound <= known["objective"].minimum(result.cost)).all()
+    )
+
+
+@settings(max_examples=40)
+@given(
+    names=st.sets(st.sampled_from(list(SYSTEMS)[:3])),
+    seed=st.integers(0, 1000),
+    wavefront=st.sampled_from(["fresnel", "spherical"]),
+)
+def test_fisher_matrices_equal_autograd_of_the_signal(link, names, seed, wavefront):
+    keys = {key: value for name in sorted(names) for key, value in SYSTEMS[name].items()}
+    scenario = small(
+        link=link,
+        target_wavefront=wavefront,
+        snapshots=12,
+        **keys | ({"echo_receiver": "assist"} if link == "uplink" else {}),
+    )
+    draws, design, stream = (
+        Draws.drawn(scenario, [0], seed),
+        random_design(scenario, seed),
+        torch.Generator().manual_seed(seed),
+    )
+    if link == "downlink":
+        sent = torch.matmul(*signals.downlink_transmit(design, 1, scenario.snapshots, stream))
+    else:
+        sent = signals.uplink_probe(design, 1, scenario.snapshots, stream)
+    whiten = torch.linalg.inv(torch.linalg.cholesky(design.analog.mH @ design.analog))
+
+    def signal(unknowns):
+        places, gains = unknowns.view(2, -1, 2)
+        channel = sensing_channel(scenario, *places.T, torch.complex(*gains.T)).sum(0)
+        return torch.view_as_real(
+            channel.mT @ sent if link == "downlink" else whiten @ design.analog.mH @ channel @ sent
+        ).flatten()
+
+    gains = reflections(scenario, draws.targets[1])
+    truth = torch.cat([torch.stack(draws.targets, -1).flatten(), torch.view_as_real(gains).flatten()])
+    jacobian = torch.autograd.functional.jacobian(signal, truth, vectorize=True)
+    expected = 2 / scenario.noise_power * jacobian.T @ jacobian
+    size, places = expected.diag().rsqrt(), 2 * scenario.targets
+    torch.testing.assert_close(
+        fisher_matrix(draws, design, gains)[0] * size * size[:, None], expected * size * size[:, None]
+    )
+    bound = ((expected * size * size[:, None]).inverse() * size * size[:, None])[:places, :places]
+    torch.testing.assert_close(ispac.crb(scenario, design)[0].diag(), bound.diag(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("connection", ["sub", "full"])
+@pytest.mark.parametrize("name", ["monostatic", "several targets", "region"])
+def test_gradients(link, name, connection, monkeypatch):
+    keys = SYSTEMS[name] | ({"echo_receiver": "assist"} if link == "uplink" else {})
+    problem = Problem.of(Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1))
+    monkeypatch.setattr(downlink, "CENTRED", 1e-5)
+    steps, penalty = steps_for(problem), torch.tensor([4.0], dtype=torch.float64)
+    point = steps.settle(problem, fixed_point_phases(problem), 3e-3, penalty)
+    way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    lenient = point.merge(torch.clone)
+    lenient.value.fill_(1e9)
+    ahead, behind = (steps.move(problem, lenient, point.variables + sign * 1e-5 * way).value for sign in (1, -1))
+    assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.gradient * way).sum()), rel=0.02, abs=1e-3)
+
+
+def documented_combinations():
+    rows = re.findall(
+        r"^\| `?([\w ]+)`? \| (yes|no) \| (yes|no) \| (yes|no) \| (.*) \|$",
+        (ROOT / "docs" / "systems.md").read_text(),
+        re.M,
+    )
+    return {name: (works, refused) for name, *works, refused in rows}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_table_of_methods_is_true(link, name):
+    keys = SMALL | {"link": link} | SYSTEMS[name]
+    if (name, link) == ("monostatic", "uplink"):
+        with pytest.raises(ispac.InputError, match="downlink only"):
+            ispac.Scenario(**keys)
+        return
+    calls = ({}, {"method": "pdd-ao"}, {"start": "learned"})
+    for works, options in zip(documented_combinations()[name][0], calls, strict=True):
+        if works == "yes":
+            assert ispac.design(keys, seed=3, **options).feasible.all()
+        else:
+            with pytest.raises(ispac.InputError, match="does not take"):
+                ispac.design(keys, **options)
+
+
+@pytest.mark.parametrize(
+    "pair", [(one, other) for place, one in enumerate(SYSTEMS) for other in list(SYSTEMS)[:place]], ids=str
+)
+def test_the_table_of_pairs_is_true(pair, tmp_path):
+    keys = SMALL | {"min_target_share": 0.03, "sensing_snr_db": 25} | SYSTEMS[pair[0]] | SYSTEMS[pair[1]]
+    if pair[1] in documented_combinations()[pair[0]][1]:
+        with pytest.raises(ispac.InputError):
+            ispac.Scenario(**keys)
+        return
+    result = ispac.design(keys, seed=3, out=tmp_path)
+    assert result.feasible.all() and result.bound <= result.cost < math.inf
+    (exported,) = ispac.export(tmp_path, out=tmp_path / "matlab")
+    torch.testing.assert_close(ispac.score(None, exported).objective, result.cost)
+    assert ispac.locate(design=tmp_path, trials=3).angle.shape == (3, 2)[: 1 + ("several targets" in pair)]
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_long_runs_take_each_system(name, tmp_path):
+    scenario = small(**SYSTEMS[name])
+    shard = next(iter(ispac.generate(scenario, count=1, method="direct", seed=3, out=tmp_path / "set")))
+    np.testing.assert_allclose(ispac.score(None, tmp_path / "set" / "shard-00000.npz").objective, shard["objective"])
+    (row,) = ispac.sweep(scenario, vary={"min_sinr_db": [5]}, count=1, seed=3, out=tmp_path / "sweep")
+    assert row["objective"] == pytest.approx(shard["objective"][0], rel=0.02)
+
+
+@pytest.mark.parametrize("case", ["monostatic", "downlink-targets", "uplink-targets", "uplink-full"])
+def test_joint_attains_the_bound(case):
+    keys = {
+        "monostatic": {"min_target_share": 0.1},
+        "downlink-targets": {"min_target_share": 0.03, "sensing_snr_db": 25},
+    }
+    found = ispac.locate(
+        reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, estimator="joint"
+    ).summary
+    ratios = np.ravel([np.divide(found[f"rmse_{axis}"], found[f"rcrb_{axis}"]) for axis in ("angle_rad", "range_m")])
+    assert ((ratios > 0.85) & (ratios < 1.25)).all(), ratios
+
+
+def test_moved_targets_are_found_from_the_echo(run):
+    options = ("--set", "target_angle_deg=45", "--set", "target_range_m=[20,10]", "--set", "min_target_share=0.1")
+    assert (
+        run("locate", *options, "--true-angle", "45.2,44.9", "--true-range", "23,9", "--trials", 5, "--out", "a")[0]
+        == 0
+    )
+    assert summary("a")["median_range_m"] == pytest.approx([23, 9], abs=0.6)
+
+
+def test_an_echo_with_fewer_targets_than_listed():
+    with pytest.warns(ispac.IspacWarning, match="fewer targets"):
+        found = ispac.estimate({"target_angle_deg": [10, 30]}, INPUTS / "echo_outside_sector.npz")
+    assert float(found.distance[0, 0]) == pytest.approx(18, abs=0.1) and found.distance[0, 1].isnan()
+
+
+def test_eight_targets(link):
+    result = ispac.design({"link": link, "target_angle_deg": list(range(-35, 40, 10)), "target_range_m": [10, 15] * 4})
+    assert result.score.crb.shape == (1, 16, 16) and result.bound < result.cost < math.inf
+
+
+def test_targets_that_coincide_have_no_bound(link):
+    with pytest.warns(ispac.IspacWarning, match="cannot be told apart"):
+        result = ispac.design(small(link=link, target_angle_deg=[20, 20]), seed=3)
+    assert result.feasible.all() and result.score.crb.isposinf().all()
+
+
+def test_enough_chains_make_a_full_array_digital(link):
+    result = ispac.design({"link": link, "connection": "full", "rf_chains": 14}, count=2, seed=3)
+    assert (result.cost / result.bound).max() < 1.001 and np.allclose(result.design.analog.abs(), 1 / 8)
+
+
+@pytest.mark.parametrize(("link", "bits", "most"), [("downlink", 3, 1.04), ("uplink", 4, 1.03)])
+def test_few_bits_cost_little(link, bits, most, tmp_path):
+    keys = {"link": link, "min_sinr_db": 20}
+    free, coarse = ispac.design(keys, count=8), ispac.design(keys | {"phase_bits": bits}, count=8, out=tmp_path)
+    assert torch.equal(coarse.feasible, free.feasible) and (coarse.cost / free.cost).nanmedian() <= most
+    steps = arrays(tmp_path / "design.npz")["phases"][coarse.feasible] * 2**bits / (2 * np.pi)
+    assert np.allclose(steps, steps.round(), atol=1e-9) and ispac.score({"phase_bits": bits}, free).unmet[0] == [
+        "phase grid"
+    ]
+
+
+def test_scenarios_without_new_keys_are_stored_as_in_format_1():
+    assert len(small().table()) == 22 and small(origin="center").table()["origin"] == "centre"
