@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ispac.errors import InfeasibleError, InputError, IspacWarning
-    from ispac.files.channels import load_channels
+    from ispac.files.channels import ChannelFile, load_channels
     from ispac.files.dataset import Dataset
     from ispac.files.export import export
     from ispac.files.settings import load_scenario
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ispac.scenario import Scenario
     from ispac.studies.curves.figures import figures
     from ispac.studies.curves.sweep import sweep
+    from ispac.studies.curves.tabulate import redraw
     from ispac.studies.demo import demo
     from ispac.studies.designing.design import design
     from ispac.studies.designing.report import plot
@@ -30,9 +31,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
-    "Dataset", "Design", "InfeasibleError", "InputError", "IspacWarning", "Result", "Scenario",
+    "ChannelFile", "Dataset", "Design", "InfeasibleError", "InputError", "IspacWarning", "Result", "Scenario",
     "crb", "demo", "design", "estimate", "evaluate", "export", "figures", "generate", "load_channels",
-    "load_scenario", "locate", "plot", "score", "sweep", "train",
+    "load_scenario", "locate", "plot", "redraw", "score", "sweep", "train",
 ]  # fmt: skip
 
 _HOMES = {
@@ -48,7 +49,8 @@ _HOMES = {
     **{name: f"studies.learning.{name}" for name in ("generate", "train", "evaluate")},
     **{name: f"studies.curves.{name}" for name in ("sweep", "figures")},
     "export": "files.export",
-    "load_channels": "files.channels",
+    **dict.fromkeys(("ChannelFile", "load_channels"), "files.channels"),
+    "redraw": "studies.curves.tabulate",
     "load_scenario": "files.settings",
     "plot": "studies.designing.report",
 }

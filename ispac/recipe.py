@@ -2,17 +2,24 @@
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ispac.errors import InputError, suggestion
+from ispac.errors import InputError, suggestion, warn
 from ispac.scenario import Scenario
 
 SPLITS = ("train", "validation", "test")
-ROW_KEYS = ("min_sinr_db", "target_angle_deg", "target_range_m")
-_SHAPE_STREAM, _ROW_STREAM = 2**40, 2**41  # apart from the users' streams
+ROW_KEYS = ("min_sinr_db", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m")
+WHOLE_KEYS = ("main_antennas", "rf_chains", "assist_antennas", "users", "scatterers", "snapshots", "phase_bits")
+NUMERIC_KEYS = (
+    *(*ROW_KEYS, *WHOLE_KEYS, "carrier_ghz", "aperture_m", "spacing_wavelengths", "min_target_share"),
+    *("bs_power_dbm", "user_power_dbm", "noise_dbm", "sensing_snr_db", "channel_gain_db"),
+)
+MOST_TRIES = 1000  # for whole numbers that fit each other
+_SHAPE_STREAM, _ROW_STREAM, _SHARD_STREAM = 2**40, 2**41, 2**43  # apart from the users' streams
 
 
 def _is_number(value: object) -> bool:
@@ -23,8 +30,8 @@ def _is_number(value: object) -> bool:
 class Recipe:
     """``ranges`` are uniform and inclusive. Each of ``variants`` overrides scenario keys, such as the array.
 
-    The SINR target and the target's position are drawn for each row. Users and variants set the arrays'
-    shapes, so they are drawn for each shard, going through all combinations before any comes again.
+    ROW_KEYS are drawn for each row. A shard is solved as one batch, so all other keys are drawn for each shard.
+    Users and variants go through all their combinations before any comes again.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -34,13 +41,16 @@ class Recipe:
 
     def __post_init__(self) -> None:
         for key, ends in self.ranges.items():
-            if key not in (*ROW_KEYS, "users"):
-                raise InputError(f"no range can be given for {key!r}; {suggestion(key, (*ROW_KEYS, 'users'))}")
+            if key not in NUMERIC_KEYS:
+                raise InputError(f"no range can be given for {key!r}; {suggestion(key, NUMERIC_KEYS)}")
+            if key.startswith("target") and isinstance(getattr(self.scenario, key), tuple):
+                raise InputError(f"{key} lists several targets, so it cannot have a range")
             pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(map(_is_number, ends))
             if not pair or ends[0] > ends[1]:
                 raise InputError(f"the range of {key} must be [lowest, highest], not {ends!r}")
-            for variant, end in itertools.product(self.variants or [{}], ends):
-                self.scenario.replace(**{**variant, **self._lowest(), key: end})
+            if any(key in variant for variant in self.variants):
+                warn(f"a variant's {key} has no effect: the key has a range")
+        self.corners()
         shares = len(self.split) == 3 and all(_is_number(share) and share >= 0 for share in self.split)
         if not shares or abs(sum(self.split) - 1) > 1e-9:
             raise InputError(f"split must be three shares {SPLITS} that sum to 1, not {list(self.split)}")
@@ -58,8 +68,8 @@ class Recipe:
         tables = isinstance(variants, list) and all(isinstance(variant, dict) for variant in variants)
         if not (isinstance(ranges, dict) and tables and isinstance(split, list | tuple)):
             raise InputError("a recipe takes a table [ranges], tables [[variants]] and a list split")
-        if isinstance(ranges.get("users"), list) and ranges["users"]:
-            keys["users"] = ranges["users"][0]
+        for key in (key for key in ranges if key not in ROW_KEYS and key in NUMERIC_KEYS):
+            keys |= {key: ranges[key][0]} if isinstance(ranges[key], list) and ranges[key] else {}
         return cls(Scenario(**keys), ranges, variants, tuple(split))
 
     def table(self) -> dict[str, Any]:
@@ -73,15 +83,35 @@ class Recipe:
         pairs = itertools.product(self.variants or [{}], counts)
         return [self.scenario.replace(**variant | self._lowest() | users) for variant, users in pairs]
 
+    @property
+    def shard_keys(self) -> list[str]:
+        return [key for key in self.ranges if key not in (*ROW_KEYS, "users")]
+
+    @property
+    def varied(self) -> set[str]:
+        return set(self.ranges).union(*self.variants)
+
     def corners(self) -> list[Scenario]:
-        """Each shape at both ends of every range."""
-        ends = [{key: end} for key in ROW_KEYS for end in self.ranges.get(key, ())] or [{}]
+        """Each shape at both ends of every range, and at all combinations of those that place the target."""
+        placing = [[{key: end} for end in self.ranges[key]] for key in ROW_KEYS[1:] if key in self.ranges]
+        ends = [{key: end for part in parts for key, end in part.items()} for parts in itertools.product(*placing)]
+        ends += [{key: self.ranges[key][1]} for key in ("min_sinr_db", *self.shard_keys) if key in self.ranges]
         return list(dict.fromkeys(shape.replace(**end) for shape in self.shapes() for end in ends))
 
     def shard_scenario(self, shard: int, seed: int) -> Scenario:
         shapes = self.shapes()
         lap, place = divmod(shard, len(shapes))
-        return shapes[np.random.default_rng([seed, lap, _SHAPE_STREAM]).permutation(len(shapes))[place]]
+        shape = shapes[np.random.default_rng([seed, lap, _SHAPE_STREAM]).permutation(len(shapes))[place]]
+        stream = np.random.default_rng([seed, shard, _SHARD_STREAM])
+        for _ in range(MOST_TRIES if self.shard_keys else 0):
+            whole = {
+                key: int(stream.integers(self.ranges[key][0], self.ranges[key][1] + 1))
+                for key in self.shard_keys
+                if key in WHOLE_KEYS
+            }
+            with suppress(InputError):  # such as RF chains that do not divide the array
+                return shape.replace(**{key: stream.uniform(*self.ranges[key]) for key in self.shard_keys} | whole)
+        return shape
 
     def row_scenario(self, shard_scenario: Scenario, row: int, seed: int) -> Scenario:
         stream = np.random.default_rng([seed, row, _ROW_STREAM])

@@ -13,11 +13,14 @@ MOST_TARGETS = 16
 MOST_LOBES = (64, 12)  # that a region may span, in angle and in range
 TARGET_KEYS = ("target_angle_deg", "target_range_m", "target_phase_deg")
 _FIRST_KEYS = 22
+_SPANS = ("user_range_m", "user_angle_deg")
+_SIZES = {"aperture_m", "spacing_wavelengths"}  # of which one sets the other
 
 Link = Literal["downlink", "uplink"]
 Wavefront = Literal["fresnel", "spherical", "planar"]
 Decibel = Annotated[float, Field(ge=-300, le=300)]
 Angle = Annotated[float, Field(gt=-90, lt=90)]
+UserAngle = Annotated[float, Field(ge=-90, le=90)]
 Range = Annotated[float, Field(ge=1e-3, le=1e7)]
 SinrDecibel = Annotated[float, Field(ge=-100, le=100)]
 
@@ -58,6 +61,10 @@ class Scenario(BaseModel):
     connection: Literal["sub", "full"] = "sub"
     phase_bits: int | None = Field(default=None, ge=1, le=8)
     target_phase_deg: float | tuple[float, ...] = 0.0
+    spacing_wavelengths: float | None = Field(default=None, ge=1e-3, le=1e3)
+    user_range_m: tuple[Range, Range] = (20.0, 30.0)
+    user_angle_deg: tuple[UserAngle, UserAngle] = (-90.0, 90.0)
+    path_loss: Literal["28ghz", "carrier"] = "28ghz"
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -72,6 +79,8 @@ class Scenario(BaseModel):
             value = value.tolist()
         if info.field_name in TARGET_KEYS and isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
+        if info.field_name in _SPANS and not (isinstance(value, list | tuple) and len(value) == 2):
+            raise ValueError("it should be [lowest, highest]")
         if info.field_name != "cancel_echo" and any(
             isinstance(item, bool) for item in (value if isinstance(value, list | tuple) else [value])
         ):
@@ -81,6 +90,15 @@ class Scenario(BaseModel):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         antennas, chains = self.main_antennas, self.rf_chains
+        if self.spacing_wavelengths is not None:
+            aperture = self.spacing_wavelengths * self.wavelength * (antennas - 1)
+            # Only a dump of this very scenario has both.
+            if "aperture_m" in self.model_fields_set and self.aperture_m != aperture:
+                raise ValueError("give spacing_wavelengths or aperture_m, not both: each sets the other")
+            vars(self)["aperture_m"] = aperture
+            self.model_fields_set.discard("aperture_m")
+        for key in (key for key in _SPANS if getattr(self, key)[0] > getattr(self, key)[1]):
+            raise ValueError(f"{key} must be [lowest, highest], not {list(getattr(self, key))}")
         if chains > antennas:
             raise ValueError(f"rf_chains = {chains} must be at most main_antennas = {antennas}")
         if antennas % chains and self.connection == "sub":
@@ -132,8 +150,16 @@ class Scenario(BaseModel):
     def table(self) -> dict[str, Any]:
         """The keys as they are stored. A scenario that needs no newer key still opens in older releases."""
         fields = list(Scenario.model_fields.items())[_FIRST_KEYS:]
+        unused = {key for key, field in fields if getattr(self, key) == field.default}
         return self.model_dump(
-            mode="json", exclude={key for key, field in fields if getattr(self, key) == field.default}
+            mode="json", exclude=unused | (set() if "spacing_wavelengths" in unused else {"aperture_m"})
+        )
+
+    @classmethod
+    def over(cls, table: Mapping[str, Any], changes: Mapping[str, Any]) -> "Scenario":
+        """A stored ``table`` with ``changes``. A stored aperture gives way to a new spacing, and vice versa."""
+        return cls(
+            **{key: table[key] for key in table if key not in _SIZES or not _SIZES & changes.keys()} | dict(changes)
         )
 
     def __repr_args__(self) -> Any:

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -103,7 +104,7 @@ def test_running_out_of_memory_gets_one_message(run, monkeypatch, error):
 
 def test_a_killed_worker_gets_one_message():
     with pytest.raises(ChildProcessError, match="fewer --workers"):
-        list(Workers(2).run(os._exit, [1, 1]))
+        list(Workers(2).run(lambda code: partial(os._exit, code), [1, 1]))
 
 
 def test_a_held_lock_names_its_file(tmp_path):

@@ -44,6 +44,10 @@ OTHER = {
     "connection": "full",
     "phase_bits": 2,
     "target_phase_deg": 40,
+    "spacing_wavelengths": 2,
+    "user_range_m": [10, 15],
+    "user_angle_deg": [-30, 30],
+    "path_loss": "carrier",
 }
 
 

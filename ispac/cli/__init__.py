@@ -17,7 +17,15 @@ from ispac.errors import InfeasibleError, InputError
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     *(demo.demo, designing.design, designing.score, locating.locate),
-    *(learning.generate, learning.train, learning.evaluate, curves.sweep, curves.figures, designing.export),
+    *(
+        learning.generate,
+        learning.train,
+        learning.evaluate,
+        curves.sweep,
+        curves.redraw,
+        curves.figures,
+        designing.export,
+    ),
 ):
     app.command()(command)
 

@@ -1,8 +1,9 @@
 """The commands that draw curves."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import ispac
 from ispac.cli import options as o
@@ -10,10 +11,28 @@ from ispac.errors import InfeasibleError, warn
 
 
 def sweep(
-    vary: Annotated[list[str], Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeatable.")],
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=V1,V2,...", help="A scenario key, or method, start, refine or estimator. Repeatable."),
+    ],
     scenario: o.ScenarioFile = None,
-    count: Annotated[int, Option(help="Draws at each point.")] = 100,
+    together: Annotated[
+        list[str] | None, Option(metavar="KEY,KEY", help="Varied keys that go in step. Repeatable.")
+    ] = None,
+    count: Annotated[int | None, Option(help="Draws at each point. [default: 100, or all that are given]")] = None,
     method: o.MethodName = "direct",
+    start: o.StartName = "auto",
+    model: o.ModelPath = None,
+    no_refine: o.NoRefine = False,
+    estimator: Annotated[str | None, Option(metavar="two-stage|joint", help="Add its RMSE beside the bound.")] = None,
+    trials: Annotated[int | None, Option(help="Echoes for each draw's RMSE. [default: 50]")] = None,
+    channels: o.Channels = None,
+    variable: o.Variable = None,
+    axes: o.Axes = None,
+    convention: o.Convention = "transpose",
+    parts: o.Parts = None,
+    positions: o.Positions = None,
+    coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
     scheduler: o.Scheduler = None,
     sets: o.Sets = None,
@@ -21,20 +40,34 @@ def sweep(
     out: o.Out = None,
 ) -> None:
     """Vary scenario keys over paired draws. The same command resumes."""
-    from ispac.files.settings import parse_overrides, parse_variations
+    from ispac.files.settings import normal_key, parse_overrides, parse_variations
 
-    varied = parse_variations(vary)
-    # The base need only be valid together with the varied keys.
-    first = {key: values[0] for key, values in varied.items()}
-    changes = parse_overrides(sets or [])
+    varied, changes = parse_variations(vary), parse_overrides(sets or [])
     for key in changes.keys() & varied.keys():
         warn(f"--set {key} has no effect: the key is varied")
+    # The base need only be valid together with the varied keys.
+    first = {key: values[0] for key, values in varied.items() if key not in ("method", "start", "refine", "estimator")}
     settings = ispac.load_scenario(scenario, **changes | first)
-    folder = o.resumable_folder(out, "runs/sweep", settings, varied, count, method, seed)
+    groups = [[normal_key(key) for key in group.split(",")] for group in together or []]
+    given = {
+        "together": groups or None,
+        "model": model,
+        "estimator": estimator,
+        "trials": trials,
+        "start": None if start == "auto" else start,
+    }
+    given |= {"channels": o.channel_file(channels, variable, axes, convention, parts), "positions": positions}
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    chosen |= {"refine": False} if no_refine else {}
+    folder = o.resumable_folder(out, "runs/sweep", settings, varied, count or 100, method, seed, *chosen.items())
     from ispac.cli.printing.designs import print_sweep
     from ispac.cli.progress import progress_bar
 
-    chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}
+    chosen |= {
+        "method": method,
+        "positions": o.positions(positions, coordinates),
+        **o.worker_options(workers, scheduler),
+    }
     with progress_bar("shards", resumes=True) as progress:
         table = ispac.sweep(settings, vary=varied, count=count, seed=seed, out=folder, progress=progress, **chosen)
     print_sweep(table, list(varied))
@@ -43,8 +76,20 @@ def sweep(
         raise InfeasibleError("no draw has a feasible design at any point")
 
 
+def redraw(
+    sweep: Annotated[Path, Argument(help="The folder of a finished sweep.")],
+    across: Annotated[str | None, Option(metavar="KEY", help="The varied key on the x axis.")] = None,
+    panels: Annotated[str, Option(metavar="A,B,...", help="The panels to draw.")] = "range,angle,feasible",
+) -> None:
+    """Draw a sweep again, without solving."""
+    print(ispac.redraw(sweep, across=across, panels=[name.strip() for name in panels.split(",")]))
+
+
 def figures(
     quick: Annotated[bool, Option("--quick", help="Fewer points and draws.")] = False,
+    only: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Just this figure, such as monostatic-range. Repeatable.")
+    ] = None,
     count: Annotated[int | None, Option(help="Draws at each point. [default: 100, or 20 if quick]")] = None,
     workers: o.WorkerCount = None,
     scheduler: o.Scheduler = None,
@@ -54,8 +99,8 @@ def figures(
     """Redraw the paper's results figures. The same command resumes."""
     from ispac.cli.progress import progress_bar
 
-    folder = o.resumable_folder(out, "runs/figures", quick, count, seed)
+    folder = o.resumable_folder(out, "runs/figures", quick, count, seed, *only or ())
     with progress_bar("points", resumes=True) as progress:
         pool = o.worker_options(workers, scheduler)
-        paths = ispac.figures(out=folder, quick=quick, count=count, seed=seed, progress=progress, **pool)
+        paths = ispac.figures(out=folder, quick=quick, count=count, seed=seed, progress=progress, only=only, **pool)
     print(*paths, "Each has a PDF and a CSV beside it.", sep="\n")

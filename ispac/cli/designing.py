@@ -14,18 +14,18 @@ def design(
     scenario: o.ScenarioFile = None,
     channels: o.Channels = None,
     count: Annotated[int | None, Option(help="Channel draws to make. [default: 1]")] = None,
-    positions: Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")] = None,
+    positions: o.Positions = None,
     method: o.MethodName = "direct",
-    start: Annotated[str, Option(metavar="NAME", help="auto, random, focus, fixed-point or learned.")] = "auto",
+    start: o.StartName = "auto",
     model: o.ModelPath = None,
-    no_refine: Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")] = False,
+    no_refine: o.NoRefine = False,
     analog_step: Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's F step.")] = None,
     digital_step: Annotated[str | None, Option(metavar="exact|sca", help="pdd-ao's uplink digital step.")] = None,
     variable: o.Variable = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
-    coordinates: Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")] = None,
+    coordinates: o.Coordinates = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
     out: o.Out = None,
@@ -35,20 +35,16 @@ def design(
     settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
     from ispac.cli.printing.designs import print_result
     from ispac.cli.progress import progress_bar
-    from ispac.files.positions import load_positions
     from ispac.studies.designing.advice import remedy
     from ispac.studies.running.workers import one_thread
 
-    if positions is None:
-        o.refuse_unused("needs --positions", coordinates=coordinates)
     names: dict[str, Any] = {"method": method, "start": start, "analog_step": analog_step, "digital_step": digital_step}
-    kind: Any = coordinates
     with one_thread(), progress_bar("draws", quick=True) as progress:
         result = ispac.design(
             settings,
             o.channel_file(channels, variable, axes, convention, parts),
             count=count,
-            positions=None if positions is None else load_positions(positions, kind),
+            positions=o.positions(positions, coordinates),
             model=model,
             refine=not no_refine,
             seed=seed,

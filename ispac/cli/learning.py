@@ -11,9 +11,16 @@ from ispac.errors import InfeasibleError
 
 
 def generate(
-    count: Annotated[int, Option(help="Rows to make.")],
     scenario: Annotated[Path | None, Argument(metavar="[SCENARIO]", help="A scenario or a recipe with ranges.")] = None,
+    count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
     method: o.MethodName = "pdd-ao",
+    channels: o.Channels = None,
+    variable: o.Variable = None,
+    axes: o.Axes = None,
+    convention: o.Convention = "transpose",
+    parts: o.Parts = None,
+    positions: o.Positions = None,
+    coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
     scheduler: o.Scheduler = None,
     sets: o.Sets = None,
@@ -24,11 +31,14 @@ def generate(
     from ispac.files.settings import load_recipe, parse_overrides
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
-    folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed)
+    file = o.channel_file(channels, variable, axes, convention, parts)
+    given = filter(None, (file, positions))
+    folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed, *given)
     from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
 
     chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}
+    chosen |= {"channels": file, "positions": o.positions(positions, coordinates)}
     with progress_bar("shards", resumes=True) as progress:
         dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
     if not print_dataset(dataset):

@@ -26,6 +26,10 @@ ModelPath = Annotated[Path | None, Option(help="A model file or training folder.
 WorkerCount = Annotated[int | None, Option(help="Local processes. [default: one for each core]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
 Channels = Annotated[Path | None, Option(metavar="FILE", help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV.")]
+Positions = Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")]
+Coordinates = Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")]
+StartName = Annotated[str, Option(metavar="NAME", help="auto, random, focus, fixed-point or learned.")]
+NoRefine = Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")]
 Axes = Annotated[str | None, Option(help="The channel array's axes, such as antenna,user,draw.")]
 Convention = Annotated[str, Option(metavar="transpose|hermitian", help="Whether a user receives h^T x or h^H x.")]
 Variable = Annotated[str | None, Option(metavar="NAME", help="The channels' variable, or RE,IM to join two.")]
@@ -89,6 +93,14 @@ def channel_file(path: Path | None, variable: str | None, axes: str | None, conv
     from ispac.files.channels import ChannelFile
 
     return ChannelFile(path, variable, axes, convention, parts)
+
+
+def positions(path: Path | None, coordinates: Any) -> Any:
+    if path is None:
+        return refuse_unused("needs --positions", coordinates=coordinates)
+    from ispac.files.positions import load_positions
+
+    return load_positions(path, coordinates)
 
 
 def quoted(path: Path) -> str:

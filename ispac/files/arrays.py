@@ -1,7 +1,7 @@
 """Named arrays from any supported file. Sizes are checked before memory is taken."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from ispac.files.formats.delimited import read_matrix
 from ispac.files.formats.matlab import is_mat4, read_mat4, read_mat5
 from ispac.files.formats.numpy_files import PICKLED, read_npy, read_npz
 from ispac.files.formats.octave import is_octave_text, read_octave
-from ispac.files.formats.variable import READABLE, Array, Variable, Variables
+from ispac.files.formats.variable import READABLE, Array, Index, Variable, Variables
 from ispac.files.output import PathLike, require_format
 from ispac.files.parts import paired_names
 from ispac.files.text import require_file
@@ -87,7 +87,8 @@ class ArrayFile:
         parts = self.variable(real), self.variable(imaginary)
         if parts[0].shape != parts[1].shape or {part.kind for part in parts} != {"real"}:
             raise InputError(f"{real} and {imaginary} in {self.path} must be real arrays of one shape to be joined")
-        return Variable(parts[0].shape, "complex", partial(_join, *parts), parts[0].stacked)
+        part = partial(_join, parts[0].part, parts[1].part) if parts[0].part and parts[1].part else None
+        return Variable(parts[0].shape, "complex", partial(_join, parts[0].load, parts[1].load), parts[0].stacked, part)
 
     def variable(self, name: str) -> Variable:
         if name not in self and name.count(",") == 1:
@@ -108,11 +109,18 @@ class ArrayFile:
             raise InputError(f"{name} in {self.path} is not a numeric array ({variable.kind})")
         return variable
 
-    def numbers(self, name: str) -> Array:
-        """A numeric variable, in complex128."""
-        self.numeric(name)
+    def numbers(self, name: str, index: Index | None = None) -> Array:
+        """A numeric variable in complex128, or the slices ``index`` of one that can be read in parts."""
+        variable = self.numeric(name)
+        if index is None or variable.part is None:
+            values = self[name][index or ()]
+        else:
+            size = math.prod(len(range(length)[part]) for length, part in zip(variable.shape, index, strict=True))
+            require_memory(f"{name} in {self.path}", 16 * size, "use `generate` or `sweep`, which read it in parts")
+            with _reading(self.path):
+                values = variable.part(index)
         with np.errstate(invalid="ignore"):
-            return np.ascontiguousarray(self[name], dtype=np.complex128)
+            return np.ascontiguousarray(values, dtype=np.complex128)
 
     @property
     def arrays(self) -> list[str]:
@@ -137,5 +145,5 @@ class ArrayFile:
         return ", ".join(words[:MOST_NAMED]) + more or "nothing"
 
 
-def _join(real: Variable, imaginary: Variable) -> Array:
-    return real.load() + 1j * imaginary.load()
+def _join(real: Callable[..., Array], imaginary: Callable[..., Array], *index: Index) -> Array:
+    return real(*index) + 1j * imaginary(*index)

@@ -124,8 +124,17 @@ def arrange_together(arrays: Mapping[str, Tensor], shapes: Mapping[str, tuple[in
     return {name: values.expand(max(counts.values()), -1, -1) for name, values in arranged.items()}
 
 
-def require_finite(values: Tensor, name: str) -> None:
+def require_finite(values: Tensor, name: str, first_draw: int = 0) -> None:
     """``values`` are (draws, rows, columns)."""
     if not values.isfinite().all():
         draw, row, column = (~values.isfinite()).nonzero()[0].tolist()
-        raise InputError(f"{name} holds NaN or infinity, first in draw {draw}, row {row}, column {column} (from 0)")
+        raise InputError(
+            f"{name} holds NaN or infinity, first in draw {first_draw + draw}, row {row}, column {column} (from 0)"
+        )
+
+
+def as_real(values: Any, name: str) -> Tensor:
+    tensor = as_complex(values, name)
+    if tensor.imag.any():
+        raise InputError(f"{name} must be real, with angles in radians")
+    return tensor.real

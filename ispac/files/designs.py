@@ -77,8 +77,8 @@ def stored_scenarios(file: ArrayFile, overrides: Mapping[str, Any]) -> list[Scen
     if not is_own(file):
         return [Scenario(**overrides)]
     try:
-        tables = [json.loads(text) | overrides for text in file["scenario"].ravel()]
-        return [Scenario(**tables[0]), *(Scenario(**table) for table in tables[1:])]
+        tables = [json.loads(text) for text in file["scenario"].ravel()]
+        return [Scenario.over(table, overrides) for table in (tables[0], *tables[1:])]
     except (json.JSONDecodeError, TypeError, IndexError):
         what = file.variables["scenario"].kind
         problem = "is damaged" if what == "text" else f"is not plain text ({what})"

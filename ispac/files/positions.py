@@ -1,15 +1,17 @@
 """User positions from CSV, polar or Cartesian."""
 
 import math
+import os
 import re
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ispac.errors import InputError, require_choice, warn
+from ispac.files.axes import as_real
 from ispac.files.output import PathLike
 from ispac.files.tables import Table, read_table
 
@@ -108,3 +110,19 @@ def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Te
         warn(f"{path}: these columns are not used: {', '.join(title or 'untitled' for title in unused)}{flat}")
     places = np.stack([angle, distance], -1)[np.argsort(draw, kind="stable")]
     return torch.from_numpy(places).view(len(counts), -1, 2)
+
+
+def given_positions(positions: Any) -> Tensor:
+    """A file, or an array in memory, as (B, K, 2)."""
+    if isinstance(positions, str | os.PathLike):
+        return load_positions(positions)
+    places = as_real(positions, "positions").detach().cpu()
+    if (
+        places.ndim not in (2, 3)
+        or places.shape[-1] != 2
+        or not (places.isfinite().all() and (places[..., 1] > 0).all())
+    ):
+        raise InputError("positions must be (K, 2) or (B, K, 2): angles in radians and positive ranges in metres")
+    if (places[..., 0].abs() > math.pi / 2 + 1e-12).any():
+        raise InputError("the positions' angles must be in radians, within ±π/2")
+    return places if places.ndim == 3 else places[None]

@@ -22,6 +22,8 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
         for key in stored | wanted:
             yield from _differences(stored.get(key), wanted.get(key), key)
     elif stored != wanted:
+        if name.endswith("_sha256") and stored and wanted:
+            yield f"the {name.removesuffix('_sha256')} changed"
         yield f"{name} is {stored!r} there and {wanted!r} here"
 
 

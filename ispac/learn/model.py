@@ -99,10 +99,14 @@ def shipped_path(link: Link) -> Path:
     return folder / f"{link}.safetensors"
 
 
+def model_path(path: PathLike | None, link: Link) -> Path:
+    file = shipped_path(link) if path is None else Path(path)
+    return file / MODEL_FILE if file.is_dir() else file
+
+
 def load_model(path: PathLike | None, link: Link) -> Model:
     """The model for ``link`` in a file or a training folder; without ``path``, the shipped one."""
-    file = shipped_path(link) if path is None else Path(path)
-    file = file / MODEL_FILE if file.is_dir() else file
+    file = model_path(path, link)
     tensors, content = read_tensors(file)
     try:
         shape = content["network"]

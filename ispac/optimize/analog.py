@@ -10,6 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ispac.batch import Batch
 from ispac.physics.arrays import analog_matrix, phasor
 from ispac.physics.system import Design
 
@@ -89,3 +90,23 @@ class FullyConnected:
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         analog, inverse = self._factored(phases)
         return Design(analog, inverse @ digital, inverse @ probe @ inverse.mH if downlink else probe)
+
+
+@dataclass(frozen=True)
+class FullyDigital(Batch):
+    """A chain for each antenna, of which only the rows' span matters. The rows are given in its ``basis``."""
+
+    basis: Tensor  # (B, N_a, ·) orthonormal
+
+    @property
+    def phases_an_antenna(self) -> int:
+        return 0
+
+    def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
+        return rows
+
+    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+        return phases, phases
+
+    def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
+        return Design(self.basis, digital, probe)

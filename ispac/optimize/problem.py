@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch
-from ispac.optimize.analog import Analog, FullyConnected, SubArrays
+from ispac.optimize.analog import Analog, FullyConnected, FullyDigital, SubArrays
 from ispac.optimize.sensing.base import Sensing
 from ispac.optimize.sensing.composite import Composite, as_seen
 from ispac.optimize.sensing.point import SIZE, PointTarget
@@ -116,8 +116,10 @@ class Problem(Batch):
 
     def fully_digital(self) -> "Problem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
-        rows = torch.linalg.qr(self.rows.mH, mode="r").R.mH.resolve_conj()
-        return replace(self, rows=rows, rf_chains=rows.shape[-1], analog=SubArrays(rows.shape[-1]), held=None)
+        basis, triangle = torch.linalg.qr(self.rows.mH)
+        return replace(
+            self, rows=triangle.mH.resolve_conj(), rf_chains=basis.shape[-1], analog=FullyDigital(basis), held=None
+        )
 
     def users_only(self) -> "Problem":
         """The same SINRs beside a point target that asks for nothing, to find out whether they can be met."""

@@ -10,17 +10,22 @@ from torch import Tensor
 from ispac.physics.arrays import main_response, other_response, phasor
 from ispac.scenario import Scenario
 
-USER_RANGE_M = (20.0, 30.0)
+MEASURED_GHZ = 28.0
 
 
-def los_gain(distance: Tensor) -> Tensor:
+def _by_carrier(scenario: Scenario) -> float:
+    """The factor on every law: free space loses 20·log₁₀ of the carrier."""
+    return (MEASURED_GHZ / scenario.carrier_ghz) ** 2 if scenario.path_loss == "carrier" else 1.0
+
+
+def los_gain(scenario: Scenario, distance: Tensor) -> Tensor:
     """Power gain of 61.4 + 20·log₁₀(r) dB of loss."""
-    return 10**-6.14 * distance**-2.0
+    return 10**-6.14 * _by_carrier(scenario) * distance**-2.0
 
 
-def nlos_gain(distance: Tensor) -> Tensor:
+def nlos_gain(scenario: Scenario, distance: Tensor) -> Tensor:
     """Power gain of 72 + 29.2·log₁₀(r) dB of loss."""
-    return 10**-7.2 * distance**-2.92
+    return 10**-7.2 * _by_carrier(scenario) * distance**-2.92
 
 
 def echo_gain(scenario: Scenario, distance: Tensor) -> Tensor:
@@ -28,7 +33,7 @@ def echo_gain(scenario: Scenario, distance: Tensor) -> Tensor:
     if scenario.sensing_snr_db is not None:
         gain = 10 ** (scenario.sensing_snr_db / 10) * scenario.noise_power / scenario.bs_power
         return torch.full_like(distance, gain)
-    return los_gain(2 * distance) if scenario.echo_loss == "round-trip" else los_gain(distance) ** 2
+    return los_gain(scenario, 2 * distance) if scenario.echo_loss == "round-trip" else los_gain(scenario, distance) ** 2
 
 
 def reflections(scenario: Scenario, distance: Tensor) -> Tensor:
@@ -48,7 +53,7 @@ def draw_paths(scenario: Scenario, draws: Sequence[int], seed: int) -> Tensor:
     Each user of each draw has a random stream of its own. So a draw is the same in any batch, and keeps its
     geometry when the array, the wavefront or the number of users or scatterers changes.
     """
-    low, high = (-math.pi / 2, USER_RANGE_M[0]), (math.pi / 2, USER_RANGE_M[1])
+    low, high = zip(map(math.radians, scenario.user_angle_deg), scenario.user_range_m, strict=True)
     paths = np.empty((len(draws), scenario.users, 1 + scenario.scatterers, 2))
     for row, draw in enumerate(draws):
         for user in range(scenario.users):
@@ -62,7 +67,9 @@ def user_channels(scenario: Scenario, paths: Tensor) -> Tensor:
     angle, distance = paths.unbind(-1)
     place = distance * phasor(angle)
     length = distance[..., 1:] + (place[..., 1:] - place[..., :1]).abs()
-    gain = torch.cat([los_gain(distance[..., :1]), nlos_gain(length) / max(length.shape[-1], 1)], -1)
+    gain = torch.cat(
+        [los_gain(scenario, distance[..., :1]), nlos_gain(scenario, length) / max(length.shape[-1], 1)], -1
+    )
     amplitude = gain.sqrt() * phasor(-scenario.wavenumber * torch.cat([distance[..., :1], length], -1))
     terms = (
         amplitude[..., path, None]

@@ -16,7 +16,8 @@ from ispac.scenario import Scenario
 
 TOLERANCE = 1e-6
 REGION_TOLERANCE = 1e-2  # of an uplink SINR, between the positions that a design was made for
-CONSTRAINTS = ("sinr", "power", "target share", "unit-modulus block structure", "probe covariance ⪰ 0", "phase grid")
+STRUCTURE = "unit-modulus block structure"
+CONSTRAINTS = ("sinr", "power", "target share", STRUCTURE, "probe covariance ⪰ 0", "phase grid")
 WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
 
 

@@ -99,7 +99,9 @@ class _Plane:
 def _plane(draws: Draws) -> _Plane:
     """From well inside the ranges in which the array can focus, to beyond everybody."""
     scenario = draws.scenario
-    marked = draws.targets[1][0].tolist() + ([30.0] if draws.places is None else draws.places[0, :, 1].tolist())
+    marked = draws.targets[1][0].tolist() + (
+        list(scenario.user_range_m) if draws.places is None else draws.places[0, :, 1].tolist()
+    )
     near = min(min(marked) / 3, max(2 * scenario.aperture_m, scenario.aperture_m**2 / scenario.wavelength / 40))
     return _Plane(scenario, torch.logspace(math.log10(near), math.log10(3 * max(marked)), RINGS, dtype=torch.float64))
 

@@ -3,28 +3,49 @@
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib.figure import Figure
+
+from ispac.plots.style import COLOURS, LINES, Plot, column_figure, plain_log_ticks, rows_of, styled
 
 FLOOR = 0.01  # percent; a start that ties with or beats the reference is drawn here
+_LABELS = ("median excess\nCRB (%)", "90th percentile\nof it (%)", "share of draws\nwithin 1%")
 
 
-def race_figure(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]]) -> Figure:
+@styled()
+def race_plot(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]]) -> Plot:
     """For each set: moments in seconds, and each start's best CRB over the reference (draws, moments)."""
-    figure = Figure((13.5, 3.8 * len(sets) + 0.5), layout="constrained")
-    for row, (title, (moments, starts)) in zip(figure.subplots(len(sets), 3, squeeze=False), sets.items(), strict=True):
-        for name, ratios in starts.items():
-            width = 2.6 if name == "learned" else 1.3
-            for axes, level in zip(row, (0.5, 0.9), strict=False):
-                excess = 100 * (np.quantile(ratios, level, axis=0, method="inverted_cdf") - 1)
-                axes.step(1e3 * moments, excess.clip(min=FLOOR), where="post", label=name, linewidth=width)
-            row[2].step(1e3 * moments, (ratios <= 1.01).mean(0), where="post", linewidth=width)
-        for axes, name in zip(row, ("median", "90th percentile"), strict=False):
-            for level in (1, 5):
-                axes.axhline(level, color="0.5", linestyle=":", linewidth=1)
-            axes.set(yscale="log", ylabel=f"excess CRB (%), {name}")
-        row[2].set(ylabel="share of draws within 1%", ylim=(-0.03, 1.03))
-        for axes in row:
-            axes.set(xscale="log", xlabel="wall time a draw (ms)", title=title)
-            axes.grid(alpha=0.3)
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    return figure
+    figure, rows = column_figure(4.8), []
+    grid = figure.subplots(3, len(sets), squeeze=False, sharex="col", sharey="row")
+    for column, (title, (moments, starts)) in zip(grid.T, sets.items(), strict=True):
+        for place, (name, ratios) in enumerate(reversed(list(starts.items()))):
+            median, tail = 100 * (np.quantile(ratios, (0.5, 0.9), axis=0, method="inverted_cdf") - 1)
+            within, look = (ratios <= 1.01).mean(0), {"color": COLOURS[place], "linestyle": LINES[place % len(LINES)]}
+            for axes, values in zip(column, (median.clip(min=FLOOR), tail.clip(min=FLOOR), within), strict=True):
+                axes.step(
+                    1e3 * moments,
+                    values,
+                    where="post",
+                    label=name,
+                    linewidth=1.4 if place < len(LINES) else 0.6,
+                    **look,
+                )
+            rows += rows_of(
+                set=title,
+                start=name,
+                seconds=moments,
+                median_excess_percent=median,
+                p90_excess_percent=tail,
+                within_1pct_share=within,
+            )
+        column[0].set_title(title)
+        column[-1].set(xscale="log", xlabel="wall time a draw (ms)", ylim=(-0.05, 1.05))
+        plain_log_ticks(column[-1].xaxis, *column[-1].get_xlim())
+        for axes in column:
+            axes.grid()
+    for axes, label in zip(grid[:, 0], _LABELS, strict=True):
+        axes.set_ylabel(label)
+        if label != _LABELS[-1]:
+            axes.set_yscale("log")
+            axes.set_ylim(0.7 * FLOOR, max(10, min(1e4, axes.get_ylim()[1])))
+            plain_log_ticks(axes.yaxis, *axes.get_ylim())
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return Plot(figure, rows)

@@ -18,7 +18,7 @@ WIDTH = 3.5  # inches
 DOTS_AN_INCH = 220
 # Okabe and Ito's palette, in an order in which neighbours also differ in brightness.
 COLOURS = ("#0072B2", "#E69F00", "#000000", "#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#777777")
-LINES = ("-", "--", ":", "-.")
+LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _SETTINGS: Any = {
     **dict.fromkeys(("font.size", "axes.titlesize", "axes.labelsize"), 8),

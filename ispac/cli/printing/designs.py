@@ -72,14 +72,25 @@ def print_score(score: Score) -> None:
 
 
 def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None:
+    columns = dict(zip(("rcrb_range_m", "rcrb_angle_deg"), _BOUND_COLUMNS, strict=True))
+    columns |= {
+        "fully_digital_rcrb_range_m": "fully digital\nrange (m)",
+        "rmse_range_m": "RMSE\nrange (m)",
+        "rmse_angle_deg": "RMSE\nangle (°)",
+    }
+    columns = {name: title for name, title in columns.items() if any(name in row for row in table)}
     rows = [
         [
             *(str(row[key]) for key in keys),
-            *(interval(row, name, ".4g") for name in ("rcrb_range_m", "rcrb_angle_deg")),
+            *(interval(row, name, ".4g") for name in columns),
             f"{row['feasible_share']:.0%}",
         ]
         for row in table
     ]
-    print_table([*keys, *_BOUND_COLUMNS, "feasible"], rows)
-    spans = "with [95% intervals]" if table[0]["draws"] > 5 else "of too few draws for an interval"
+    print_table([*keys, *columns.values(), "feasible"], rows)
+    spans = (
+        "with [95% intervals]"
+        if any("[" in cell for row in rows for cell in row[len(keys) :])
+        else "of too few draws for an interval"
+    )
     print(f"Medians {spans}. A draw without a design counts as an infinite bound.")

@@ -44,5 +44,5 @@ def shown(count: int, unit: str = "draws") -> range:
 
 
 def interval(row: Mapping[str, Any], name: str, form: str, unit: float = 1.0) -> str:
-    value, low, high = (number(unit * row[name + end], form) for end in ("", "_low", "_high"))
+    value, low, high = (number(unit * row.get(name + end, math.nan), form) for end in ("", "_low", "_high"))
     return value if low == high == "-" else f"{value} [{low}, {high}]"

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ispac.files.formats.variable import Array, Variable, Variables, gathered, kind_of, nested, unreadable
+from ispac.files.formats.variable import Array, Index, Variable, Variables, gathered, kind_of, nested, unreadable
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
 _NUMBERS = ("double", "single", "int", "uint")
@@ -27,10 +27,10 @@ def _kind(dtype: np.dtype[Any]) -> str:
     return "complex" if _parts(dtype) else "text" if h5py.check_string_dtype(dtype) else kind_of(dtype)
 
 
-def _values(item: Any) -> Array:
+def _values(item: Any, index: Index = ()) -> Array:
     if h5py.check_string_dtype(item.dtype):
-        return np.asarray(item.asstr(errors="replace")[()], str)
-    values, parts = np.asarray(item[()]), _parts(item.dtype)
+        return np.asarray(item.asstr(errors="replace")[index], str)
+    values, parts = np.asarray(item[index]), _parts(item.dtype)
     return values[parts[0]] + 1j * values[parts[1]] if parts else values
 
 
@@ -55,12 +55,12 @@ class _Walk:
     path: Path
     matlab: bool
 
-    def _later(self, item: Any, shape: tuple[int, ...], kind: str, read: Any) -> Variables:
-        def load(place: str) -> Array:
+    def _later(self, item: Any, shape: tuple[int, ...], kind: str, read: Any, sliced: bool = False) -> Variables:
+        def load(place: str, *index: Index) -> Array:
             with h5py.File(self.path, "r") as file:
-                return np.asarray(read(file[place]))
+                return np.asarray(read(file[place], *index))
 
-        return {"": Variable(shape, kind, partial(load, item.name))}
+        return {"": Variable(shape, kind, partial(load, item.name), part=partial(load, item.name) if sliced else None)}
 
     def members(self, group: Any, depth: int = 0) -> Variables:
         def member(name: str) -> Variables:
@@ -88,8 +88,10 @@ class _Walk:
             return self._later(item, item.shape[::-1], "text", _text)
         kind = "logical" if what == "logical" else _kind(item.dtype)
         if self.matlab:
-            return self._later(item, item.shape[::-1], kind, lambda stored: _values(stored).T)
-        return self._later(item, item.shape, kind, _values)
+            return self._later(
+                item, item.shape[::-1], kind, lambda stored, index=(): _values(stored, index[::-1]).T, True
+            )
+        return self._later(item, item.shape, kind, _values, True)
 
     def _group(self, group: Any, depth: int) -> Variables:
         if "MATLAB_sparse" in group.attrs:

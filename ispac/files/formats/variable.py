@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Index = tuple[slice, ...]
 READABLE = ("real", "complex", "text")
 MOST_LISTED = 16  # entries of an uneven cell that get a name each
 
@@ -18,6 +19,7 @@ class Variable:
     kind: str  # one of READABLE, or else a few words on what it is
     load: Callable[[], Array] = lambda: np.empty(0)
     stacked: bool = False  # its first axes count the entries of a cell or a struct array
+    part: Callable[[Index], Array] | None = None  # reads just these slices, where the format allows that
 
     @classmethod
     def of(cls, values: Array) -> "Variable":

@@ -6,11 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ispac.batch import indices
+from ispac.batch import indices, select
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.problem import Problem
+from ispac.physics.score import STRUCTURE, score_design
 from ispac.physics.system import Design, Draws
 
 # A certificate is off by about the root of what its descent leaves, so that may have to go far.
@@ -70,3 +71,16 @@ def fully_digital_bound(problem: Problem) -> Tensor:
         alike = not digital.users and len(problem.composite.lighting) == 1
         bound[rows] = _certified(digital[rows[:1] if alike else rows])
     return bound
+
+
+def fully_digital_score(draws: Draws) -> tuple[Tensor, Tensor]:
+    """The objective (B,) and mean root CRBs (B, 2) of the best fully digital design; NaN where none is found."""
+    problem = Problem.of(draws).fully_digital()
+    design = Design.join(
+        [digital_design(draws[some], problem[some], problem[some].zero_phases()) for some in working_chunks(problem)]
+    )
+    # Its F is a basis of the directions that matter, so only the structure is not checked.
+    scenario = draws.scenario.replace(connection="full", rf_chains=problem.rf_chains, phase_bits=None)
+    score = score_design(replace(draws, scenario=scenario), design)
+    met = torch.tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet], device=score.power.device)
+    return select(met, score.objective, math.nan), select(met, score.mean_rcrb, math.nan)

@@ -12,11 +12,24 @@ from ispac.positioning.estimators import ESTIMATORS
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 from ispac.studies import statistics
-from ispac.studies.curves.sweep import bound_columns, bound_statistics
+from ispac.studies.curves.measures import bound_columns, point_statistics
 from ispac.studies.designing.solve import design_draws, solve
 from ispac.studies.locating.trials import Experiment, Trials, accuracy, run_trials
 
 TRIALS_A_DRAW = 5
+# Fig. 4 of Wang, Mu and Liu (arXiv 2302.01153), as digitised in github.com/tuankhai1/NEAR-FIELD-ISAC: the root
+# CRB of the range against the range, in metres. The sensing SNR is fitted to them, once.
+PUBLISHED_RANGES = {5.0: 3.24473e-4, 10.0: 1.29925e-3, 20.0: 5.19857e-3, 40.0: 2.07953e-2}
+PUBLISHED_SYSTEM = Scenario(
+    carrier_ghz=28 * 0.299792458 / 0.3,  # the authors take c = 3e8 m/s
+    main_antennas=65,
+    rf_chains=65,
+    users=0,
+    sensing_snr_db=28.388812,
+    echo_receiver="main",
+    origin="centre",
+    target_wavefront="spherical",
+)
 Row = dict[str, float | str]
 
 
@@ -41,8 +54,8 @@ def bounds(scenario: Scenario, count: int, seed: int) -> list[Row]:
         "far_worse_share": float(np.mean(ratio > 1)) if both.any() else np.nan
     }
     return [
-        {"users_field": "near", **bound_statistics(near)},
-        {"users_field": "far", **bound_statistics(far), **paired},
+        {"users_field": "near", **point_statistics(near)},
+        {"users_field": "far", **point_statistics(far), **paired},
     ]
 
 
@@ -69,7 +82,9 @@ def errors(scenario: Scenario, count: int, seed: int) -> list[Row]:
 
 
 def _plotted(figures: dict[str, float], kind: str) -> Row:
-    return {"angle_deg": float(np.degrees(figures[f"{kind}_angle_rad"])), "range_m": figures[f"{kind}_range_m"]}
+    ends = ("", "_low", "_high") if kind == "rmse" else ("",)
+    angles: Row = {f"angle_deg{end}": float(np.degrees(figures[f"{kind}_angle_rad{end}"])) for end in ends}
+    return angles | {f"range_m{end}": figures[f"{kind}_range_m{end}"] for end in ends}
 
 
 def mismatch(scenario: Scenario, count: int, seed: int) -> list[Row]:
@@ -86,3 +101,12 @@ def mismatch(scenario: Scenario, count: int, seed: int) -> list[Row]:
             **statistics.share("served_share", (scored.sinr >= truth.min_sinr * (1 - TOLERANCE)).flatten()),
         }
     ]
+
+
+def range_against_distance(scenario: Scenario, count: int, seed: int) -> list[Row]:
+    """The optimum without users, and the published value if there is one at this range."""
+    distance, found = scenario.places[0][1], float(design_draws(scenario, range(1), seed).score.mean_rcrb[0, 1])
+    published: list[Row] = (
+        [{"line": "published", "rcrb_range_m": PUBLISHED_RANGES[distance]}] if distance in PUBLISHED_RANGES else []
+    )
+    return [{"line": "ispac", "rcrb_range_m": found}, *published]

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,19 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ispac.errors import Progress, require_count, require_seed
+from ispac.errors import Progress, require_choice, require_count, require_seed
 from ispac.files.formats.variable import Array
-from ispac.files.output import PathLike, write_bytes, write_csv, write_summary
+from ispac.files.output import PathLike, write_summary
 from ispac.files.store import claim, read_shard
-from ispac.plots.curves import Panel, curve_figure, render
+from ispac.plots.curves import Panel, curve_plot
+from ispac.plots.labels import axis_title
+from ispac.plots.style import write_plot
 from ispac.scenario import Scenario
 from ispac.studies.curves import experiments
-from ispac.studies.curves.sweep import BOUND_PANELS
+from ispac.studies.curves.tabulate import PANELS, panel_for
 from ispac.studies.running.workers import Workers, fill_shards
 
 LINKS = ("downlink", "uplink")
 SIZES = ((32, 8), (64, 16))  # main and assisting antennas
 SUBARRAY = 4
+BOUND_PANELS = tuple(map(panel_for, PANELS))
+FIELDS = {"near": "near-field users", "far": "far-field users"}
 _ERRORS = (Panel("range_m", "range error (m)", log=True), Panel("angle_deg", "angle error (°)", log=True))
 
 
@@ -33,6 +37,7 @@ class _Point:
     measure: Callable[[Scenario, int, int], list[experiments.Row]]
     scenario: Scenario
     curve: str
+    facet: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,10 @@ def _sinr_targets(quick: bool) -> range:
 
 
 def _convergence(link: str, quick: bool) -> _Figure:
-    panels = (Panel("objective", "tr CRB", log=True), Panel("violation", "PDD's constraint violation", log=True))
+    panels = (
+        Panel("objective", "CRB of angle + range\n(rad² + m²)", log=True),
+        Panel("violation", "PDD's constraint\nviolation", log=True),
+    )
     points = [_Point(experiments.convergence, _sized(link, size), "{}+{} antennas".format(*size)) for size in SIZES]
     label = "outer PDD round" if link == "downlink" else "AO iteration"
     return _Figure(f"convergence-{link}", f"Convergence of pdd-ao on the {link}", "round", label, panels, points)
@@ -73,22 +81,27 @@ def _errors(link: str, quick: bool) -> _Figure:
 
 def _against_sinr(link: str, quick: bool) -> _Figure:
     points = [
-        _Point(experiments.bounds, _sized(link, size, chains, min_sinr_db=sinr), f"{name}, {{users_field}}")
+        _Point(
+            experiments.bounds,
+            _sized(link, size, chains, min_sinr_db=sinr),
+            f"{name}, {{field}}",
+            "{}+{} antennas".format(*size),
+        )
         for size in SIZES
-        for name, chains in (("{}+{} hybrid".format(*size), None), ("{}+{} fully digital".format(*size), size[0]))
+        for name, chains in (("hybrid", None), ("fully digital", size[0]))
         for sinr in _sinr_targets(quick)
     ]
-    title = f"The {link}'s bounds against the SINR target"
+    title = f"The {link}'s bounds. Far-field users are the same users with planar wavefronts."
     return _Figure(f"sinr-{link}", title, "min_sinr_db", "SINR target (dB)", BOUND_PANELS, points)
 
 
 def _against_chains(link: str, quick: bool) -> _Figure:
     points = [
-        _Point(experiments.bounds, _sized(link, size, chains), f"{size[0]}+{size[1]}, {{users_field}}")
+        _Point(experiments.bounds, _sized(link, size, chains), f"{size[0]}+{size[1]} antennas, {{field}}")
         for size, chains in itertools.product(SIZES, (8, 16, 32, 64) if quick else (4, 8, 16, 32, 64))
         if chains <= size[0]
     ]
-    title = f"The {link}'s bounds against the RF chains; each last point is fully digital"
+    title = f"The {link}'s bounds; each last point is fully digital. Far-field users have planar wavefronts."
     return _Figure(f"chains-{link}", title, "rf_chains", "RF chains", BOUND_PANELS, points)
 
 
@@ -97,8 +110,8 @@ def _planar_design(quick: bool) -> _Figure:
         _Point(experiments.mismatch, _sized(link, SIZES[1], min_sinr_db=sinr), link)
         for link, sinr in itertools.product(LINKS, _sinr_targets(quick))
     ]
-    worst = Panel("worst_sinr_db", "worst user's true SINR (dB), median")
-    panels = (worst, Panel("served_share", "share of users that get their SINR"))
+    worst = Panel("worst_sinr_db", "worst user's true\nSINR (dB), median")
+    panels = (worst, Panel("served_share", "users at\ntheir SINR"))
     title = "Designed on planar channels, with near-field users"
     return _Figure("planar-design", title, "min_sinr_db", "SINR target (dB)", panels, points)
 
@@ -109,16 +122,31 @@ def _target_share(quick: bool) -> _Figure:
         for share in ((0, 0.01, 0.1, 0.5) if quick else (0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.9))
     ]
     title = "The downlink's error against the target's share of the power"
-    return _Figure("target-share", title, "min_target_share", "min_target_share", _ERRORS, points)
+    return _Figure("target-share", title, "min_target_share", axis_title("min_target_share"), _ERRORS, points)
 
 
-def _plan(quick: bool) -> list[_Figure]:
+def _monostatic_range() -> _Figure:
+    system = experiments.PUBLISHED_SYSTEM
+    points = [
+        _Point(experiments.range_against_distance, system.replace(target_range_m=r), "{line}") for r in range(5, 41, 5)
+    ]
+    panel, title = (
+        Panel("rcrb_range_m", "root CRB of range (m)", log=True),
+        "Monostatic ranging, against Fig. 4 of Wang, Mu and Liu (arXiv 2302.01153)",
+    )
+    return _Figure("monostatic-range", title, "target_range_m", axis_title("target_range_m"), (panel,), points)
+
+
+def _plan(quick: bool, only: Sequence[str] | None) -> list[_Figure]:
     papers = [make(link, quick) for link in LINKS for make in (_convergence, _errors, _against_sinr, _against_chains)]
-    return [*papers, _planar_design(quick), _target_share(quick)]
+    usual = [*papers, _planar_design(quick), _target_share(quick)]
+    named = {figure.name: figure for figure in (*usual, _monostatic_range())}
+    for name in only or ():
+        require_choice("only", name, named)
+    return [named[name] for name in dict.fromkeys(only)] if only else usual
 
 
-def _measure(points: list[_Point], count: int, seed: int, index: int) -> dict[str, Array]:
-    point = points[index]
+def _measure(point: _Point, count: int, seed: int) -> dict[str, Array]:
     return {"rows": np.array(json.dumps(point.measure(point.scenario, count, seed)))}
 
 
@@ -131,29 +159,33 @@ def figures(
     workers: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    only: Sequence[str] | None = None,
 ) -> list[Path]:
     """Write each figure as PNG and PDF with its CSV, and return the PNG files. The same call resumes.
 
     ``count`` draws stand behind each point: the paper's 100, or 20 with ``quick``, which also has fewer points.
+    ``only`` names the figures to draw. "monostatic-range", which is another paper's, is drawn only if named.
     """
     count = (20 if quick else 100) if count is None else count
     require_count("count", count, 1, 10_000)
     require_seed(seed)
-    plan, pool = _plan(quick), Workers(workers, scheduler)
-    settings = {"quick": quick, "count": count, "seed": seed}
+    plan, pool = _plan(quick, only), Workers(workers, scheduler)
+    settings = {"quick": quick, "count": count, "seed": seed} | ({"only": only} if only else {})
     points, numbers = [point for figure in plan for point in figure.points], itertools.count()
     with claim(out, "figures", settings) as folder:
         (shards := folder / "shards").mkdir(exist_ok=True)
-        fill_shards(shards, partial(_measure, points, count, seed), len(points), pool, progress)
+        fill_shards(shards, lambda index: partial(_measure, points[index], count, seed), len(points), pool, progress)
         for figure in plan:
             table = [
-                {"curve": point.curve.format(**row), figure.across: getattr(point.scenario, figure.across, None), **row}
+                {
+                    "curve": point.curve.format(**row, field=FIELDS.get(row.get("users_field"))),
+                    "facet": point.facet,
+                    figure.across: getattr(point.scenario, figure.across, None),
+                    **row,
+                }
                 for point in figure.points
                 for row in json.loads(read_shard(shards, next(numbers))["rows"].item())
             ]
-            write_csv(folder / f"{figure.name}.csv", table)
-            drawn = curve_figure(table, figure.across, figure.label, figure.panels, figure.title)
-            for kind in ("png", "pdf"):
-                write_bytes(folder / f"{figure.name}.{kind}", render(drawn, kind))
+            write_plot(folder, figure.name, curve_plot(table, figure.across, figure.label, figure.panels, figure.title))
         write_summary(folder, "figures", settings | {"figures": [figure.name for figure in plan]})
     return [folder / f"{figure.name}.png" for figure in plan]

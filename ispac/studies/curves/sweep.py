@@ -1,83 +1,68 @@
-"""``sweep``: vary scenario keys over paired draws."""
+"""``sweep``: vary scenario keys and optimisers over paired draws."""
 
-import itertools
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from ispac.errors import InputError, Progress, require_count, require_seed
+from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
 from ispac.files.formats.variable import Array
-from ispac.files.output import PathLike, write_bytes, write_csv, write_summary
-from ispac.files.store import claim, read_shard
-from ispac.optimize.result import Result
-from ispac.plots.curves import Panel, curve_figure, render
+from ispac.files.output import PathLike, write_summary
+from ispac.files.store import claim
+from ispac.learn.model import Model, model_path
+from ispac.positioning.estimators import Estimator, estimator_for
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies import statistics
+from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
+from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.designing.solve import Method, design_draws
+from ispac.studies.designing.solve import Method, Start, shard_size, solve, start_model
 from ispac.studies.designing.unused import warn_of_idle_among
-from ispac.studies.learning.generate import shard_size
-from ispac.studies.running.workers import Workers, fill_shards
+from ispac.studies.running.users import ShardUsers, given_users
+from ispac.studies.running.workers import Job, Workers, fill_shards
 
-MOST_POINTS = 10_000
-BOUND_PANELS = (
-    Panel("rcrb_range_m", "root CRB of range (m), median", log=True),
-    Panel("rcrb_angle_deg", "root CRB of angle (°), median", log=True),
-    Panel("feasible_share", "feasible share"),
-)
+COUNT, TRIALS = 100, 50
+# What may be varied beside the scenario's keys, with the defaults.
+RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None}
 
 
-def bound_columns(result: Result) -> dict[str, Array]:
-    """One value a draw, NaN without a design. Root CRBs are means over a region or over the targets."""
-    mean, worst = result.score.mean_rcrb, result.score.worst_rcrb
-    values = {
-        "rcrb_angle_deg": mean[:, 0].rad2deg(),
-        "rcrb_range_m": mean[:, 1],
-        "worst_rcrb_angle_deg": worst[:, 0].rad2deg(),
-        "worst_rcrb_range_m": worst[:, 1],
-        "objective": result.score.objective,
-        "over_fully_digital": result.score.objective / result.bound,
-        "target_share": result.score.target_share.view(len(result), -1).amin(-1),
-        "feasible": result.feasible,
-    }
-    return {name: tensor.numpy() for name, tensor in values.items()} | {
-        "status": np.array(list(map(str, result.status)))
-    }
+@dataclass(frozen=True)
+class _Point:
+    scenario: Scenario
+    method: Method
+    start: Start
+    refine: bool
+    estimator: Estimator | None
+
+    @classmethod
+    def of(cls, base: Scenario, keys: dict[str, Any]) -> "_Point":
+        point = cls(
+            base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS}), **{key: keys[key] for key in RUN_KEYS}
+        )
+        require_choice("start", point.start, get_args(Start))
+        if not isinstance(point.refine, bool):
+            raise InputError(f"refine must be true or false, not {point.refine!r}")
+        estimator_for(point.scenario, point.estimator)
+        return point
 
 
-def bound_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
-    """Medians over all draws, in which a draw without a design counts as an infinite bound."""
-    row = {"draws": len(columns["feasible"]), **statistics.share("feasible_share", columns["feasible"])}
-    for name in ("rcrb_range_m", "rcrb_angle_deg", "objective", "over_fully_digital"):
-        row |= statistics.quantile(name, columns[name], 0.5)
-    return row
+def _solve_shard(point: _Point, model: Model | None, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
+    result = solve(users.draws(point.scenario, seed), point.method, point.start, model, point.refine, seed)
+    columns = bound_columns(result) | {"draw": np.array(users.rows), "doubts": doubts_of(result.draws, result.score)}
+    columns |= {} if point.scenario.fully_digital else digital_columns(result)
+    return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
 
 
-def _solve_shard(
-    points: list[Scenario], method: Method, seed: int, count: int, size: int, shard: int
-) -> dict[str, Array]:
-    point, part = divmod(shard, math.ceil(count / size))
-    rows = range(part * size, min((part + 1) * size, count))
-    result = design_draws(points[point], rows, seed, method)
-    return bound_columns(result) | {"draw": np.array(rows), "doubts": doubts_of(result.draws, result.score)}
-
-
-def _beside(keys: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
-    """A varied key keeps its column, so the objective's value then moves to objective_value."""
-    moved = "objective" in keys
-    return keys | {name.replace("objective", "objective_value") if moved else name: v for name, v in values.items()}
-
-
-def _figure(table: list[dict[str, Any]], keys: list[str]) -> Figure:
-    """The first numeric key is the x axis, and each combination of the others a curve."""
-    numeric = [key for key in keys if all(isinstance(row[key], int | float) for row in table)]
-    across = (numeric or keys)[0]
-    rows = [row | {"curve": ", ".join(f"{key} = {row[key]}" for key in keys if key != across)} for row in table]
-    return curve_figure(rows, across, across, BOUND_PANELS)
+def _models(points: list[_Point], model: PathLike | None) -> list[Model | None]:
+    learned = [point.start in ("auto", "learned") for point in points]
+    if model is not None and not any(learned):
+        raise InputError("--model applies to --start learned or auto only")
+    kinds = {(p.scenario, p.start): model if used else None for p, used in zip(points, learned, strict=True)}
+    loaded = {kind: start_model(*kind, path) for kind, path in kinds.items()}
+    return [loaded[point.scenario, point.start] for point in points]
 
 
 def sweep(
@@ -85,48 +70,71 @@ def sweep(
     *,
     vary: Mapping[str, Sequence[Any]],
     out: PathLike,
-    count: int = 100,
+    count: int | None = None,
     method: Method = "direct",
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    together: Sequence[Sequence[str]] = (),
+    channels: Any = None,
+    positions: Any = None,
+    start: Start = "auto",
+    model: PathLike | None = None,
+    refine: bool = True,
+    estimator: Estimator | None = None,
+    trials: int | None = None,
 ) -> list[dict[str, Any]]:
     """Design ``count`` draws at every combination of the values in ``vary``, and return the rows of sweep.csv.
 
-    Every point has the same users and scatterers. The same call resumes an interrupted sweep.
+    ``vary`` has scenario keys, and ``method``, ``start``, ``refine`` and ``estimator``. The keys of each group in
+    ``together`` go through their values in step. With an ``estimator``, each draw also gets the RMSE of ``trials``
+    echoes. Every point has the same users: 100 draws, or those of ``channels`` or ``positions`` as for ``design``.
+    The same call resumes an interrupted sweep.
     """
-    base = as_scenario(scenario)
-    require_count("count", count)
+    base, pool = as_scenario(scenario), Workers(workers, scheduler)
     require_seed(seed)
     if not vary or not all(len(values) for values in vary.values()):
         raise InputError("name at least one key with its values, as in --vary min_sinr_db=0,10,20")
-    require_count("the number of points", math.prod(map(len, vary.values())), 1, MOST_POINTS)
-    points = [base.replace(**dict(zip(vary, values, strict=True))) for values in itertools.product(*vary.values())]
-    pool, size = Workers(workers, scheduler), shard_size(method, count, points, least_shards=1)
+    options = {"method": method, "start": start, "refine": refine, "estimator": estimator}
+    for key in (key for key in RUN_KEYS if key in vary and options[key] != RUN_KEYS[key]):
+        warn(f"the option {key} has no effect: it is varied")
+    if trials is not None and estimator is None and "estimator" not in vary:
+        raise InputError("--trials needs --estimator")
+    require_count("trials", trials := TRIALS if trials is None else trials)
+    varied = combinations(vary, together)
+    base, users = given_users(base, channels, positions, count, COUNT)
+    points = [_Point.of(base, options | keys) for keys in varied]
+    users.require_fit(scenarios := [point.scenario for point in points], vary)
+    models, count = _models(points, model), users.count
+    size = min(shard_size(point.method, count, [point.scenario], 1) for point in points)
     parts = math.ceil(count / size)
-    settings = {"scenario": base.table(), "vary": dict(vary), "count": count, "method": method, "seed": seed}
+    settings = {
+        "scenario": base.table(),
+        "vary": dict(vary),
+        "count": count,
+        "method": method,
+        "seed": seed,
+        **users.settings,
+    }
+    settings |= {key: value for key, value in options.items() if value != RUN_KEYS[key]}
+    settings |= {"together": together} if together else {}
+    settings |= {"trials": trials} if any(point.estimator for point in points) else {}
+    settings |= {"model_sha256": hashlib.sha256(model_path(model, base.link).read_bytes()).hexdigest()} if model else {}
+
+    def job(shard: int) -> Job:
+        point, part = divmod(shard, parts)
+        rows = users.of(range(part * size, min((part + 1) * size, count)), points[point].scenario)
+        return partial(_solve_shard, points[point], models[point], rows, trials, seed)
+
     with claim(out, "sweep", settings | {"shard_size": size}) as folder:
-        warn_of_idle_among(points, "drawn", vary)
-        advise_on_scenarios(points)
-        (shards := folder / "shards").mkdir(exist_ok=True)
-        fill_shards(
-            shards, partial(_solve_shard, points, method, seed, count, size), len(points) * parts, pool, progress
+        warn_of_idle_among(scenarios, users.source, vary)
+        advise_on_scenarios(list(dict.fromkeys(scenarios)))
+        (folder / SHARDS).mkdir(exist_ok=True)
+        fill_shards(folder / SHARDS, job, len(points) * parts, pool, progress)
+        advise_on_shards(
+            folder / SHARDS, len(points) * parts, "pdd-ao" if {p.method for p in points} == {"pdd-ao"} else "direct"
         )
-        advise_on_shards(shards, len(points) * parts, method)
-        table, each = [], []
-        for number, point in enumerate(points):
-            stored = [read_shard(shards, number * parts + part) for part in range(parts)]
-            columns = {
-                name: np.concatenate([s[name] for s in stored])
-                for name, first in stored[0].items()
-                if first.ndim and name != "doubts"
-            }
-            keys = {key: getattr(point, key) for key in vary}
-            table.append(_beside(keys, bound_statistics(columns)))
-            each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
-        write_csv(folder / "sweep.csv", table)
-        write_csv(folder / "draws.csv", each)
-        write_bytes(folder / "sweep.png", render(_figure(table, list(vary)), "png"))
-        write_summary(folder, "sweep", settings | {"points": table})
+        table = tabulate(folder)
+        write_summary(folder, "sweep", settings | users.record | {"points": table})
     return table

@@ -16,6 +16,7 @@ from ispac.files.formats.variable import Array
 from ispac.files.store import shard_path
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
+from ispac.physics.channels import MEASURED_GHZ
 from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
@@ -46,6 +47,12 @@ def _doubts(scenario: Scenario) -> dict[str, str]:
         doubts["lobes"] = (
             f"the main array's spacing of {1 / period:.2f} wavelengths gives grating lobes{where}; "
             "more main_antennas or a smaller aperture_m removes them"
+        )
+    loss = 20 * math.log10(scenario.carrier_ghz / MEASURED_GHZ)
+    if abs(loss) > 0.1 and scenario.path_loss == "28ghz" and "path_loss" not in scenario.model_fields_set:
+        doubts["loss"] = (
+            f"the path loss is still that of 28 GHz, which makes {scenario.carrier_ghz:g} GHz look {abs(loss):.1f} dB "
+            f'{"better" if loss > 0 else "worse"} than it is; set path_loss = "carrier"'
         )
     rayleigh, farthest = 2 * scenario.aperture_m**2 / scenario.wavelength, max(distances) + scenario.target_spread_m
     if farthest > rayleigh:
@@ -83,7 +90,7 @@ def advise_on_scenarios(scenarios: Collection[Scenario]) -> None:
         )
 
 
-def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source) -> None:
+def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, first_draw: int = 0) -> None:
     gains = abs2(channels.detach())
     if gains.mean() > LOSSLESS_GAIN:
         level = float(10 * gains.mean().log10())
@@ -91,26 +98,24 @@ def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source) -> 
             "file": f"lower channel_gain_db from {scenario.channel_gain_db:g}"
             if scenario.channel_gain_db
             else "set channel_gain_db",
-            "drawn": "move the users away",
+            **dict.fromkeys(("drawn", "placed"), "move the users away"),
         }.get(source, "scale them")
         warn(
             f"the channels seem to have no path loss (mean gain {level:.1f} dB, where users at 25 m and "
             f"28 GHz have -89 dB); {remedy}"
         )
-    if blocked := blocked_users(channels):
+    if blocked := blocked_users(channels, first_draw):
         warn(blocked)
 
 
-def blocked_users(channels: Tensor) -> str:
+def blocked_users(channels: Tensor, first_draw: int = 0) -> str:
     """A sentence on the users whose channel is zero; empty without any."""
     places = (channels == 0).all(-1).nonzero().tolist()
     if not places:
         return ""
     more = f", and so do {len(places) - 1} more" if len(places) > 1 else ""
     draw, user = places[0]
-    return (
-        f"user {user + 1} has no channel in draw {draw} (it is zero throughout){more}; no power can serve such a user"
-    )
+    return f"user {user + 1} has no channel in draw {first_draw + draw} (all zeros){more}; no power helps"
 
 
 def advise_on_structure(scenario: Scenario, design: Design) -> None:

@@ -1,6 +1,5 @@
 """``design``: optimise for drawn channels, for users at given positions, or for the caller's channels."""
 
-import os
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -9,45 +8,24 @@ from typing import Any, get_args
 from torch import Tensor
 
 from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
-from ispac.files.axes import as_complex
+from ispac.files.axes import as_real
 from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
-from ispac.files.positions import load_positions
+from ispac.files.positions import given_positions
 from ispac.files.results import result_arrays
-from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
 from ispac.studies.designing.report import write_design, write_pictures
-from ispac.studies.designing.solve import Method, Start, require_solvable, solve
+from ispac.studies.designing.solve import Method, Start, require_solvable, solve, start_model
 from ispac.studies.designing.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
 
 
-def _real(values: Any, name: str) -> Tensor:
-    tensor = as_complex(values, name)
-    if tensor.imag.any():
-        raise InputError(f"{name} must be real, with angles in radians")
-    return tensor.real
-
-
-def _places(positions: Any) -> Tensor:
-    if isinstance(positions, str | os.PathLike):
-        return load_positions(positions)
-    places = _real(positions, "positions").cpu()
-    if (
-        places.ndim not in (2, 3)
-        or places.shape[-1] != 2
-        or not (places.isfinite().all() and (places[..., 1] > 0).all())
-    ):
-        raise InputError("positions must be (K, 2) or (B, K, 2): angles in radians and positive ranges in metres")
-    return places if places.ndim == 3 else places[None]
-
-
 def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, require_size: SizeCheck) -> Draws:
-    places = None if positions is None else _places(positions)
+    places = None if positions is None else given_positions(positions)
     count = (1 if places is None else len(places)) if count is None else count
     require_count("count", count)
     if places is not None:
@@ -76,22 +54,8 @@ def _warn_of_idle_options(scenario: Scenario, refine: bool, **options: Any) -> N
             warn(f"--{name.replace('_', '-')} has no effect: {reason}")
 
 
-def _start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | None) -> Model | None:
-    """``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning."""
-    if isinstance(start, Tensor) or start not in ("auto", "learned"):
-        if model is not None:
-            raise InputError("--model applies to --start learned or auto only")
-        return None
-    if start == "learned" or model is not None:
-        require_learnable(scenario)
-    loaded = load_model(model, scenario.link)
-    if start == "learned" and (outside := loaded.outside(scenario)):
-        warn(f"outside the model's trained range: {'; '.join(outside)}")
-    return loaded
-
-
 def _start_phases(start: Any, draws: Draws) -> Tensor:
-    phases = _real(start, "start").detach().to(draws.channels.device)
+    phases = as_real(start, "start").detach().to(draws.channels.device)
     shape = draws.scenario.phase_shape
     if phases.shape not in (shape, (1, *shape), (len(draws), *shape)) or not phases.isfinite().all():
         raise InputError(f"start must be a name, or finite phases of shape {(len(draws), *shape)}")
@@ -138,9 +102,9 @@ def design(
         raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
     scenario = draws.scenario
     begin: Start | Tensor = start if isinstance(start, str) else _start_phases(start, draws)  # type: ignore[assignment]
-    network = _start_model(scenario, begin, model)
+    network = start_model(scenario, begin, model)
 
-    source: Source = "drawn" if channels is None else "file" if record else "array"
+    source: Source = ("drawn" if positions is None else "placed") if channels is None else "file" if record else "array"
     warn_of_idle_among([scenario], source)
     _warn_of_idle_options(
         scenario, refine, start=None if isinstance(start, str) and start == "auto" else start, model=model, **steps

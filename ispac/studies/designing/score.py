@@ -36,10 +36,7 @@ from ispac.studies.designing.advice import (
     doubts_of,
 )
 from ispac.studies.designing.report import write_design
-from ispac.studies.designing.unused import Source, changed_keys, idle_keys, warn_of_idle
-
-# A change of these moves the target's response, while stored channels stay as they were made.
-_ARRAY_KEYS = ("carrier_ghz", "aperture_m", "origin")
+from ispac.studies.designing.unused import ARRAY_KEYS, Source, changed_keys, idle_keys, warn_of_idle
 
 
 def _own_scenario(design: Result | Design | ArrayFile) -> Scenario | None:
@@ -54,7 +51,7 @@ def _advise_on_keys(draws: Draws, own: Scenario | None, source: Source) -> None:
     scenario = draws.scenario
     changed = changed_keys(scenario, own)
     warn_of_idle(changed, idle_keys(scenario, source))
-    if source == "stored" and scenario.users and (moved := [key for key in _ARRAY_KEYS if key in changed]):
+    if source == "stored" and scenario.users and (moved := [key for key in ARRAY_KEYS if key in changed]):
         warn(f"{', '.join(moved)} changes the target's response only: the users keep the design's own channels")
     advise_on_channels(draws.channels, scenario, source)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import InputError, Progress, require_choice, require_memory, warn
-from ispac.learn.model import Model, load_model
+from ispac.files.output import PathLike
+from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.problem import Problem
@@ -23,6 +24,9 @@ from ispac.scenario import Scenario
 Method = Literal["direct", "pdd-ao"]
 Start = Literal["auto", "random", "focus", "fixed-point", "learned"]
 UNLEARNED = ("fixed-point", "focus")
+# Enough rows for `direct` to batch well, and few enough that an interruption costs under a minute.
+LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}
+SHARD_BYTES = 2**27
 
 
 def require_solvable(scenario: Scenario, count: int, method: Method, refine: bool = True, **steps: str) -> None:
@@ -39,6 +43,26 @@ def require_solvable(scenario: Scenario, count: int, method: Method, refine: boo
         require_supported(scenario, refine, **steps)
     elif steps:
         raise InputError(f"--{next(iter(steps)).replace('_', '-')} applies to --method pdd-ao only")
+
+
+def shard_size(method: Method, count: int, scenarios: list[Scenario], least_shards: int) -> int:
+    for scenario in scenarios:
+        require_solvable(scenario, 1, method)
+    return max(1, min(LARGEST_SHARD[method], count // least_shards, SHARD_BYTES // max(map(design_bytes, scenarios))))
+
+
+def start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | None) -> Model | None:
+    """``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning."""
+    if isinstance(start, Tensor) or start not in ("auto", "learned"):
+        if model is not None:
+            raise InputError("--model applies to --start learned or auto only")
+        return None
+    if start == "learned" or model is not None:
+        require_learnable(scenario)
+    loaded = load_model(model, scenario.link)
+    if start == "learned" and (outside := loaded.outside(scenario)):
+        warn(f"outside the model's trained range: {'; '.join(outside)}")
+    return loaded
 
 
 def start_phases(name: str, problem: Problem, model: Model | None, seed: int) -> Tensor:

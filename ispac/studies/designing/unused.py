@@ -4,14 +4,18 @@ from collections.abc import Collection, Mapping
 from typing import Literal
 
 from ispac.errors import warn
+from ispac.physics.channels import MEASURED_GHZ
 from ispac.scenario import Scenario
 
-Source = Literal["drawn", "file", "array", "stored"]  # where the channels come from
-_DRAWING = ("user_wavefront", "scatterers")
+Source = Literal["drawn", "placed", "file", "array", "stored"]  # where the channels come from
+# A change of these moves the target's response, while given channels stay as they were made.
+ARRAY_KEYS = ("carrier_ghz", "aperture_m", "spacing_wavelengths", "origin")
+_SPANS = ("user_range_m", "user_angle_deg")
+_DRAWING = ("user_wavefront", "scatterers", *_SPANS)
 _ECHO_MODEL = (
     *("link", "carrier_ghz", "main_antennas", "rf_chains", "aperture_m", "assist_antennas", "snapshots"),
     *("target_wavefront", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m"),
-    *("echo_receiver", "origin", "connection"),
+    *("echo_receiver", "origin", "connection", "spacing_wavelengths"),
 )
 
 
@@ -19,9 +23,20 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
     """Each key that changes nothing here, with the reason."""
     idle = {}
     if source != "file":
-        how = {"drawn": "are drawn", "array": "are an array, which is used as it is", "stored": "are a design's own"}
+        how = {
+            "drawn": "are drawn",
+            "placed": "are computed from positions",
+            "array": "are an array, which is used as it is",
+            "stored": "are a design's own",
+        }
         idle["channel_gain_db"] = f"it is applied as a file of channels is read, and these channels {how[source]}"
-    if source != "drawn":
+    if source == "placed" and not scenario.scatterers:
+        idle |= dict.fromkeys(_SPANS, "the users' positions are given, and there are no scatterers")
+    if scenario.carrier_ghz == MEASURED_GHZ:
+        idle["path_loss"] = "the carrier is 28 GHz"
+    elif scenario.sensing_snr_db is not None and (source not in ("drawn", "placed") or not scenario.users):
+        idle["path_loss"] = "sensing_snr_db sets the echo, and no channel is drawn"
+    if source not in ("drawn", "placed"):
         idle |= dict.fromkeys(
             _DRAWING,
             "it shapes drawn channels, and these are given; score others with --channels"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, warn
+from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, tell, warn
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
 from ispac.files.output import PathLike, require_unused
 from ispac.learn.model import Model, load_model
@@ -25,6 +25,7 @@ from ispac.studies.designing.solve import Method, solve, start_phases
 from ispac.studies.learning.generate import draw_rows
 from ispac.studies.learning.race import NearestLabel, race
 from ispac.studies.learning.scoreboard import UNLEARNED, Runs, learned_verdict, start_statistics, write_evaluation
+from ispac.studies.running.users import ShardUsers
 from ispac.studies.running.workers import one_thread
 
 STARTS = (*UNLEARNED, "untrained", "learned")
@@ -134,7 +135,11 @@ def evaluate(
     if model is not None and not {"learned", "untrained"} & set(starts):
         warn("--model sets only the trained range here, since the start learned is left out")
     seen = network.training.get("dataset", {})
-    if seen.get("seed") == data.settings["seed"] and seen != data.settings:
+    if "channels_sha256" in data.settings:
+        if outside:
+            tell("The channels are your own, so no draws are added from outside the trained range")
+        outside = 0
+    elif seen.get("seed") == data.settings["seed"] and seen != data.settings:
         warn("the model was trained on another dataset with this seed, whose users recur here; use another seed")
     makers, done = _makers(starts, network, labels, seed), 0
 
@@ -151,7 +156,11 @@ def evaluate(
         if not sets["test"]:
             raise InfeasibleError(f"no test row of {data.path} has a feasible design")
         rows = range(len(data), len(data) + outside)
-        fresh = [_labelled(draw_rows(beyond, 0, rows, seed), torch.tensor(rows), method, seed)] if outside else []
+        fresh = (
+            [_labelled(draw_rows(beyond, 0, ShardUsers(rows), seed), torch.tensor(rows), method, seed)]
+            if outside
+            else []
+        )
         if runs := _run_set(fresh, makers, method, seed, tick):
             sets["outside"] = runs
     summary: dict[str, Any] = {"dataset": data.settings, "model": model, "training": network.training}

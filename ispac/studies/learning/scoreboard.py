@@ -11,7 +11,8 @@ from torch import Tensor
 from ispac.batch import Batch, indices
 from ispac.files.output import PathLike, result_folder, write_csv, write_summary
 from ispac.learn.model import Model
-from ispac.plots.race import race_figure
+from ispac.plots.race import race_plot
+from ispac.plots.style import write_plot
 from ispac.studies import statistics
 from ispac.studies.learning.race import Curves
 
@@ -100,5 +101,5 @@ def write_evaluation(summary: dict[str, Any], sets: dict[str, dict[str, Runs]], 
     with result_folder(out, overwrite) as folder:
         write_csv(folder / "evaluation.csv", table)
         write_csv(folder / "draws.csv", each)
-        race_figure(lines).savefig(folder / "crb-against-time.png", dpi=120)
+        write_plot(folder, "crb-against-time", race_plot(lines))
         write_summary(folder, "evaluate", summary)

@@ -25,12 +25,11 @@ from ispac.studies.designing.solve import Method, design_draws, require_solvable
 from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.locating.frames import frame_table, run_frames
 from ispac.studies.locating.report import Positions, positions_of, write_positions
-from ispac.studies.locating.trials import AXES, Experiment, Trials, accuracy, run_trials, trial_chunks
+from ispac.studies.locating.trials import AXES, Experiment, Trials, accuracy, run_trials, trial_chunks, true_draws
 
 DRAWS_TRIED = 20
 MOST_FRAMES = 100
 INEFFICIENT = 1.5  # an RMSE over the root CRB that is worth a warning, beyond its own sampling error
-_TRUTH_STREAM = 2**42  # apart from the users' streams
 
 
 def _first_feasible(scenario: Scenario, method: Method, seed: int) -> tuple[Draws, Design]:
@@ -63,16 +62,6 @@ def true_scenario(scenario: Scenario, angle_deg: Any, range_m: Any, wavefront: s
     if any(count != scenario.targets for count in given):
         raise InputError(f"--true-angle and --true-range need one value for each of the {scenario.targets} target(s)")
     return scenario.replace(**changes)
-
-
-def true_draws(draws: Draws, trials: int, seed: int) -> Draws:
-    """One row, or with a region one a trial, uniform on it."""
-    if not draws.spread.any():
-        return draws
-    uniform = np.random.default_rng([seed, _TRUTH_STREAM]).uniform(-1, 1, (trials, 2))
-    angle, distance = (draws.spread * draws.spread.new_tensor(uniform)).T
-    each = draws.merge(lambda tensor: tensor.expand(trials, *tensor.shape[1:]))
-    return replace(each, angle=draws.angle + angle, distance=draws.distance + distance, spread=0 * each.spread)
 
 
 def _advise(outcome: Trials, summary: dict[str, Any]) -> None:

@@ -22,6 +22,7 @@ from ispac.studies import statistics
 
 OUTLIER_SIGMAS = 4
 WORKING_BYTES = 2**27
+_TRUTH_STREAM = 2**42  # apart from the users' streams
 AXES = ("angle_rad", "range_m")
 
 
@@ -70,6 +71,16 @@ class Experiment:
         return echo, Trials(
             places * math.nan, places, bound, served.expand(self.trials, -1), errors.expand(self.trials, -1)
         )
+
+
+def true_draws(draws: Draws, trials: int, seed: int) -> Draws:
+    """One row, or with a region one a trial, uniform on it."""
+    if not draws.spread.any():
+        return draws
+    uniform = np.random.default_rng([seed, _TRUTH_STREAM]).uniform(-1, 1, (trials, 2))
+    angle, distance = (draws.spread * draws.spread.new_tensor(uniform)).T
+    each = draws.merge(lambda tensor: tensor.expand(trials, *tensor.shape[1:]))
+    return replace(each, angle=draws.angle + angle, distance=draws.distance + distance, spread=0 * each.spread)
 
 
 def trial_chunks(scenario: Scenario, region: Region, trials: int, frames: int = 1) -> list[slice]:

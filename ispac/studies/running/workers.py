@@ -1,6 +1,6 @@
 """Run tasks in this process, in local processes or on Dask, and keep their results as shards.
 
-A task carries all that it needs and returns its arrays, so workers need no shared disk.
+A job carries all that it needs and returns its arrays, so workers need no shared disk.
 """
 
 import itertools
@@ -25,7 +25,8 @@ from ispac.files.output import write_arrays
 from ispac.files.store import read_shard, shard_path
 from ispac.studies.running.cluster import Pool, dask_pool
 
-Task = Callable[[int], Mapping[str, Array]]
+Job = Callable[[], Mapping[str, Array]]
+Task = Callable[[int], Job]  # makes the job of a shard, in this process
 
 
 @contextmanager
@@ -40,9 +41,9 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _run(task: Task, index: int) -> tuple[int, Mapping[str, Array]]:
+def _run(job: Job, index: int) -> tuple[int, Mapping[str, Array]]:
     with one_thread():
-        return index, task(index)
+        return index, job()
 
 
 @contextmanager
@@ -103,7 +104,7 @@ class Workers:
     def run(self, task: Task, indices: list[int]) -> Iterator[tuple[int, Mapping[str, Array]]]:
         """Results as they finish. Only a few tasks for each worker are out at a time."""
         if not indices or (self.scheduler is None and min(self.count, len(indices)) == 1):
-            yield from (_run(task, index) for index in indices)
+            yield from (_run(task(index), index) for index in indices)
             return
         with self._local() if self.scheduler is None else dask_pool(self.scheduler, _run) as (submit, capacity):
             waiting = iter(indices)
@@ -111,7 +112,7 @@ class Workers:
             while True:
                 more = itertools.islice(waiting, max(0, 2 * capacity() - len(running)))
                 with _interrupts_held():
-                    running |= {submit(task, index) for index in more}
+                    running |= {submit(task(index), index) for index in more}
                 if not running:
                     return
                 done, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)

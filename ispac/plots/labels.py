@@ -1,0 +1,63 @@
+"""Keys in words and units, for axes and legends."""
+
+from typing import Any
+
+_WORDS = {
+    "link": "link",
+    "carrier_ghz": "carrier (GHz)",
+    "main_antennas": "main antennas",
+    "rf_chains": "RF chains",
+    "aperture_m": "aperture (m)",
+    "assist_antennas": "assisting antennas",
+    "users": "users",
+    "scatterers": "scatterers",
+    "snapshots": "snapshots",
+    "user_wavefront": "users' wavefront",
+    "target_wavefront": "target's wavefront",
+    "min_sinr_db": "SINR target (dB)",
+    "bs_power_dbm": "base station's power (dBm)",
+    "user_power_dbm": "users' power (dBm)",
+    "noise_dbm": "noise power (dBm)",
+    "target_angle_deg": "target's angle (°)",
+    "target_range_m": "target's range (m)",
+    "echo_loss": "echo's path loss",
+    "sensing_snr_db": "sensing SNR (dB)",
+    "min_target_share": "target's least share of the power",
+    "objective": "objective",
+    "channel_gain_db": "channel gain (dB)",
+    "target_spread_deg": "region's half-width in angle (°)",
+    "target_spread_m": "region's half-width in range (m)",
+    "cancel_echo": "echo cancelled",
+    "echo_receiver": "echo's receiver",
+    "origin": "origin",
+    "connection": "connection",
+    "phase_bits": "phase shifters' bits",
+    "target_phase_deg": "targets' phases (°)",
+    "spacing_wavelengths": "antenna spacing (wavelengths)",
+    "user_range_m": "users' ranges (m)",
+    "user_angle_deg": "users' angles (°)",
+    "path_loss": "path loss",
+    "method": "optimiser",
+    "start": "start",
+    "refine": "refined",
+    "estimator": "estimator",
+}
+_SELF_EXPLAINING = ("link", "method", "estimator")
+
+
+def axis_title(key: str) -> str:
+    return _WORDS[key]
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return "/".join(map(value_text, value))
+    if value is None or isinstance(value, bool):
+        return {None: "unset", True: "yes", False: "no"}[value]
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def legend_text(key: str, value: Any) -> str:
+    words, _, unit = _WORDS[key].removesuffix(")").partition(" (")
+    unit = "" if value is None else f" {unit}".rstrip().replace(" °", "°")
+    return value_text(value) if key in _SELF_EXPLAINING else f"{words}: {value_text(value)}{unit}"

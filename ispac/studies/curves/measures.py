@@ -1,0 +1,91 @@
+"""What is measured at one point of a curve: one value a draw, and their statistics."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ispac.batch import indices
+from ispac.files.formats.variable import Array
+from ispac.optimize.direct.digital import fully_digital_score
+from ispac.optimize.result import Result
+from ispac.positioning.estimators import Estimator
+from ispac.positioning.search import Region
+from ispac.studies import statistics
+from ispac.studies.locating.trials import Experiment, accuracy, run_trials, true_draws
+
+_MEDIANS = ("rcrb_range_m", "rcrb_angle_deg", "objective", "over_fully_digital")
+_UNITS = {"range_m": ("range_m", 1.0), "angle_deg": ("angle_rad", 180 / math.pi)}
+_ERRORS = ("rmse_{}", "rmse_{}_low", "rmse_{}_high", "rcrb_{}")
+
+
+def bound_columns(result: Result) -> dict[str, Array]:
+    """NaN without a design. Root CRBs are means over a region or over the targets."""
+    mean, worst = result.score.mean_rcrb, result.score.worst_rcrb
+    values = {
+        "rcrb_angle_deg": mean[:, 0].rad2deg(),
+        "rcrb_range_m": mean[:, 1],
+        "objective": result.score.objective,
+        "over_fully_digital": result.score.objective / result.bound,
+        "target_share": result.score.target_share.view(len(result), -1).amin(-1),
+        "feasible": result.feasible,
+        "worst_rcrb_angle_deg": worst[:, 0].rad2deg(),
+        "worst_rcrb_range_m": worst[:, 1],
+        "iterations": result.iterations,
+    }
+    return {name: tensor.numpy() for name, tensor in values.items()} | {
+        "status": np.array(list(map(str, result.status)))
+    }
+
+
+def digital_columns(result: Result) -> dict[str, Array]:
+    """The same draws with a fully digital array."""
+    values = torch.full_like(result.score.mean_rcrb[:, :1], math.nan).repeat(1, 3)
+    if len(rows := indices(~result.bound.isnan())):
+        values[rows] = torch.column_stack(fully_digital_score(result.draws[rows]))
+    objective, angle, distance = values.numpy().T
+    named = {"objective": objective, "rcrb_angle_deg": np.degrees(angle), "rcrb_range_m": distance}
+    return {f"fully_digital_{name}": each for name, each in named.items()}
+
+
+def error_columns(
+    result: Result, rows: Sequence[int], estimator: Estimator, trials: int, seed: int
+) -> dict[str, Array]:
+    """Each draw's RMSE with its interval, and the root of its trials' mean CRB. Several targets are averaged."""
+    scenario = result.draws.scenario
+    region, found = Region.around(scenario, None, None), {}
+    for draw in indices(result.feasible).tolist():
+        own = int(np.random.default_rng([seed, rows[draw]]).integers(2**32))
+        truth, stream = true_draws(result.draws[[draw]], trials, own), torch.Generator().manual_seed(own)
+        found[draw] = accuracy(
+            run_trials(
+                Experiment(scenario, truth, trials, region, "perfect", stream), result.design[[draw]], estimator
+            )[1]
+        )
+
+    def column(name: str, unit: float = 1.0) -> Array:
+        return np.array([unit * np.mean(found[d][name]) if d in found else math.nan for d in range(len(result))])
+
+    named = {
+        form.format(axis).replace("rcrb", "trial_rcrb"): column(form.format(stored), unit)
+        for axis, (stored, unit) in _UNITS.items()
+        for form in _ERRORS
+    }
+    return named | {"outlier_share": column("outlier_share")}
+
+
+def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
+    """Medians over all draws, in which a draw without a design counts as infinite."""
+    row = {"draws": len(columns["feasible"]), **statistics.share("feasible_share", columns["feasible"])}
+    for name in _MEDIANS:
+        row |= statistics.quantile(name, columns[name], 0.5)
+    plain = ("fully_digital", "worst", "trial", "iterations", "outlier")
+    row |= {name: statistics.median(values) for name, values in columns.items() if name.startswith(plain)}
+    for name in (f"rmse_{axis}" for axis in _UNITS if f"rmse_{axis}" in columns):
+        row |= statistics.quantile(name, columns[name], 0.5)
+        if math.isnan(row[f"{name}_low"]):  # too few draws, so the interval is that of the median draw's trials
+            middle = np.argsort(columns[name])[(len(columns[name]) - 1) // 2]
+            row |= {name + end: float(columns[name + end][middle]) for end in ("_low", "_high")}
+    return row

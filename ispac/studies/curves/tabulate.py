@@ -1,0 +1,124 @@
+"""From a sweep's shards to its tables and its figure, and ``redraw``, which does so again."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ispac.errors import InputError, require_choice, require_count, suggestion
+from ispac.files.output import MANIFEST, PathLike, write_csv
+from ispac.files.store import claim, read_shard, shard_path
+from ispac.files.text import read_json
+from ispac.plots.curves import Panel, curve_plot
+from ispac.plots.labels import axis_title, legend_text
+from ispac.plots.style import Plot, write_plot
+from ispac.scenario import Scenario
+from ispac.studies.curves.measures import point_statistics
+
+SHARDS = "shards"
+MOST_POINTS = 10_000
+PANELS = ("range", "angle", "feasible")
+_AXES = {"range": ("range_m", "m"), "angle": ("angle_deg", "°")}
+
+
+def _groups(vary: Mapping[str, Sequence[Any]], together: Sequence[Sequence[str]]) -> list[list[str]]:
+    """The varied keys, with those that vary together in one list."""
+    together = [together] if together and isinstance(together[0], str) else together  # type: ignore[list-item]
+    named = [key for group in together for key in group]
+    for key in named:
+        if key not in vary or named.count(key) > 1:
+            raise InputError(f"--together must name varied keys, each once, not {key!r}; {suggestion(key, list(vary))}")
+    for group in together:
+        if len({len(vary[key]) for key in group}) > 1:
+            raise InputError(
+                f"keys that vary together need as many values: {', '.join(f'{k} has {len(vary[k])}' for k in group)}"
+            )
+    each = (next((tuple(group) for group in together if key in group), (key,)) for key in vary)
+    return [list(group) for group in dict.fromkeys(each)]
+
+
+def combinations(vary: Mapping[str, Sequence[Any]], together: Sequence[Sequence[str]]) -> list[dict[str, Any]]:
+    groups = _groups(vary, together)
+    require_count("the number of points", math.prod(len(vary[group[0]]) for group in groups), 1, MOST_POINTS)
+    steps = itertools.product(*(range(len(vary[group[0]])) for group in groups))
+    chosen = ({key: vary[key][i] for group, i in zip(groups, step, strict=True) for key in group} for step in steps)
+    return [{key: keys[key] for key in vary} for keys in chosen]
+
+
+def _beside(keys: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
+    """A varied key keeps its column, so the objective's value then moves to objective_value."""
+    moved = "objective" in keys
+    return keys | {
+        name.replace("objective", "objective_value") if moved and name.startswith("objective") else name: v
+        for name, v in values.items()
+    }
+
+
+def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
+    if name == "feasible":
+        return Panel("feasible_share", "feasible\nshare")
+    (axis, unit), columns = _AXES[name], {column for row in table for column in row}
+    if f"rmse_{axis}" in columns:
+        return Panel(f"rmse_{axis}", f"RMSE of {name} ({unit}),\nmedian", True, ((f"trial_rcrb_{axis}", "root CRB"),))
+    digital = ((f"fully_digital_rcrb_{axis}", "fully digital"),) * (f"fully_digital_rcrb_{axis}" in columns)
+    return Panel(f"rcrb_{axis}", f"root CRB of {name} ({unit}),\nmedian", True, digital)
+
+
+def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | None, panels: Sequence[str]) -> Plot:
+    """By default the first numeric key is the x axis. Each combination of the other groups is a curve."""
+    keys = [key for group in groups for key in group]
+    numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in table)]
+    require_choice("across", across := across or (numeric or keys)[0], keys)
+    others = [key for group in groups if across not in group for key in group]
+    plain = "" if "fully_digital_objective" not in table[0] or "rmse_range_m" in table[0] else "hybrid"
+    rows = [row | {"curve": ", ".join(legend_text(key, row[key]) for key in others) or plain} for row in table]
+    return Plot(curve_plot(rows, across, axis_title(across), [panel_for(name, table) for name in panels]).figure, table)
+
+
+def _settings(folder: Path) -> dict[str, Any]:
+    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).is_file() else {}
+    if manifest.get("kind") != "sweep":
+        raise InputError(f"{folder} is not the folder of a sweep")
+    return dict(manifest["settings"])
+
+
+def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] = PANELS) -> list[dict[str, Any]]:
+    """Writes draws.csv, and sweep.csv with its figure. Returns the rows of that."""
+    settings, table, each = _settings(folder), [], []
+    vary, together = settings["vary"], settings.get("together", ())
+    parts = math.ceil(settings["count"] / settings["shard_size"])
+    for number, keys in enumerate(combinations(vary, together)):
+        shards = range(number * parts, (number + 1) * parts)
+        if not all(shard_path(folder / SHARDS, shard).exists() for shard in shards):
+            raise InputError(f"the sweep in {folder} is not finished; run the same `ispac sweep` again")
+        stored = [read_shard(folder / SHARDS, shard) for shard in shards]
+        names = [
+            name
+            for name, first in stored[0].items()
+            if first.ndim and name != "doubts" and all(name in s for s in stored)
+        ]
+        columns = {name: np.concatenate([shard[name] for shard in stored]) for name in names}
+        own = {key: value for key, value in keys.items() if key in Scenario.model_fields}
+        scenario = Scenario.over(settings["scenario"], own)
+        keys |= {key: getattr(scenario, key) for key in own}
+        table.append(_beside(keys, point_statistics(columns)))
+        each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
+    plot = _plot(table, _groups(vary, together), across, panels)
+    write_csv(folder / "draws.csv", each)
+    write_plot(folder, "sweep", plot)
+    return table
+
+
+def redraw(sweep: PathLike, *, across: str | None = None, panels: Sequence[str] = PANELS) -> Path:
+    """Draw a finished sweep again, without solving, and return its PDF.
+
+    ``across`` is the varied key on the x axis, and ``panels`` are any of "range", "angle" and "feasible".
+    """
+    for name in panels or [""]:
+        require_choice("panel", name, PANELS)
+    with claim(sweep, "sweep", _settings(Path(sweep))) as folder:
+        tabulate(folder, across, panels)
+    return folder / "sweep.pdf"
