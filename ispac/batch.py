@@ -1,7 +1,7 @@
 """Row selection for dataclasses whose tensors all have the draws on their first axis."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -13,7 +13,7 @@ class Batch:
     """Tensors and nested batches have one row a draw. Any other field is shared by the draws."""
 
     def _batched(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor | Batch)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, (Tensor, Batch))}
 
     def __len__(self) -> int:
         first = next(value for value in vars(self).values() if isinstance(value, Tensor | Batch))
@@ -26,11 +26,12 @@ class Batch:
 
     def merge(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply ``function`` to each tensor together with its counterparts in ``others``."""
-        changed = {}
+        merged = object.__new__(type(self))  # several times as fast as dataclasses.replace, in the optimisers' loops
+        vars(merged).update(vars(self))
         for name, value in self._batched().items():
             rest = [getattr(other, name) for other in others]
-            changed[name] = value.merge(function, *rest) if isinstance(value, Batch) else function(value, *rest)
-        return replace(self, **changed)
+            vars(merged)[name] = value.merge(function, *rest) if isinstance(value, Batch) else function(value, *rest)
+        return merged
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy whose ``rows`` (indices or a mask) are those of ``other``."""

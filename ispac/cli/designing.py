@@ -19,6 +19,7 @@ def design(
     start: o.StartName = "auto",
     model: o.ModelPath = None,
     no_refine: o.NoRefine = False,
+    tolerance: o.Tolerance = None,
     analog_step: Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's F step.")] = None,
     digital_step: Annotated[str | None, Option(metavar="exact|sca", help="pdd-ao's uplink digital step.")] = None,
     variable: o.Variable = None,
@@ -51,6 +52,7 @@ def design(
             out=folder,
             overwrite=overwrite,
             progress=progress,
+            tolerance=tolerance,
             **names,
         )
     print_result(result)

@@ -29,6 +29,7 @@ Channels = Annotated[Path | None, Option(metavar="FILE", help="Your channels: Nu
 Positions = Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")]
 Coordinates = Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")]
 StartName = Annotated[str, Option(metavar="NAME", help="auto, random, focus, fixed-point or learned.")]
+Tolerance = Annotated[float | None, Option(help="Stop about this far above the optimum. [default: 0.001]")]
 NoRefine = Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")]
 Axes = Annotated[str | None, Option(help="The channel array's axes, such as antenna,user,draw.")]
 Convention = Annotated[str, Option(metavar="transpose|hermitian", help="Whether a user receives h^T x or h^H x.")]

@@ -35,6 +35,7 @@ class Result(Batch):
     design: Design
     score: Score
     bound: Tensor  # (B,) the fully digital objective
+    hybrid_bound: Tensor  # (B,) at least that: proved for every design with this analog structure
     iterations: Tensor  # (B,)
     seconds: Tensor  # (B,) each draw's share of the wall time
     history: Tensor  # (B, S, len(HISTORY_COLUMNS)) of pdd-ao's inner iterations, padded with NaN
@@ -58,7 +59,7 @@ class Result(Batch):
         history = bound.new_zeros(len(bound), 0, len(HISTORY_COLUMNS))
         counts = torch.zeros_like(codes) + iterations
         return cls(
-            draws, design, score, bound, counts, torch.zeros_like(bound), history, codes, torch.zeros_like(codes)
+            draws, design, score, bound, bound, counts, torch.zeros_like(bound), history, codes, torch.zeros_like(codes)
         )
 
     @classmethod

@@ -48,7 +48,8 @@ def _styles(names: list[str]) -> dict[str, dict[str, Any]]:
             "color": COLOURS[(heads.index(head) if len(heads) > 1 else place) % len(COLOURS)],
             "linestyle": LINES[tails.index(tail) % len(LINES)],
             "marker": MARKERS[place % len(MARKERS)],
-            "markerfacecolor": "none" if (tails.index(tail) + place // len(MARKERS)) % 2 else None,
+            "markerfacecolor": "none" if place % 2 else None,
+            "markersize": 5 if place % 2 else 3.5,
             "markeredgewidth": 0.8,
         }
         for place, (name, (head, tail)) in enumerate(parts.items())
@@ -109,7 +110,8 @@ def _curve(axes: Axes, panel: Panel, x: np.ndarray, rows: Sequence[Row], style: 
         x[beyond],
         [top] * beyond.sum(),
         linestyle="",
-        marker=10,
+        marker=6,
+        markersize=5,
         color=style["color"],
         clip_on=False,
         transform=moved,

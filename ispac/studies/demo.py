@@ -14,7 +14,7 @@ from ispac.studies.learning.generate import generate
 from ispac.studies.learning.train import LOG_FOLDER, train
 from ispac.studies.locating.locate import locate
 
-ROWS, EPOCHS = 512, 12
+ROWS, EPOCHS, TRIALS = 512, 12, 100
 
 
 def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | None = None) -> dict[str, Path]:
@@ -30,6 +30,14 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
         scenario = Scenario(link=link, min_target_share=0.1)
         tell(f"design {link}", design(scenario, count=3, seed=seed, out=folder / link))
     tell("locate uplink", locate(scenario, seed=seed, out=folder / "locate"))
+    unknown = scenario.replace(target_spread_deg=10, target_spread_m=8, cancel_echo=True, min_target_share=0)
+    tell("design for a region", wide := design(unknown, count=1, seed=seed, out=folder / "region"))
+    tell(
+        "locate in three frames",
+        locate(
+            unknown, design=wide if wide.feasible else None, frames=3, trials=TRIALS, seed=seed, out=folder / "frames"
+        ),
+    )
     recipe = Recipe(ranges={"min_sinr_db": [10, 20], "target_angle_deg": [-60, 60], "target_range_m": [10, 30]})
     tell("generate", dataset := generate(recipe, count=ROWS, method="direct", seed=seed, out=folder / "dataset"))
     tell("train", model := train(dataset, epochs=EPOCHS, batch_size=32, seed=seed, out=folder / "train"))
@@ -38,6 +46,8 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
         "downlink beams": folder / "downlink" / "beams.png",
         "uplink beams": folder / "uplink" / "beams.png",
         "position estimates": folder / "locate" / "positions.png",
+        "CRB over a region": folder / "region" / "region.png",
+        "region by frame": folder / "frames" / "frames.png",
         "CRB against time": folder / "evaluate" / "crb-against-time.png",
         "TensorBoard logs": folder / "train" / LOG_FOLDER,
     }

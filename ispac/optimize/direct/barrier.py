@@ -15,6 +15,7 @@ MAX_STEPS = 200
 SHRINK = 0.1  # of τ, from one point of the central path to the next
 NEAR = 3.0  # the Newton decrement under which τ may shrink
 PATIENCE = 7
+BACK_OFF = 0.05  # τ to restart from, for each unit that a warm start may be off
 # Steps to try: a multiple of the damped Newton step, which is always safe, and a rise of μ in units of τ.
 # The rise keeps long steps off the curved boundary, and saves a quarter of the iterations.
 CANDIDATES = ((1.0, 0.0), (2.0, 2.0), (4.0, 2.0))
@@ -118,14 +119,19 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     return gradient, hessian
 
 
-def fit_power_price(dual: Dual, x: Tensor, tau: Tensor) -> Iterate:
-    """``x`` with the μ that spends the power budget. That is inside the domain, whatever the other variables."""
+def fit_power_price(dual: Dual, x: Tensor, tau: Tensor, expected: Tensor | None = None) -> Iterate:
+    """``x`` with the μ that spends the power budget. That is inside the domain, whatever the other variables.
+
+    The further its value is above the ``expected`` information, the heavier is the barrier that it starts under.
+    """
     users = dual.users
     own = (x[:, 1 : users + 1] * dual.own_gain)[..., None, None] * dual.terms[:, 1 : users + 1]
     matrix = dual.matrix(x[:, None])
     blocks = torch.cat([matrix, matrix - own], 1)
     blocks = select(as_real(blocks).sum((1, 2)).isfinite(), blocks, 0.0)
     levels = torch.cat([torch.linalg.eigvalsh(blocks).flatten(1), x[:, :1]], 1)
+    if expected is not None:
+        tau = torch.maximum(tau, BACK_OFF * (dual.information(x) - levels.amin(-1) - expected))
     shift = tau - levels.amin(-1)
     for _ in range(4):
         powers = tau[:, None] / (levels + shift[:, None])

@@ -11,6 +11,10 @@ from ispac.batch import Batch, indices, select
 from ispac.optimize.problem import Problem
 
 MEMORY = 12
+WINDOW = 10  # evaluations over which a row's gain is judged
+OPTIMISM = 4.0
+LOOSE = 1e-3  # under a tolerance above this, one small promise ends a descent; else it takes three in a row
+HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
 LARGEST_TURN = 1.5  # radians that one step may move a phase
 
 
@@ -32,11 +36,13 @@ class Point(Batch):
     phase_count: int
     variables: Tensor  # (B, n): the phases, and then any digital variables that are not solved for
     value: Tensor  # (B,)
+    level: Tensor  # (B,) about the log of the scaled objective, by which different starts compare
     gradient: Tensor  # (B, n)
     curvature: Tensor  # (B, n) positive stand-in for the Hessian's diagonal
     feasible: Tensor  # (B,)
     state: Tensor  # (B, ·) what the link needs to evaluate nearby points on the same scale
     blur: Tensor  # (B,) about how much of the objective the smoothing costs; infinite if that is unknown
+    excess: Tensor  # (B,) the part of the value that pays for unmet constraints
 
     @classmethod
     def of(
@@ -49,6 +55,8 @@ class Point(Batch):
         state: Tensor,
         digital: Sequence[tuple[Tensor, Tensor]] = (),
         blur: Tensor | None = None,
+        level: Tensor | None = None,
+        excess: Tensor | None = None,
     ) -> "Point":
         """``pull`` is −∂value/∂E*. ``digital`` has ∂value/∂Z* and ∂²value/∂Z∂Z* for each complex variable Z.
 
@@ -67,11 +75,13 @@ class Point(Batch):
             problem.phase_count,
             variables,
             value,
+            value if level is None else level,
             gradient,
             curvature,
             feasible,
             state,
             torch.full_like(value, math.inf) if blur is None else blur,
+            torch.zeros_like(value) if excess is None else excess,
         )
 
     @property
@@ -136,6 +146,7 @@ class _Walk(Batch):
     length: Tensor  # share of the quasi-Newton step to try
     stalls: Tensor  # steps in a row that promised less than the tolerance
     left: Tensor  # evaluations that remain
+    past: Tensor  # (B, WINDOW) the values before the last evaluations, oldest first
 
 
 def _advance(walk: _Walk, trial: Point) -> _Walk:
@@ -154,7 +165,14 @@ def _advance(walk: _Walk, trial: Point) -> _Walk:
         torch.where(accept, longer, shorter),
         walk.stalls,
         walk.left - 1,
+        torch.cat([walk.past[:, 1:], walk.point.value[:, None]], 1),
     )
+
+
+def best_rivals(index: Tensor, point: Point) -> Tensor:
+    """For each row, the lowest feasible level among the rows of its draw."""
+    levels, groups = torch.where(point.feasible, point.level, math.inf), index.unique(return_inverse=True)[1]
+    return torch.full_like(levels, math.inf).scatter_reduce(0, groups, levels, "amin")[groups]
 
 
 def descend(
@@ -165,25 +183,39 @@ def descend(
     budget: Tensor,
     until_feasible: bool = False,
     watch: Watch | None = None,
+    rivals: Tensor | None = None,
 ) -> tuple[Point, Tensor]:
-    """The lowest point reached from ``start``, and what is left of each draw's ``budget`` of evaluations."""
-    row = torch.arange(len(start), device=start.value.device)
-    walk = _Walk(
-        row, start, _Memory.empty(start.variables), torch.ones_like(start.value), torch.zeros_like(row), budget
+    """The lowest point reached from ``start``, and what is left of each row's ``budget`` of evaluations.
+
+    With ``rivals``, the levels (B,) to beat, rows of one draw also race each other. A row gives up once its
+    recent gain, kept up for OPTIMISM times as long, would not take it past the best.
+    """
+    row, past = (
+        torch.arange(len(start), device=start.value.device),
+        start.value.new_full((len(start), WINDOW), math.inf),
     )
-    best = start
+    walk = _Walk(
+        row, start, _Memory.empty(start.variables), torch.ones_like(start.value), torch.zeros_like(row), budget, past
+    )
+    patience = 1 if tolerance > LOOSE else 3
+    best, groups = start, problem.index.unique(return_inverse=True)[1]
+    leaders = None if rivals is None else torch.full_like(rivals, math.inf).scatter_reduce(0, groups, rivals, "amin")
     while len(walk):
-        direction = walk.memory.direction(walk.point)
+        point, direction = walk.point, walk.memory.direction(walk.point)
         reach = LARGEST_TURN / direction.abs().amax(-1).clamp(min=1e-300)
-        promise = -(direction * walk.point.gradient).sum(-1)
+        promise, gain = -(direction * point.gradient).sum(-1), walk.past[:, 0] - point.value
         stalls = torch.where(promise > tolerance, 0, walk.stalls + 1)
-        going = (stalls < 3) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0)
+        going = (stalls < patience) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0) & (gain > tolerance)
+        going &= ~(point.excess > HOPELESS * gain)
         if until_feasible:
-            going &= ~walk.point.feasible
+            going &= ~point.feasible
+        if leaders is not None:
+            leaders.scatter_reduce_(0, groups[walk.row], torch.where(point.feasible, point.level, math.inf), "amin")
+            going &= ~(point.level - OPTIMISM * gain > leaders[groups[walk.row]])
         walk = replace(walk, stalls=stalls, length=torch.minimum(walk.length, reach))
         if not going.all():
-            done, kept = walk[indices(~going)], indices(going)
-            best, budget = best.put(done.row, done.point), budget.index_put((done.row,), done.left)
+            done, kept = indices(~going), indices(going)
+            best, budget = best.put(walk.row[done], point[done]), budget.index_put((walk.row[done],), walk.left[done])
             walk, problem, direction = walk[kept], problem[kept], direction[kept]
         if len(walk):
             variables = walk.point.variables + walk.length[:, None] * direction

@@ -11,11 +11,13 @@ from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.problem import Problem
+from ispac.optimize.result import Result, Status
 from ispac.physics.score import STRUCTURE, score_design
 from ispac.physics.system import Design, Draws
 
 # A certificate is off by about the root of what its descent leaves, so that may have to go far.
-CERTIFYING, CERTIFYING_ITERATIONS = (TOLERANCE, 2e-3), 400
+CERTIFYING, CERTIFYING_ITERATIONS = (TOLERANCE, 0.02 * TOLERANCE), 400
+ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 FINE = 0.03 * TOLERANCE  # for a design that is digital only
 
@@ -24,11 +26,17 @@ def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -
     return refine(problem.holding(), phases, tolerance=tolerance)[0]
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, reached: Point | None = None) -> Design:
-    """``reached`` is where a descent ended at these phases, if one did."""
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
+    """``near`` is where a descent ended at these phases, if one did."""
     if problem.is_point:
-        return solved_steps(problem).digital_design(draws, problem, phases, reached)
-    return factored_steps(problem).digital_design(draws, problem, reached or _descended(problem, phases, FINE))
+        return solved_steps(problem).digital_design(draws, problem, phases, near)
+    return factored_steps(problem).digital_design(draws, problem, near or _descended(problem, phases, FINE))
+
+
+def reached(draws: Draws, problem: Problem, point: Point, bound: Tensor, converged: Tensor) -> Result:
+    """The checked result of a descent."""
+    stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
+    return Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop)
 
 
 def measure(problem: Problem, phases: Tensor) -> Tensor:
@@ -43,11 +51,11 @@ def measure(problem: Problem, phases: Tensor) -> Tensor:
     return torch.cat(parts).nan_to_num(math.inf, math.inf)
 
 
-def _certified(problem: Problem) -> Tensor:
+def _certified(problem: Problem, wanted: float) -> Tensor:
     """The best certificate of ever longer descents. Only draws whose gap is still wide go on."""
     steps, rows, point = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device), None
     bound = torch.zeros_like(problem.unit)
-    for tolerance in CERTIFYING:
+    for tolerance in (wanted,) if wanted > GAP else CERTIFYING:
         part = problem[rows].holding()
         point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=point)[0]
         bound[rows] = torch.maximum(bound[rows], steps.certificate(part, point))
@@ -58,18 +66,21 @@ def _certified(problem: Problem) -> Tensor:
     return bound
 
 
-def fully_digital_bound(problem: Problem) -> Tensor:
-    """The objective (B,) that no design can beat; NaN where no design exists, which is then proved."""
+def fully_digital_bound(problem: Problem, tolerance: float = TOLERANCE) -> Tensor:
+    """The objective (B,) that no design can beat; NaN where no design exists, which is then proved.
+
+    Under a looser ``tolerance`` it is still a bound, but a lower one.
+    """
     digital = problem.fully_digital()
     phases = digital.zero_phases()
     if problem.is_point:
-        return solved_steps(problem).lower_bound(digital, phases)
+        return solved_steps(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4))
     bound = solved_steps(problem).lower_bound(digital.users_only(), phases, 0.1)
     if problem.link == "uplink":  # where the users cost a fully digital array nothing but through the echo
         digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
     if len(rows := indices(~bound.isnan())):
         alike = not digital.users and len(problem.composite.lighting) == 1
-        bound[rows] = _certified(digital[rows[:1] if alike else rows])
+        bound[rows] = _certified(digital[rows[:1] if alike else rows], tolerance)
     return bound
 
 

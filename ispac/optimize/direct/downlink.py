@@ -21,8 +21,10 @@ HARD_PENALTY = 1e3
 # the tie in favour of the beam, whose echo an estimator can find.
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
+STOP = 0.3
+ROUGH = 0.0
+OUTGROWN = 1.6
 CENTRED = 0.15  # the Newton decrement before a last step, which squares it
-BACK_OFF = 0.1  # τ to restart from, for each unit that a move may change the value
 
 
 def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
@@ -33,28 +35,32 @@ def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Du
 
 
 def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, kept: Tensor) -> Point:
-    """The value and, by the envelope theorem, its gradient. ``kept`` is (scale, penalty)."""
+    """The value and, by the envelope theorem, its gradient. ``kept`` is (scale, penalty, smoothing, offset)."""
     x, users = iterate.x, dual.users
     inverse, beams, alpha = barrier.inverses(dual, iterate)
     covariance = (users + 1) * inverse + (beams * alpha[:, None]) @ beams.mH
     responses = dual.rows @ covariance
-    prices = x[:, 1 : users + 1, None]
-    by_users = (alpha[..., None] * beams.mH) - prices * responses[:, :users]
+    by_users = (alpha[..., None] * beams.mH) - x[:, 1 : users + 1, None] * responses[:, :users]
     coordinates = dual.coordinates(x[:, None])[0][:, 0, -COORDINATES:].to(inverse.dtype)
     sensing = (coordinates @ hermitian_basis(SIZE, x.device).flatten(1)).view(-1, SIZE, SIZE)
     pull = torch.cat([by_users, sensing @ responses[:, users:]], 1) @ basis.mH
-    scale = kept[:, 0]
-    pull = pull / (scale * (diagonal(covariance).sum(-1) + 1 / x[:, 0]))[:, None, None]
-    # −log(information), linearised at the scale: finite also where the information is negative.
-    value = (iterate.tau * iterate.barrier - dual.information(x)) / scale + 1 - scale.log()
+    # −log(information), as a line under the scale: finite also where the information is negative.
+    information, scale = dual.information(x), kept[:, 0]
+    smoothed = information - iterate.tau * iterate.barrier
+    above = torch.maximum(smoothed, scale)
+    value = (above - smoothed) / scale - above.log() + kept[:, 3]
+    pull = pull / (above * (diagonal(covariance).sum(-1) + 1 / x[:, 0]))[:, None, None]
     feasible = dual.spent(x[:, None])[:, 0] < dual.cap / 3
+    level, excess = -information.clamp(min=1e-30).log(), (-information / scale).clamp(min=0)
     state = torch.cat([iterate.tau[:, None], kept, x], 1)
-    return Point.of(problem, phases, value, pull, feasible, state)
+    return Point.of(
+        problem, phases, value, pull, feasible, state, level=torch.where(feasible, level, value), excess=excess
+    )
 
 
 def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """The dual variables, τ, and (scale, penalty)."""
-    tau, kept, x = point.state.tensor_split([1, 3], 1)
+    """The dual variables, τ, and what ``_point`` kept."""
+    tau, kept, x = point.state.tensor_split([1, 5], 1)
     return x, tau[:, 0], kept
 
 
@@ -66,19 +72,37 @@ def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, 
     """The point at ``phases``, under a barrier of relative weight ``smoothing``. It needs nothing of ``near``."""
     dual, basis = _dual(problem, phases, penalty)
     iterate = barrier.follow_path(dual, barrier.cold_start(dual), CENTRED, smoothing)
-    kept = torch.stack([barrier.scale_of(dual, iterate.x), penalty], 1)
+    kept = torch.stack(
+        [barrier.scale_of(dual, iterate.x), penalty, torch.full_like(penalty, smoothing), 0 * penalty], 1
+    )
     return _point(problem, phases, dual, basis, iterate, kept)
 
 
 def move(problem: Problem, point: Point, variables: Tensor) -> Point:
-    """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse."""
+    """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse.
+
+    A barrier that was scaled to a poor start would make Newton's method creep. So once the information has outgrown
+    its scale, the barrier follows, and an offset lets the value go on from where it was.
+    """
     x, tau, kept = _unpack(point)
-    dual, basis = _dual(problem, variables, kept[:, 1])
-    distance = (point.curvature * (variables - point.variables).square()).sum(-1) * kept[:, 0]
-    start = barrier.fit_power_price(dual, x, torch.maximum(tau, BACK_OFF * distance))
-    floor = (1 - kept[:, 0].log() - point.value) * kept[:, 0]
+    (dual, basis), information = _dual(problem, variables, kept[:, 1]), (-point.level).exp()
+    expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
+    outgrown = point.feasible & (information > OUTGROWN * kept[:, 0])
+    scale, rest = kept[:, 0], point.value - kept[:, 3]
+    floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
+    if rescaled := bool(outgrown.any()):
+        tau, floor = torch.where(outgrown, kept[:, 2] * information, tau), floor.masked_fill(outgrown, -math.inf)
+        kept = torch.cat([torch.where(outgrown, information, scale)[:, None], kept[:, 1:]], 1)
+    start = barrier.fit_power_price(dual, x, tau, torch.where(point.feasible, expected, dual.information(x)))
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
-    return _point(problem, variables, dual, basis, iterate, kept)
+    trial = _point(problem, variables, dual, basis, iterate, kept)
+    if rescaled:
+        shift = torch.where(
+            outgrown & trial.feasible, point.value + trial.level - point.level - trial.value, 0
+        ).nan_to_num(0, 0, 0)
+        trial.state[:, 4] += shift
+        trial = replace(trial, value=trial.value + shift)
+    return trial
 
 
 def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Tensor:

@@ -19,6 +19,8 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 from ispac.physics.system import Design, Draws
 
+STOP = 0.05
+ROUGH = 0.0
 ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing makes the start
 NEWTON_STEPS = 30
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
@@ -27,13 +29,12 @@ FIRST_INTERFERENCE = 0.1  # of its natural size; with none, a probe that only th
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
-    """A heavy barrier first finds the way around the kinks that several targets have."""
-    return (1e-2, 3e-4) if problem.composite.targets > 1 else (3e-4,)
+    return problem.composite.smoothing
 
 
 def _columns(problem: Problem) -> int:
     """r. Optimal covariances have a low rank, and the users' streams carry most of it."""
-    return max(problem.users + 1, min(problem.rf_chains, 3 + problem.sensing.size // 4))
+    return max(problem.users + 1, min(problem.rf_chains, 3 + problem.composite.size // 4))
 
 
 def _interference_unit(problem: Problem) -> Tensor:
@@ -86,11 +87,8 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
     users, beams = problem.users, _Beams.of(problem, variables, state[:, 2])
     columns, power, heard = beams.columns, beams.power, beams.effective[:, :users]
     lit = beams.effective[:, users:] @ columns
-    objective, slope, _ = problem.composite.evaluate(gram := lit @ lit.mH)
-    value, slope, feasible = (objective * power).log(), slope / objective[:, None, None], power.isfinite()
-    by_power, share_prices = 1 / power, state[:, :0]
-    if interior := problem.composite.interior(gram):
-        value, slope = value + state[:, 0] * interior[0], slope + state[:, 0, None, None] * interior[1]
+    value, slope = problem.composite.smoothed(gram := lit @ lit.mH, state[:, 0])
+    value, feasible, by_power, share_prices = value + power.log(), power.isfinite(), 1 / power, state[:, :0]
     if problem.min_share:
         shares = problem.composite.shares(gram)
         shortfall = (problem.min_share * power[:, None] / shares).log()
@@ -124,7 +122,7 @@ def _start(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     users, count, unit = problem.users, _columns(problem), _interference_unit(problem)
     effective = problem.effective(phases)
     heard, sensed = effective[:, :users], effective[:, users:]
-    free = sensed.mH @ (problem.sensing.importance.sqrt()[..., None] * mixing(sensed.shape[1], count, sensed))
+    free = sensed.mH @ (problem.composite.importance.sqrt()[..., None] * mixing(sensed.shape[1], count, sensed))
     free = free / energy(free).sqrt()[:, None, None]
     interference = FIRST_INTERFERENCE / math.sqrt(max(1, users * count)) * (unit > 0) * mixing(users, count, free)
     inverse = _user_inverse(heard)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, indices
+from ispac.optimize.direct import penalties
 from ispac.optimize.direct.descent import Point, packed, unpacked
-from ispac.optimize.direct.penalties import barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.composite import as_seen
 from ispac.optimize.starts import mixing
@@ -24,7 +24,8 @@ from ispac.physics.system import Design, Draws
 # The largest echo over the positions is replaced by a norm, which is smooth and a little larger. Its order is this
 # over the barrier's weight.
 NORM = 0.008
-TIGHT = 10  # a price of this many barrier weights marks a constraint that holds the design back
+STOP = 0.1
+ROUGH = 0.01
 WEAKEST = -25.0  # log p
 SEARCH_POINTS, SEARCH_ROUNDS = 16, 4
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u
@@ -78,7 +79,7 @@ def _strength(problem: Problem, error: Tensor, echo: Tensor, shares: Tensor, set
         shortfall = torch.cat(
             [steepness[rows, None] * (errors.log() - limit[rows, None]), least[rows, None] - logs[..., None]], -1
         )
-        terms, slopes = barrier(shortfall, settings[rows])
+        terms, slopes = penalties.barrier(shortfall, settings[rows])
         prices, share_prices = (
             slopes[..., : problem.users] * steepness[rows, None] / errors,
             slopes[..., problem.users :],
@@ -149,9 +150,9 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
         (by_scale[:, : min(1, paths[0])].to(probe.dtype), 2 * pressure + 1e-4),
     ]
     state = torch.cat([state[:, :2], objective[:, None] / strength, share_prices / shares], 1)
-    blur = (prices * strength * (echo - loudest)).sum(-1) + state[:, 0] * (
-        torch.cat([prices * error, share_prices], 1) / (TIGHT * state[:, :1])
-    ).clamp(max=1).sum(-1)
+    blur = (prices * strength * (echo - loudest)).sum(-1) + penalties.blur(
+        torch.cat([prices * error, share_prices], 1), state
+    )
     return Point.of(
         problem, variables, objective.log() + terms[:, 0], -by_effective, worst[:, 0] <= 0, state, digital, blur
     )

@@ -14,6 +14,9 @@ WORKING_BYTES = 2**28
 
 
 class Steps(Protocol):
+    STOP: float  # the decrease at which a descent stops, over what is then left to gain
+    ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
+
     def smoothing(self, problem: Problem) -> tuple[float, ...]:
         """Barrier weights, one for each stage of the descent."""
 
@@ -50,8 +53,12 @@ def steps_for(problem: Problem) -> Steps:
     return solved_steps(problem) if problem.is_point else factored_steps(problem)
 
 
-def working_chunks(problem: Problem) -> list[slice]:
-    """Parts of a batch that are large enough to be fast, and keep the working memory bounded."""
+def working_rows(problem: Problem) -> int:
+    """Enough to be fast, and few enough to keep the working memory bounded."""
     size, antennas = problem.rows.shape[1:]
     each = 64 * (size + 7) * size**2 + 64 * (size + MEMORY) * problem.phase_count + 64 * antennas * problem.rf_chains
-    return chunks(len(problem), max(1, min(1024, WORKING_BYTES // each)))
+    return max(1, min(1024, WORKING_BYTES // each))
+
+
+def working_chunks(problem: Problem) -> list[slice]:
+    return chunks(len(problem), working_rows(problem))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+TIGHT = 10  # a slope of this many barrier weights marks a constraint that holds the design back
+
 
 def barrier(shortfall: Tensor, settings: Tensor) -> tuple[Tensor, Tensor]:
     """A log barrier that turns into a line past the constraint ``shortfall`` ≤ 0, and its slope.
@@ -12,3 +14,8 @@ def barrier(shortfall: Tensor, settings: Tensor) -> tuple[Tensor, Tensor]:
     smoothing, penalty = settings.view(-1, *[1] * (shortfall.ndim - 1), 2).unbind(-1)
     turn = torch.asinh(shortfall * penalty / (2 * smoothing))
     return smoothing * (turn.exp() - torch.log1p(turn.cosh())), penalty * turn.sigmoid()
+
+
+def blur(slopes: Tensor, settings: Tensor) -> Tensor:
+    """About what barriers with these ``slopes`` (B, ·) cost: their weight, for each that holds the design back."""
+    return torch.minimum(slopes / TIGHT, settings[:, :1]).sum(-1)

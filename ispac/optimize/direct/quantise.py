@@ -16,7 +16,7 @@ from ispac.physics.arrays import nearest_on_grid
 OFFSETS = 32  # common phases that are tried for each RF chain, within one step of the grid
 HELD_SHARES = (0.4, 0.65, 0.8, 0.9, 0.96)  # of the phases that are on the grid, turn by turn
 TURN_ITERATIONS = 30
-TURN_TOLERANCE = 1.0
+TURN_TOLERANCE = 3e-3
 SHORTLIST = 6  # moves on the grid that are evaluated in each round
 MOST_ROUNDS = 60
 

@@ -9,18 +9,16 @@ from ispac.batch import indices
 from ispac.errors import Progress
 from ispac.optimize.direct import stages
 from ispac.optimize.direct.descent import Watch
-from ispac.optimize.direct.digital import digital_design, fully_digital_bound
+from ispac.optimize.direct.digital import digital_design, fully_digital_bound, reached
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.stages import MAX_ITERATIONS, find_feasible
+from ispac.optimize.direct.restarts import restart
+from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
-from ispac.optimize.starts import analog_gain, fixed_point_phases, random_phases
 from ispac.physics.arrays import analog_phases, nearest_on_grid
 from ispac.physics.system import Draws
 
-# Rounds of restarts: how far above an estimate of the best hybrid objective a draw must be, and how many.
-RESTARTS = ((1.24, 4), (1.8, 8))
 MARGINS = (
     1.01,
     1.04,
@@ -45,45 +43,19 @@ def from_start(
     bound: Tensor,
     budget: int = MAX_ITERATIONS,
     watch: Watch | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Result:
     """One descent, of at most ``budget`` evaluations. ``bound`` is the fully digital bound."""
     if budget and problem.rf_chains == 1:  # every design has an infinite bound
         phases, budget = find_feasible(problem if problem.is_point else problem.users_only(), phases), 0
     if budget == 0 or problem.subarray == 1:
         return _digital_only(draws, problem, phases, bound, Status.CONVERGED)
-    point, left = stages.refine(problem, phases, budget, watch)
-    stop = torch.where(left > 0, Status.CONVERGED.code, Status.BUDGET.code)
-    result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop, budget - left)
+    point, left = stages.refine(problem, phases, budget, watch, tolerance)
+    result = replace(reached(draws, problem, point, bound, left > 0), iterations=budget - left)
     # Cut short, the descent may stand just outside the constraints, and then the start can be better.
     if len(rows := indices(~(point.feasible & result.feasible))):
         kept = _digital_only(draws[rows], problem[rows], phases[rows], bound[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(kept))
-    return result
-
-
-def restart(result: Result, problem: Problem, seed: int) -> Result:
-    """More starts for the draws that are unsolved or far from the bound. Local optima differ only there."""
-    gain, attempt = analog_gain(problem), 0
-    # Without a point target, the uplink's bound leaves out the echo, and being far from it says nothing.
-    telling = problem.rf_chains > 1 and (problem.is_point or not result.draws.scenario.hears_echo)
-    for excess, count in RESTARTS:
-        rows = indices((result.cost * gain > excess * result.bound) & telling | ~result.feasible)
-        if not len(rows) or problem.subarray == 1:
-            break
-        part, attempts = problem[rows], range(attempt, attempt + count)
-        starts = torch.cat([random_phases(part, seed, number + 1) for number in attempts])
-        tiled, attempt = rows.repeat(count), attempt + count
-        part, draws, bound = problem[tiled], result.draws[tiled], result.bound[tiled]
-        # Half of the starts stay random: the fixed-point iteration is quicker to refine, but less varied.
-        half = slice(len(tiled) // 2)
-        starts[half] = fixed_point_phases(part[half], starts[half])
-        found = Result.join(
-            [from_start(draws[some], part[some], starts[some], bound[some]) for some in working_chunks(part)]
-        )
-        best = result[rows]
-        for first in range(0, len(tiled), len(rows)):
-            best = best.better(found[first : first + len(rows)])
-        result = result.put(rows, best)
     return result
 
 
@@ -105,12 +77,14 @@ def _on_grid(draws: Draws, problem: Problem, continuous: Result, bits: int) -> R
     return result
 
 
-def _solve_possible(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, seed: int, refine: bool) -> Result:
+def _solve_possible(
+    draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, seed: int, refine: bool, tolerance: float
+) -> Result:
     bits = draws.scenario.phase_bits
     if not refine or problem.subarray == 1:
         return _digital_only(draws, problem, nearest_on_grid(phases, bits), bound, Status.CONVERGED)
     free = draws if bits is None else replace(draws, scenario=draws.scenario.replace(phase_bits=None))
-    result = restart(from_start(free, problem, phases, bound), problem, seed)
+    result = restart(from_start(free, problem, phases, bound, tolerance=tolerance), problem, seed, tolerance)
     return result if bits is None else _on_grid(draws, problem, result, bits)
 
 
@@ -122,17 +96,18 @@ def solve_direct(
     seed: int = 0,
     refine: bool = True,
     progress: Progress | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Result:
     """Minimise the objective from ``phases``. Without ``refine``, only the digital part is solved."""
     parts = []
     for some in working_chunks(whole):
-        bound = fully_digital_bound(whole[some])
+        bound = fully_digital_bound(whole[some], tolerance)
         rows = indices(~bound.isnan() & whole.rows[some].isfinite().flatten(1).all(-1))
         if not len(rows):
             parts.append(Result.unsolved(draws[some], bound))
         else:
             result = _solve_possible(
-                draws[some][rows], whole[some][rows], phases[some][rows], bound[rows], seed, refine
+                draws[some][rows], whole[some][rows], phases[some][rows], bound[rows], seed, refine, tolerance
             )
             parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
         if progress:

@@ -1,30 +1,32 @@
 """One descent from start to end: its stages of penalty and smoothing, and the feasibility phase."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.descent import Point, Watch, descend
+from ispac.optimize.direct.descent import Point, Watch, best_rivals, descend
 from ispac.optimize.direct.links import steps_for
 from ispac.optimize.problem import Problem
 
 MAX_ITERATIONS = 1000
 PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
-TOLERANCE = 0.1  # the decrease at which a stage stops, in units of its barrier weight
-COARSEST = 1e-3  # a heavier barrier than this stops no earlier
-SHARP = 0.01  # in units of that tolerance: a smoothing that costs less needs no further stage
+EXCESSES = (math.inf, 0.5)  # above which a draw is too far from its constraints for the next penalty to help
+TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
+FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
+FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
 
-def _first_point(problem: Problem, phases: Tensor, penalty: Tensor, near: Point | None) -> Point:
+def first_point(problem: Problem, phases: Tensor, near: Point | None = None) -> Point:
     """Beams that meet the SINRs by construction need phases behind which that is possible."""
-    steps = steps_for(problem)
-    point = steps.settle(problem, phases, steps.smoothing(problem)[0], penalty, near)
+    steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
+    point = steps.settle(problem, phases, smoothing := steps.smoothing(problem)[0], penalty, near)
     rows = indices(point.value.isinf())
     if len(rows) and not problem.is_point and not (problem.held is not None and problem.held.all()):
         moved = find_feasible(problem[rows].users_only(), phases[rows])
-        point = point.put(rows, steps.settle(problem[rows], moved, steps.smoothing(problem)[0], penalty[rows]))
+        point = point.put(rows, steps.settle(problem[rows], moved, smoothing, penalty[rows]))
     return point
 
 
@@ -35,48 +37,59 @@ def refine(
     watch: Watch | None = None,
     tolerance: float = TOLERANCE,
     near: Point | None = None,
+    rivals: Tensor | None = None,
 ) -> tuple[Point, Tensor]:
-    """The last point, and the evaluations that each draw has left."""
-    steps = steps_for(problem)
-    penalty = torch.full_like(problem.unit, PENALTIES[0])
-    first, point = steps.smoothing(problem)[0], _first_point(problem, phases, penalty, near)
-    allowed = torch.full_like(penalty, budget, dtype=torch.long)
-    point, left = descend(steps.move, problem, point, tolerance * min(first, COARSEST), allowed, watch=watch)
+    """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``."""
+    steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
+    (first, *finer), least = steps.smoothing(problem), tolerance * steps.STOP
+    point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
+    if steps.ROUGH and len(rows := indices(~point.feasible)):
+        rough = steps.settle(problem[rows], point.phases[rows], steps.ROUGH, penalty[rows], point[rows])
+        rough, left[rows] = descend(
+            steps.move, problem[rows], rough, max(least, steps.ROUGH / 10), left[rows], watch=watch
+        )
+        point = point.put(rows, steps.settle(problem[rows], rough.phases, first, penalty[rows], rough))
+    point, left = descend(steps.move, problem, point, least, left, watch=watch, rivals=rivals)
 
-    def stage(wanted: Tensor, smoothing: float) -> None:
+    def stage(wanted: Tensor, smoothing: float, least: float) -> None:
         nonlocal point
-        rows = indices(wanted & (left > 0))
-        if len(rows):
+        leaders = None if rivals is None else torch.minimum(rivals, best_rivals(problem.index, point))
+        if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
             part, before = problem[rows], point[rows]
             start = steps.settle(part, before.phases, smoothing, penalty[rows], before)
-            reached, left[rows] = descend(
-                steps.move, part, start, tolerance * min(smoothing, COARSEST), left[rows], watch=watch
-            )
+            racing = None if leaders is None or smoothing != first else leaders[rows]
+            reached, left[rows] = descend(steps.move, part, start, least, left[rows], watch=watch, rivals=racing)
             point = point.put(rows, reached)
 
     # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.
     short = ~point.feasible
-    for higher in PENALTIES[1:]:
+    for higher, most in zip(PENALTIES[1:], EXCESSES, strict=True):
         penalty[~point.feasible] = higher
-        stage(~point.feasible, first)
-    stage(short & point.feasible, first)
-    for smoothing in steps.smoothing(problem)[1:]:
-        stage(point.feasible & (point.blur > SHARP * tolerance), smoothing)
+        stage(~point.feasible & (point.excess < most), first, min(least, FEASIBILITY_TOLERANCE))
+    stage(short & point.feasible, first, least)
+    for smoothing in finer:
+        stage(point.feasible & (point.blur > tolerance), smoothing, least * FINER)
     return point, left
 
 
-def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
-    """The feasibility phase alone: phases moved just until some digital design meets the constraints.
+def _until_feasible(problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float) -> Point:
+    steps, budget = steps_for(problem), torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
+    point = steps.settle(problem, phases, smoothing, torch.full_like(problem.unit, penalty))
+    return descend(steps.move, problem, point, least, budget, until_feasible=True)[0]
 
-    The uplink tries for the full probe first, since an alternation can hardly strengthen a weak one.
-    """
-    steps, stages = steps_for(problem), [(problem, penalty) for penalty in PENALTIES[1:]]
-    if problem.link == "uplink":
-        stages.insert(0, (replace(problem, min_share=1.0), PENALTIES[1]))
-    budget = torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
-    for goal, penalty in stages:
-        point = steps.settle(goal, phases, steps.smoothing(problem)[0], torch.full_like(problem.unit, penalty))
-        point = descend(steps.move, goal, point, 1e-5, budget, until_feasible=True)[0]
+
+def toward_full_probe(problem: Problem, phases: Tensor) -> Tensor:
+    """Uplink phases behind which the users bear a full probe, or nearly. A descent seldom leaves a weak one."""
+    return _until_feasible(replace(problem, min_share=1.0), phases, steps_for(problem).ROUGH, PENALTIES[0], 1e-2).phases
+
+
+def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
+    """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
+    phases = toward_full_probe(problem, phases) if problem.link == "uplink" else phases
+    for penalty in PENALTIES[1:]:
+        point = _until_feasible(
+            problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE
+        )
         phases = point.phases
         if point.feasible.all():
             break

@@ -15,9 +15,12 @@ from ispac.batch import Batch, abs2, diagonal, identity, indices
 from ispac.optimize.direct import penalties
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import SIZE, TARGET
 from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
+STOP = 0.1
+ROUGH = 0.01
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
 
 
@@ -100,24 +103,63 @@ def _cost(receiver: Receiver, share: Tensor) -> Tensor:
     return receiver.objective(share).log() + _barriers(receiver, share)[0].sum(-1)
 
 
-def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
-    receiver, users = Receiver.of(problem, phases, barrier), problem.users
-    share = _search(_cost, receiver, torch.ones_like(problem.unit))
-    mse = receiver.mse(share)
-    prices = _barriers(receiver, share)[1] / (mse * (1 - mse))
-    combiners = receiver.combiners(share)
-    weight = combiners.new_zeros(len(phases), *[problem.rows.shape[1]] * 2)
-    weight[:, : users + 1, : users + 1] = (combiners.mH * prices) @ combiners
+def _priced(receiver: Receiver) -> tuple[Tensor, Tensor, Tensor]:
+    """At the best share: the share (B, 1), the barriers' terms (B, 1, K), and the prices of the users' errors."""
+    share = _search(_cost, receiver, torch.ones_like(receiver.problem.unit))
+    mse, (terms, slopes) = receiver.mse(share), _barriers(receiver, share)
+    return share, terms, slopes / (mse * (1 - mse))
 
-    # Minus the derivative of log(objective) by C.
-    solved = torch.linalg.inv_ex(receiver.information(share)[:, 0]).inverse * problem.point.weights[:, None]
-    solved = (solved * receiver.objective(share).rsqrt()[..., None]).to(weight.dtype)
-    target = receiver.target
-    beams = torch.cat([-target[:, :1, 1:] / target[:, :1, :1] @ solved, solved], 1)
-    weight[:, users:, users:] += share[..., None] * beams @ beams.mH
-    weight[:, users, users] += (1 - share[:, 0]) * abs2((problem.point.kappa * solved).sum(1)).sum(-1)
-    feasible = (receiver.shortfall(share)[:, 0] <= 0).all(-1)
-    return Point.of(problem, phases, _cost(receiver, share)[:, 0], weight @ receiver.effective, feasible, barrier)
+
+def error_slope(receiver: Receiver, share: Tensor, prices: Tensor) -> Tensor:
+    """Minus the derivative of the priced errors by EEᴴ."""
+    combiners = torch.nn.functional.pad(receiver.combiners(share), (0, SIZE - 1))
+    return (combiners.mH * prices) @ combiners
+
+
+def objective_slopes(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Minus the derivative of log(objective) by EEᴴ is p times the first of these, plus 1 − p times the second."""
+    point, users, target, information = (
+        receiver.problem.point,
+        receiver.problem.users,
+        receiver.target,
+        receiver.information(share),
+    )
+    solved = torch.linalg.inv_ex(information[:, 0]).inverse * point.weights[:, None]
+    solved = (solved * point.objective(information).rsqrt()[..., None]).to(target.dtype)
+    beams = torch.nn.functional.pad(
+        torch.cat([-target[:, :1, 1:] / target[:, :1, :1] @ solved, solved], 1), (0, 0, users, 0)
+    )
+    by_assist = target.new_zeros(len(target), users + SIZE, users + SIZE)
+    by_assist[:, users + TARGET, users + TARGET] = abs2((point.kappa * solved).sum(1)).sum(-1)
+    return beams @ beams.mH, by_assist
+
+
+def priced(problem: Problem, phases: Tensor) -> tuple[Receiver, Tensor, Tensor]:
+    """The receiver, the share and the errors' prices, as the last stage of a descent has them."""
+    receiver = Receiver.of(problem, phases, phases.new_tensor([smoothing(problem)[-1], 1e3]).expand(len(phases), -1))
+    share, _, prices = _priced(receiver)
+    return receiver, share, prices
+
+
+def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
+    receiver = Receiver.of(problem, phases, barrier)
+    share, terms, prices = _priced(receiver)
+    by_main, by_assist = objective_slopes(receiver, share)
+    slope = error_slope(receiver, share, prices) + share[..., None] * by_main + (1 - share[..., None]) * by_assist
+    shortfall, mse, level = receiver.shortfall(share)[:, 0], receiver.mse(share), receiver.objective(share)[:, 0].log()
+    feasible, excess = (shortfall <= 0).all(-1), shortfall.clamp(min=0).sum(-1) * barrier[:, 1]
+    blur, value = penalties.blur((prices * mse * (1 - mse))[:, 0], barrier), level + terms.sum((1, 2))
+    return Point.of(
+        problem,
+        phases,
+        value,
+        slope @ receiver.effective,
+        feasible,
+        barrier,
+        blur=blur,
+        level=torch.where(feasible, level, value),
+        excess=excess,
+    )
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:

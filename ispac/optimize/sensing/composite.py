@@ -50,9 +50,15 @@ class Composite(Sensing, ABC):
     def evaluate(self, gram: Tensor, probe: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The scaled objective f (B,) of C and P, and −∂f/∂C and −∂f/∂P: df = −tr(slope·dC)."""
 
-    def interior(self, gram: Tensor) -> tuple[Tensor, Tensor] | None:
-        """A barrier (B,) that keeps the downlink off the kinks of f, if it has any, and minus its derivative by C."""
-        return None
+    @property
+    def smoothing(self) -> tuple[float, ...]:
+        """The weights for ``smoothed``, one for each stage of a descent."""
+        return (3e-4,)
+
+    def smoothed(self, gram: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """For the downlink: log f with any kinks rounded off, and minus its derivative by C."""
+        value, slope, _ = self.evaluate(gram)
+        return value.log(), slope / value[:, None, None]
 
     def shares(self, gram: Tensor) -> Tensor:
         """(B, n), from the Gram matrix of the side that sends."""

@@ -52,13 +52,18 @@ class SeveralTargets(Composite):
         places = angle[:, None], distance[:, None]
         return compose(scenario, len(draws), (target.main, target.other), identity(angle), places, SUBSPACE_LOSS, make)
 
-    def interior(self, gram: Tensor) -> tuple[Tensor, Tensor]:
-        """−log det of the echoes' Gram matrix, at unit power. f has a kink where some mix of the targets is dark."""
+    @property
+    def smoothing(self) -> tuple[float, ...]:
+        return 1e-2, 3e-4
+
+    def smoothed(self, gram: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """f has a kink where some mix of the targets is dark, so the echoes' Gram matrix gets a log-det barrier."""
         rows, other, power = self.main_terms[:, ::TERMS], self.other_terms[:, ::TERMS, ::TERMS], diagonal(gram).sum(-1)
-        echoes = _ridged(rows @ gram @ rows.mH * other)
-        slope = rows.mH @ (torch.linalg.inv_ex(echoes).inverse * other.conj()) @ rows
-        size = 2 * diagonal(torch.linalg.cholesky_ex(echoes).L).log().sum(-1)
-        return self.targets * power.log() - size, slope - self.targets * identity(gram) / power[:, None, None]
+        echoes, (value, slope) = _ridged(rows @ gram @ rows.mH * other), super().smoothed(gram, weight)
+        size = 2 * diagonal(torch.linalg.cholesky_ex(echoes).L).log().sum(-1) - self.targets * power.log()
+        by_size = rows.mH @ (torch.linalg.inv_ex(echoes).inverse * other.conj()) @ rows
+        by_size = by_size - self.targets * identity(gram) / power[:, None, None]
+        return value - weight * size, slope + weight[:, None, None] * by_size
 
     def evaluate(self, gram: Tensor, probe: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         main = self.main_terms @ gram @ self.main_terms.mH

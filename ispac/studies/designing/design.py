@@ -18,7 +18,7 @@ from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
 from ispac.studies.designing.report import write_design, write_pictures
-from ispac.studies.designing.solve import Method, Start, require_solvable, solve, start_model
+from ispac.studies.designing.solve import Method, Start, require_solvable, require_tolerance, solve, start_model
 from ispac.studies.designing.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
@@ -78,18 +78,22 @@ def design(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    tolerance: float | None = None,
 ) -> Result:
     """The design with the lowest CRB under the SINR, power and unit-modulus constraints, for each draw.
 
     ``channels`` is a NumPy or torch array (B, K, N_a) or a file. Without it, ``count`` draws are made, with
     the users at ``positions`` if given. ``start`` is a name or phases (B, N_a). ``analog_step`` ("local" or
-    "sdr") and ``digital_step`` ("exact" or "sca") choose pdd-ao's inner steps.
+    "sdr") and ``digital_step`` ("exact" or "sca") choose pdd-ao's inner steps. With a
+    ``tolerance`` such as 0.01, direct stops about that far above its optimum.
     """
     scenario, record = as_scenario(scenario), None
     require_seed(seed)
     require_unused(out, overwrite)
     if isinstance(start, str):
         require_choice("start", start, get_args(Start))
+    if tolerance is not None:
+        require_tolerance(tolerance, method, refine)
     steps: dict[str, Any] = {
         name: step for name, step in (("analog_step", analog_step), ("digital_step", digital_step)) if step
     }
@@ -111,10 +115,10 @@ def design(
     )
     advise_on_scenarios([scenario])
     advise_on_channels(draws.channels, scenario, source)
-    result = solve(draws, method, begin, network, refine, seed, progress, **steps)
+    result = solve(draws, method, begin, network, refine, seed, progress, tolerance, **steps)
     advise_on_draws(doubts_of(draws, result.score), result.status, method)
     if out is not None:
-        settings = {"seed": seed, "method": method, "refine": refine, "model": model, **steps}
+        settings = {"seed": seed, "method": method, "refine": refine, "model": model, "tolerance": tolerance, **steps}
         settings |= {"read": {"channels": record}} if record else {}
         _write(result, settings | {"start": start if isinstance(start, str) else "given"}, out, overwrite)
     return result

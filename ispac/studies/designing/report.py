@@ -65,7 +65,9 @@ def write_design(
             for i, axis in enumerate(("angle_rad", "range_m"))
         }
         each["worst_sinr_db"] = 10 * score.worst_sinr.log10()
-    each |= {name: arrays[name] for name in ("fully_digital_bound", "start", "iterations") if name in arrays}
+    each |= {
+        name: arrays[name] for name in ("fully_digital_bound", "hybrid_bound", "start", "iterations") if name in arrays
+    }
     counts = {"count": len(score), "feasible": int(score.feasible.sum())}
     write_arrays(folder / DESIGN_FILE, arrays)
     write_summary(folder, command, {"scenario": scenario.model_dump(), **extra, **counts, "draws": each})

@@ -14,10 +14,11 @@ from ispac.files.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.solve import solve_direct
+from ispac.optimize.direct.stages import TOLERANCE
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
 from ispac.optimize.sensing.region import table_chunks
-from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws, design_bytes
 from ispac.scenario import Scenario
 
@@ -27,6 +28,8 @@ UNLEARNED = ("fixed-point", "focus")
 # Enough rows for `direct` to batch well, and few enough that an interruption costs under a minute.
 LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}
 SHARD_BYTES = 2**27
+POOR_START = 1.2  # of an uplink start, over the best objective without users
+LEAST_FOR_NETWORK = 8  # poor starts, under which running it at all costs more than it saves
 
 
 def require_solvable(scenario: Scenario, count: int, method: Method, refine: bool = True, **steps: str) -> None:
@@ -43,6 +46,13 @@ def require_solvable(scenario: Scenario, count: int, method: Method, refine: boo
         require_supported(scenario, refine, **steps)
     elif steps:
         raise InputError(f"--{next(iter(steps)).replace('_', '-')} applies to --method pdd-ao only")
+
+
+def require_tolerance(tolerance: float, method: Method, refine: bool = True) -> None:
+    if not 1e-6 <= tolerance <= 0.5:
+        raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
+    if method != "direct" or not refine:
+        raise InputError("--tolerance stops direct's descent, so it goes with neither pdd-ao nor --no-refine")
 
 
 def shard_size(method: Method, count: int, scenarios: list[Scenario], least_shards: int) -> int:
@@ -84,19 +94,33 @@ def _best_start(names: tuple[str, ...], problem: Problem, model: Model | None, s
     return phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice]
 
 
+def _auto_start(problem: Problem, model: Model | None, seed: int, descends: bool) -> tuple[Tensor, Tensor]:
+    """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
+    if not (problem.is_point and problem.has_subarrays):
+        return _best_start(("fixed-point",), problem, None, seed)
+    if not descends:
+        return _best_start(("learned", *UNLEARNED) if model else UNLEARNED, problem, model, seed)
+    if problem.link == "downlink" or model is None:
+        return _best_start(("learned",) if model else ("fixed-point",), problem, model, seed)
+    # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
+    phases, codes = _best_start(("fixed-point",), problem, None, seed)
+    rows = indices(~(measure(problem, phases) * analog_gain(problem) < POOR_START * problem.unit))
+    if len(rows) >= LEAST_FOR_NETWORK:
+        phases[rows], codes[rows] = _best_start(("learned",), problem[rows], model, seed)
+    return phases, codes
+
+
 def choose_start(
-    problem: Problem, start: Start | Tensor, model: Model | None, seed: int, fall_back: bool
+    problem: Problem, start: Start | Tensor, model: Model | None, seed: int, refine: bool, method: Method = "direct"
 ) -> tuple[Tensor, Tensor]:
-    """Phases and their index in START_NAMES. ``auto`` includes the learned start if there is a ``model``."""
+    """Phases and their index in START_NAMES. ``auto`` may take the learned start if there is a ``model``."""
     if isinstance(start, Tensor) or problem.subarray == 1:
         phases = start if isinstance(start, Tensor) else problem.zero_phases()
         return phases, torch.zeros_like(problem.unit, dtype=torch.long)
-    if start == "auto" and not (problem.is_point and problem.has_subarrays):
-        return _best_start(UNLEARNED[:1], problem, None, seed)
     if start == "auto":
-        return _best_start(("learned", *UNLEARNED) if model else UNLEARNED, problem, model, seed)
+        return _auto_start(problem, model, seed, descends=refine and method == "direct")
     phases, codes = _best_start((start,), problem, model, seed)
-    if start == "learned" and fall_back:
+    if start == "learned" and refine:
         rows = indices(measure(problem, phases).isinf())
         if len(rows):
             warn(
@@ -111,7 +135,6 @@ def _after(progress: Progress, before: int, total: int, done: int, _: int) -> No
     progress(before + done, total)
 
 
-@torch.no_grad()
 def solve(
     draws: Draws,
     method: Method = "direct",
@@ -120,6 +143,7 @@ def solve(
     refine: bool = True,
     seed: int = 0,
     progress: Progress | None = None,
+    tolerance: float | None = None,
     **steps: str,
 ) -> Result:
     """``steps`` choose among pdd-ao's inner steps. The result's ``seconds`` cover the start and the optimiser."""
@@ -129,17 +153,29 @@ def solve(
     if progress:
         progress(0, len(draws))
     parts = []
-    for some in table_chunks(draws):
-        began, problem = time.perf_counter(), Problem.of(draws[some])
-        report = progress and partial(_after, progress, some.start, len(draws))
-        phases, codes = choose_start(problem, start[some] if isinstance(start, Tensor) else start, model, seed, refine)
-        if method == "pdd-ao":
-            result = solve_pdd_ao(draws[some], phases, seed=seed, refine=refine, progress=report, **steps)
-        else:
-            result = solve_direct(draws[some], problem, phases, seed=seed, refine=refine, progress=report)
-        shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
-        parts.append(replace(result, seconds=result.seconds + shared, _starts=codes))
-    return Result.join(parts)
+    with torch.inference_mode():
+        for some in table_chunks(draws):
+            began, problem = time.perf_counter(), Problem.of(draws[some])
+            report = progress and partial(_after, progress, some.start, len(draws))
+            phases, codes = choose_start(
+                problem, start[some] if isinstance(start, Tensor) else start, model, seed, refine, method
+            )
+            if method == "pdd-ao":
+                result = solve_pdd_ao(draws[some], phases, seed=seed, refine=refine, progress=report, **steps)
+            else:
+                result = solve_direct(
+                    draws[some],
+                    problem,
+                    phases,
+                    seed=seed,
+                    refine=refine,
+                    progress=report,
+                    tolerance=tolerance or TOLERANCE,
+                )
+            shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
+            parts.append(replace(result, seconds=result.seconds + shared, _starts=codes))
+    # Copies are ordinary tensors again, which a caller may use with autograd.
+    return Result.join(parts).merge(torch.clone)
 
 
 def design_draws(scenario: Scenario, rows: range, seed: int, method: Method = "direct") -> Result:

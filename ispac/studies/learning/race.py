@@ -11,7 +11,9 @@ from torch import Tensor
 from ispac.batch import Batch, indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
 from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.solve import from_start, restart
+from ispac.optimize.direct.restarts import restart
+from ispac.optimize.direct.solve import from_start
+from ispac.optimize.direct.stages import TOLERANCE
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.optimize.sensing.point import RANGE_BEAM
@@ -67,7 +69,7 @@ def _race_direct(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curv
     first = from_start(draws, problem, phases, bound, watch=watch)
     ended = time.perf_counter()
     last_solve = (ended - watch.since) / len(draws)
-    final = restart(first, problem, seed)
+    final = restart(first, problem, seed, TOLERANCE)
     extra = final.iterations - first.iterations
     restart_seconds = (time.perf_counter() - ended) * extra / extra.sum().clamp(min=1)
 

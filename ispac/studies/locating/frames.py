@@ -20,6 +20,7 @@ from ispac.studies.locating.trials import Experiment, Trials, accuracy, joined
 
 # A design for a narrow region leaves the target nearly dark, where β_s, and with it the position, is hard to fit.
 LEAST_SHARE = 0.02
+TOLERANCE = 0.01  # of each redesign, which is half a percent of the error
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,9 @@ def _redesigned(known: Draws, design: Design, box: Tensor, seed: int) -> tuple[D
     if scenario.link == "downlink":
         scenario = scenario.replace(min_target_share=max(scenario.min_target_share, LEAST_SHARE))
     wanted = replace(known, scenario=scenario, angle=centre[:, 0], distance=centre[:, 1], spread=box[:, 1] - centre)
-    result = solve(wanted, seed=seed)
+    result = solve(wanted, seed=seed, tolerance=TOLERANCE)
     if len(rows := indices(~result.feasible)) and scenario != known.scenario:
-        again = solve(replace(wanted, scenario=known.scenario)[rows], seed=seed)
+        again = solve(replace(wanted, scenario=known.scenario)[rows], seed=seed, tolerance=TOLERANCE)
         result = result.put(rows, again)
     return replace(wanted, scenario=known.scenario).where(result.feasible, known), result.design.where(
         result.feasible, design
