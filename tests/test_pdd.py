@@ -7,7 +7,7 @@ import torch
 from helpers import assert_designs_hold, reference, small
 
 import ispac
-from ispac.optimize.direct import direct
+from ispac.optimize.direct import stages
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.pdd import conic, downlink, loop, uplink
 from ispac.optimize.pdd.phase_step import local_step, relaxed_step
@@ -28,7 +28,7 @@ def new_run(draws, phases):
 
 @pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.05), ("64-20db", 1.15)])
 def test_reference_draw_without_help_from_direct(link, case, limit, monkeypatch):
-    monkeypatch.delattr(direct, "_refine")
+    monkeypatch.delattr(stages, "refine")
     draws, known = reference(f"{link}-{case}")
     result = ispac.design(draws.scenario, draws.channels[4], method="pdd-ao", start="random")
     history = result.history[0]

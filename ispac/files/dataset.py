@@ -22,6 +22,7 @@ from ispac.physics.system import Draws
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario
 
+POOR = 2.0  # times the fully digital bound, above which a label is counted as looking poor
 _LABELLED = (
     *("scenario", "target_spread", "channels", "target_angle", "target_range", "min_sinr"),
     *("phases", "objective", "fully_digital_bound", "row"),
@@ -81,14 +82,24 @@ def recipe_of(dataset: Dataset) -> Recipe:
 
 
 def tally(dataset: Dataset) -> dict[str, Any]:
-    """Rows by status and by split, and the seconds that their labels took."""
+    """Rows by status and by split, the seconds that their labels took, and how far those are from the bound."""
     status, split, seconds = Counter[str](), Counter[str](), 0.0
+    ratios = []
     for shard in range(dataset._shards):
-        arrays = read_shard(dataset.path, shard, ("status", "split", "seconds"))
+        arrays = read_shard(dataset.path, shard, ("status", "split", "seconds", "objective", "fully_digital_bound"))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios.append(arrays["objective"] / arrays["fully_digital_bound"])
         status.update(arrays["status"].tolist())
         split.update(arrays["split"].tolist())
         seconds += float(arrays["seconds"].sum())
-    return {"status_counts": dict(status), "split_counts": dict(split), "label_seconds": seconds}
+    known = np.concatenate(ratios)
+    known = known[np.isfinite(known)]
+    levels = np.quantile(known, (0.5, 0.9, 1)).tolist() if len(known) else [math.nan] * 3
+    quality = {
+        "over_bound": dict(zip(("median", "p90", "worst"), levels, strict=True)),
+        "poor_labels": int((known > POOR).sum()),
+    }
+    return {"status_counts": dict(status), "split_counts": dict(split), "label_seconds": seconds, **quality}
 
 
 def load_rows(dataset: Dataset, members: list[tuple[int, list[int]]]) -> Labelled:

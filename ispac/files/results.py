@@ -38,6 +38,7 @@ def result_arrays(result: Result, method: str) -> dict[str, Array]:
     tensors = {
         "phases": analog_phases(result.design.analog, result.draws.scenario),
         "fully_digital_bound": result.bound,
+        "over_fully_digital": result.score.objective / result.bound,
         "hybrid_bound": result.hybrid_bound,
         "iterations": result.iterations,
         "seconds": result.seconds,

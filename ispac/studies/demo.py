@@ -14,7 +14,7 @@ from ispac.studies.learning.generate import generate
 from ispac.studies.learning.train import LOG_FOLDER, train
 from ispac.studies.locating.locate import locate
 
-ROWS, EPOCHS, TRIALS = 512, 12, 100
+ROWS, EPOCHS, TRIALS = 40, 12, 100
 
 
 def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | None = None) -> dict[str, Path]:
@@ -38,9 +38,9 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
             unknown, design=wide if wide.feasible else None, frames=3, trials=TRIALS, seed=seed, out=folder / "frames"
         ),
     )
-    recipe = Recipe(ranges={"min_sinr_db": [10, 20], "target_angle_deg": [-60, 60], "target_range_m": [10, 30]})
-    tell("generate", dataset := generate(recipe, count=ROWS, method="direct", seed=seed, out=folder / "dataset"))
-    tell("train", model := train(dataset, epochs=EPOCHS, batch_size=32, seed=seed, out=folder / "train"))
+    recipe = Recipe(ranges={"min_sinr_db": [5, 15], "target_angle_deg": [-60, 60], "target_range_m": [10, 30]})
+    tell("generate", dataset := generate(recipe, count=ROWS, seed=seed, out=folder / "dataset"))
+    tell("train", model := train(dataset, epochs=EPOCHS, batch_size=8, seed=seed, out=folder / "train"))
     tell("evaluate", evaluate(dataset, model, outside=0, seed=seed, out=folder / "evaluate"))
     places = {
         "downlink beams": folder / "downlink" / "beams.png",

@@ -52,9 +52,7 @@ def print_result(result: Result) -> None:
     print(f"{counts(Counter(status))} in {float(result.seconds.sum()):.2f} s; starts: {counts(Counter(result.start))}")
     if (proved := result.hybrid_bound > result.bound).any():
         gap = (result.cost / result.hybrid_bound - 1)[proved]
-        print(
-            f"{len(gap)} of them are proved within {gap.median():.2%} (median) and {gap.max():.2%} of the best hybrid design."
-        )
+        print(f"{len(gap)} are proved within {gap.max():.2%} of the best hybrid design (median {gap.median():.2%}).")
     if result.feasible.any():
         print("The objective sums CRBs, not their roots: 10% above the bound is about 5% in root CRB.")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ispac.cli.printing.tables import counts, interval, number, print_table
-from ispac.files.dataset import Dataset
+from ispac.files.dataset import POOR, Dataset
 from ispac.files.output import SUMMARY
 from ispac.files.text import read_json
 
@@ -17,6 +17,10 @@ def print_dataset(dataset: Dataset) -> int:
     print(f"{len(dataset)} rows in {dataset.path}: {counts(summary['status_counts'])}")
     each = summary["label_seconds"] / len(dataset)
     print(f"{counts(summary['split_counts'])}; {each:.3g} s a label by {summary['method']}")
+    if summary.get("over_bound", {}).get("median"):
+        spread = ", ".join(f"{value:.3g} ({name})" for name, value in summary["over_bound"].items())
+        print(f"Objective over the fully digital bound: {spread}")
+        print(f"{summary['poor_labels']} labels look poor, at over {POOR:g} times it: a local optimum, or a hard draw")
     return sum(summary["status_counts"].get(name, 0) for name in ("converged", "budget"))
 
 

@@ -16,7 +16,12 @@ T = TypeVar("T")
 
 # Solver, its options, and the relative margin by which the constraints are tightened for it.
 ATTEMPTS: tuple[tuple[str, dict[str, Any], float], ...] = (
-    ("CLARABEL", {}, 1e-5),
+    (
+        "CLARABEL",
+        {"iterative_refinement_enable": False, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)},
+        1e-5,
+    ),
+    ("CLARABEL", {}, 1e-4),
     ("CLARABEL", {"equilibrate_enable": False}, 1e-3),
     ("SCS", {"eps": 1e-7, "max_iters": 10_000}, 1e-3),
     ("SCS", {"eps": 1e-6, "max_iters": 20_000}, 2e-2),

@@ -10,9 +10,11 @@ import torch
 
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
-from ispac.optimize.pdd.loop import Run, penalty_dual_decomposition
+from ispac.optimize.pdd.loop import VIOLATION, Run, penalty_dual_decomposition
 from ispac.optimize.pdd.phase_step import PhaseProblem
 from ispac.physics.system import Design
+
+MEASURED_ROUNDS = (1, 4, 16, 32, 64)
 
 
 class DigitalProgram:
@@ -43,10 +45,13 @@ class DigitalProgram:
         if users:
             corner = self.covariance[np.arange(size**2).reshape(size, size)[:users, :users].ravel()]
             shared.append(corner == sum(self.beams))
+        self.priced: list[Any] = []
         for user, beam in enumerate(self.beams):
             shared.append(disturbance[user] == self.heard[user] @ (corner - beam) + 1)
-            shared.append(self.signal[user] @ beam >= self.margin * disturbance[user])
-        self.exact = cp.Problem(cp.Minimize(self.cone.objective), [*shared, self.cone.block == block])
+            self.priced.append(self.signal[user] @ beam >= self.margin * disturbance[user])
+        shared += self.priced
+        self.tied = self.cone.block == block
+        self.exact = cp.Problem(cp.Minimize(self.cone.objective), [*shared, self.tied])
         residual = cp.Variable(9)
         coupling = [residual == self.cone.block - block + self.shift, conic.semidefinite(self.cone.block)]
         cost = self.cone.objective + self.penalty * cp.sum_squares(residual)
@@ -72,13 +77,13 @@ class DownlinkBlocks:
         stacked = np.linalg.qr(np.vstack([weighted, np.eye(users)]), mode="r")
         balance[:users, :users] = np.linalg.inv(stacked)
         rows = rows @ balance
-        program.power.value = conic.coordinates(balance.conj().T @ balance)
-        program.to_block.value = conic.congruence(rows[users:])
+        program.power.save_value(conic.coordinates(balance.conj().T @ balance))
+        program.to_block.save_value(conic.congruence(rows[users:]))
         for user, row in enumerate(rows[:users, :users]):
-            program.heard[user].value = conic.coordinates(np.outer(row.conj(), row))
-            program.signal[user].value = program.heard[user].value / min_sinr[user]
+            program.heard[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
+            program.signal[user].save_value(program.heard[user].value / min_sinr[user])
         program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
-        program.cone.weights.value = problem.point.weights[0].numpy() / math.sqrt(self.scale)
+        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(self.scale))
         return basis @ balance, rows[:users, :users]
 
     def _design(self) -> Design:
@@ -114,24 +119,30 @@ class DownlinkBlocks:
         program.shift.value, program.penalty.value = conic.coordinates(shift), 1 / (2 * rho)
         self._solve(program.coupled)
         block = conic.from_coordinates(program.cone.block.value)
-        return float(program.cone.objective.value), block, self._phase_problem()
+        return float(program.cone.objective.value), block, self._phase_problem(rho)
 
-    def _phase_problem(self) -> PhaseProblem:
+    def _phase_problem(self, rho: float) -> PhaseProblem:
         problem, users = self.run.problem, self.run.problem.users
         forms = self.run.rows[:, None] * self.run.per_antenna(self.columns)
         signs = -np.ones((users, forms.shape[1]))
         signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
         if problem.min_share:
             signs = np.vstack([signs, np.full(forms.shape[1], 1 / problem.min_share)])
-        return PhaseProblem(forms[users:], forms[: len(signs)], signs)
+        prices = np.zeros(len(signs))
+        prices[:users] = [max(0.0, float(constraint.dual_value)) for constraint in self.program.priced]
+        return PhaseProblem(forms[users:], forms[: len(signs)], signs, 2 * rho * prices)
 
     def after_phase_step(self, violation: float) -> None:
-        self.run.offer(self._design())
         self.run.record(self.round + 1, violation)
 
     def after_round(self, violation: float) -> None:
-        """An exact digital step, since the CRB of a design is far more sensitive than its block."""
+        """An exact digital step, since the CRB of a design is far more sensitive than its block.
+
+        It changes nothing in the loop, so only a few rounds and the last get one.
+        """
         self.round += 1
+        if violation >= VIOLATION and self.round not in MEASURED_ROUNDS:
+            return
         try:
             self.exact_step()
         except StepFailed:
@@ -144,4 +155,6 @@ def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> N
     blocks.exact_step()
     run.record(0, math.nan if refine else 0.0)
     if refine:
+        # The price of Q = C in the exact step. From zero, Υ would take a dozen rounds to get there.
+        run.multiplier = conic.from_coordinates(program.tied.dual_value)
         penalty_dual_decomposition(run, blocks)

@@ -18,7 +18,10 @@ from ispac.physics.system import Design, Draws
 
 DECREASE = 1e-3  # the paper's threshold for the inner loop, the alternation and the SCA
 VIOLATION = 1e-4  # the paper's threshold for the outer loop
-FIRST_RHO, RHO_SHRINK = 1.0, 0.6
+FIRST_RHO, RHO_SHRINK = 3.0, 0.6
+FAST_SHRINK = 0.1
+SETTLED = 3e-4  # a fractional gain of the F step, under which the phases count as found
+MOST_INNER = 8
 MAX_ITERATIONS = 600
 
 PhaseStep = Callable[[PhaseProblem, Array, Array, np.random.Generator], Array]
@@ -39,6 +42,7 @@ class Run:
     stream: np.random.Generator
     began: float
     multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, kept between PDDs
+    limit: int = MAX_ITERATIONS  # on the length of the history
     best: Design | None = None
     best_objective: float = math.inf
     latest_objective: float = math.inf
@@ -71,7 +75,7 @@ class Run:
     def record(self, round_: int, violation: float) -> None:
         seconds = time.perf_counter() - self.began
         self.history.append((round_, seconds, self.latest_objective, self.best_objective, violation))
-        if len(self.history) >= MAX_ITERATIONS:
+        if len(self.history) >= self.limit:
             raise OutOfBudget
 
 
@@ -85,25 +89,31 @@ class Blocks(Protocol):
 
 
 def penalty_dual_decomposition(run: Run, blocks: Blocks) -> None:
-    """The paper's double loop, until the auxiliary block Q equals the design's own block C."""
-    rho, threshold = FIRST_RHO, math.inf
+    """The paper's double loop, until the auxiliary block Q equals the design's own block C.
+
+    The inner loop ends once an F step hardly lowers the augmented Lagrangian. ρ shrinks fast once a round hardly
+    lowers the objective either, since all that is left then is to drive the violation down.
+    """
+    rho, threshold, previous = FIRST_RHO, math.inf, math.inf
     while True:
-        previous = math.inf
-        while True:
+        for _ in range(MOST_INNER):
             objective, block, phase_problem = blocks.convex_step(rho * run.multiplier, rho)
-            run.phases = run.phase_step(phase_problem, block + rho * run.multiplier, run.phases, run.stream)
+            goal = block + rho * run.multiplier
+            before = phase_problem.cost(goal, run.phases)
+            run.phases = run.phase_step(phase_problem, goal, run.phases, run.stream)
             residual = block - phase_problem.block(run.phases)
             violation = float(np.abs(residual).max())
             blocks.after_phase_step(violation)
-            lagrangian = objective + float(np.linalg.norm(residual + rho * run.multiplier)) ** 2 / (2 * rho)
-            if previous - lagrangian < DECREASE * lagrangian:
+            gain = float(before - phase_problem.cost(goal, run.phases)) / (2 * rho)
+            if gain < DECREASE * objective:
                 break
-            previous = lagrangian
         blocks.after_round(violation)
         if violation < VIOLATION:
             return
         if violation <= threshold:
             run.multiplier = run.multiplier + residual / rho
-        else:
+        if gain < SETTLED * objective and abs(previous - objective) < DECREASE * objective:
+            rho *= FAST_SHRINK
+        elif violation > threshold:
             rho *= RHO_SHRINK
-        threshold = 0.9 * violation
+        threshold, previous = 0.9 * violation, objective

@@ -17,11 +17,16 @@ SLACK = 1e-7  # how far under its floor, relatively, a constraint may end
 
 @dataclass(frozen=True)
 class PhaseProblem:
-    """With f = exp(j·phases) and Y = ``target``·f: minimise ‖goal − Y·Yᴴ‖² s.t. Σ_j signs·|forms·f|² ≥ 1."""
+    """With f = exp(j·phases) and Y = ``target``·f: minimise ‖goal − Y·Yᴴ‖² − rewards·margins,
+
+    subject to margins = Σ_j signs·|forms·f|² − 1 ≥ 0. The rewards are what the digital step would make of a margin.
+    Without them the blocks stall at phases that are good for the target and dear for the users.
+    """
 
     target: Array  # (3, C, N_a)
     forms: Array  # (constraints, J, N_a)
     signs: Array  # (constraints, J)
+    rewards: Array  # (constraints,)
 
     def block(self, phases: Array) -> Array:
         """Y·Yᴴ (..., 3, 3) for phases (..., N_a)."""
@@ -37,10 +42,13 @@ class PhaseProblem:
         heard = self.signs * (self.forms @ weights).conj()
         return -2 * ((heard[:, None] @ self.forms)[:, 0] * weights).imag
 
+    def cost(self, goal: Array, phases: Array) -> Array:
+        return (np.abs(goal - self.block(phases)) ** 2).sum((-2, -1)) - self.margins(phases) @ self.rewards
+
     def best_of(self, goal: Array, current: Array, candidates: Array) -> Array:
-        """The feasible candidate nearest the goal, or ``current`` if none is nearer."""
+        """The feasible candidate that costs least, or ``current`` if none costs less."""
         pool = np.vstack([current, candidates[(self.margins(candidates) >= -SLACK).all(-1)]])
-        return pool[np.nanargmin((np.abs(goal - self.block(pool)) ** 2).sum((1, 2)))]
+        return pool[np.nanargmin(self.cost(goal, pool))]
 
 
 def _metric(problem: PhaseProblem, phases: Array) -> Array:
@@ -73,11 +81,12 @@ def local_step(problem: PhaseProblem, goal: Array, phases: Array, stream: np.ran
     scale = len(phases) / (4 * max(float(np.linalg.norm(goal - problem.block(phases))), 1e-3))
 
     def objective(move: Array) -> tuple[float, Array]:
-        weights = np.exp(1j * (phases + metric @ move))
+        weights = np.exp(1j * (moved := phases + metric @ move))
         responses = (flat @ weights).reshape(3, -1)
         residual = goal - responses @ responses.conj().T
         gradient = 4 * ((residual @ responses).conj().ravel() @ flat * weights).imag
-        return scale * float(np.vdot(residual, residual).real), scale * gradient @ metric
+        value = float(np.vdot(residual, residual).real - problem.rewards @ problem.margins(moved))
+        return scale * value, scale * (gradient - problem.rewards @ problem.slopes(moved)) @ metric
 
     inside = {
         "type": "ineq",
@@ -106,7 +115,8 @@ def relaxed_step(problem: PhaseProblem, goal: Array, phases: Array, stream: np.r
     vector, margin = cp.vec(lifted, order="C"), cp.Parameter()
     constraints = [lifted >> 0, cp.real(cp.diag(lifted)) == 1]
     constraints += [cp.real(quadratic.ravel() @ vector) >= margin for quadratic in quadratics]
-    relaxed = cp.Problem(cp.Minimize(cp.norm(goal.ravel() - pairs @ vector)), constraints)
+    reward = cp.real(problem.rewards @ quadratics.reshape(-1, size**2) @ vector)
+    relaxed = cp.Problem(cp.Minimize(cp.sum_squares(goal.ravel() - pairs @ vector) - reward), constraints)
     # An interior-point solver needs memory of the order N_a⁴, so it is the second choice and for small arrays.
     attempts = (("SCS", {"eps": 1e-6, "max_iters": 5000}, 1e-3), ("CLARABEL", {}, 1e-3))[: 1 + (size <= 32)]
     factor = solve_checked(relaxed, lambda: psd_factor(lifted.value), margin, attempts)

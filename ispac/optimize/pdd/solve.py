@@ -1,8 +1,9 @@
 """``pdd-ao`` over a batch: the feasibility phase, retries, and one result."""
 
+import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,16 +16,17 @@ from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.digital import fully_digital_bound, measure
 from ispac.optimize.direct.links import working_chunks
+from ispac.optimize.direct.restarts import FAR, NEAR, random_starts
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
-from ispac.optimize.pdd.loop import OutOfBudget, PhaseStep, Run
+from ispac.optimize.pdd.loop import MAX_ITERATIONS, OutOfBudget, PhaseStep, Run
 from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
 from ispac.optimize.sensing.point import SIZE
-from ispac.optimize.starts import fixed_point_phases, random_phases
+from ispac.optimize.starts import JITTER, analog_gain, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
@@ -32,7 +34,8 @@ PHASE_STEPS: dict[str, PhaseStep] = {"local": local_step, "sdr": relaxed_step}
 DIGITAL_STEPS = {"exact": uplink.exact_step, "sca": sca_step}
 MOST_ANTENNAS = {"local": 1024, "sdr": 128}
 MOST_USERS = 16
-STARTS = 4  # the given one, and retries while the draw has no design
+CANDIDATES, RETRIES = 12, 2  # further starts that are measured for a poor draw, and the most that are run
+PROMISING = 1.5  # how far above the best design such a start may be
 
 
 def require_supported(
@@ -67,6 +70,27 @@ def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
     return select(measure(problem, phases).isfinite(), phases, math.nan)
 
 
+def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
+    """For a draw that is unsolved or looks poor: the best of several starts, while they promise to do better."""
+    problem = run.problem
+    ideal = float(bound / analog_gain(problem))
+    if run.best_objective < NEAR * ideal:
+        return
+    far, starts = (
+        run.best_objective > FAR * ideal,
+        focus_phases(problem) + JITTER / math.pi * random_phases(problem, seed),
+    )
+    if far:
+        starts = torch.cat([starts, random_starts(problem, seed, 1, CANDIDATES)[0]])
+    tiled = problem[[0] * len(starts)]
+    starts = find_feasible(tiled, starts) if far else starts
+    for objective, start in sorted(zip(measure(tiled, starts).tolist(), starts, strict=True), key=lambda pair: pair[0])[
+        :RETRIES
+    ]:
+        if objective < (PROMISING if far else 1.0) * run.best_objective:
+            yield start
+
+
 def _solve_draw(
     draws: Draws,
     phases: Tensor,
@@ -78,20 +102,16 @@ def _solve_draw(
 ) -> Result:
     began, problem = time.perf_counter(), Problem.of(draws)
     run = Run(draws, problem, phases[0].numpy(), step, np.random.default_rng(seed), began)
-    stop = Status.NOT_FOUND
-    for attempt in range(0 if bound.isnan() else STARTS if refine else 1):
-        if attempt:
-            another = fixed_point_phases(problem, random_phases(problem, seed, attempt))
-            run.phases = _feasible_starts(problem, another, refine)[0].numpy()
-        if np.isnan(run.phases).any():
-            continue
+    stop, given = Status.NOT_FOUND, [] if phases.isnan().any() else [phases[0]]
+    for start in () if bound.isnan() else itertools.chain(given, _other_starts(run, bound, seed) if refine else ()):
+        run.phases, run.multiplier, before = start.numpy(), 0 * run.multiplier, run.best_objective
+        run.limit = len(run.history) + MAX_ITERATIONS
         try:
             optimise(run, float(bound))
-            stop = Status.CONVERGED
+            ended = Status.CONVERGED
         except (StepFailed, OutOfBudget, np.linalg.LinAlgError):
-            stop = Status.FAILED  # which becomes `budget` if the run has a design
-        if run.best is not None:
-            break
+            ended = Status.FAILED  # which becomes `budget` if the run has a design
+        stop = ended if run.best is None or run.best_objective < before or math.isinf(before) else stop
     if run.best is None:
         result = Result.unsolved(draws, bound, stop)
     else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,9 @@ from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.loop import DECREASE, Run, penalty_dual_decomposition
 from ispac.optimize.pdd.phase_step import PhaseProblem
 
+BINDING = 0.1  # a user whose margin is under this share of its echo holds the probe back
+FULL = 0.99  # a share above which the probe has nothing to gain
+LEAST_ECHO = 0.05  # of the noise, for the price of a margin
 DigitalStep = Callable[[Run], tuple[float, Array]]  # the probe's share along b*, and unit combiners as columns
 
 
@@ -54,7 +57,7 @@ class UplinkBlocks:
         signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
         signs[:, users] *= self.share * float(problem.echo)
         target = run.rows[users:, None] * run.per_antenna(np.eye(problem.rf_chains))
-        self.phase_problem = PhaseProblem(target, forms, signs)
+        self.phase_problem = PhaseProblem(target, forms, signs, np.zeros(users))
         self.violation = 0.0
 
     def offer(self) -> bool:
@@ -63,6 +66,13 @@ class UplinkBlocks:
             design_for_share(self.run.draws, self.run.problem, self.run.torch_phases(), share, combiners)
         )
 
+    def _prices(self) -> Array:
+        """What a margin is worth: the users that hold the probe back let it grow by margin/echo, and the CRB fall."""
+        steps, users = self.phase_problem, self.run.problem.users
+        echoes = -steps.signs[:, users] * np.abs(steps.forms[:, users] @ np.exp(1j * self.run.phases)) ** 2
+        binding = (steps.margins(self.run.phases) < BINDING * echoes) & (self.share < FULL)
+        return binding / np.maximum(echoes, LEAST_ECHO) / max(1, binding.sum())
+
     def minimise(self, objective: float) -> None:
         """``objective`` is the current one, by which the subproblem's is scaled."""
         problem, cone = self.run.problem, self.program.cone
@@ -70,6 +80,7 @@ class UplinkBlocks:
         cone.weights.value = problem.point.weights[0].numpy() * math.sqrt(
             float(problem.unit) / (objective * self.share)
         )
+        self.prices = self._prices()
         penalty_dual_decomposition(self.run, self)
 
     def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseProblem]:
@@ -77,7 +88,7 @@ class UplinkBlocks:
         program.goal.value = conic.coordinates(self.phase_problem.block(self.run.phases) - shift)
         program.penalty.value = 1 / (2 * rho)
         block = conic.solve_checked(program.problem, lambda: conic.from_coordinates(program.cone.block.value))
-        return float(program.cone.objective.value), block, self.phase_problem
+        return float(program.cone.objective.value), block, replace(self.phase_problem, rewards=2 * rho * self.prices)
 
     def after_phase_step(self, violation: float) -> None:
         self.offer()

@@ -91,7 +91,7 @@ def _race_pdd_ao(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curv
     from ispac.optimize.pdd.solve import solve_pdd_ao
 
     result = solve_pdd_ao(draws, phases, seed=seed)
-    history = result.history.nan_to_num(math.inf, math.inf)
+    history = result.history[:, :MAX_ITERATIONS].nan_to_num(math.inf, math.inf)
     history = torch.nn.functional.pad(history, (0, 0, 0, MAX_ITERATIONS - history.shape[1]), value=math.inf)
     seconds, best = (history[..., HISTORY_COLUMNS.index(name)] for name in ("seconds", "best_objective"))
     # The history begins after the feasibility phase, so the start itself is measured apart, and has no time.
