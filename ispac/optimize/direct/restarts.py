@@ -28,6 +28,10 @@ WORTHWHILE = 0.02  # the least gain for which a new start is followed
 ALIKE = 0.1  # how far above the result the focus may start
 
 
+def far_excess(problem: Problem) -> float:
+    return FAR * FAR_A_CHAIN ** min(max(problem.rf_chains - problem.users - 2, 0), 8)
+
+
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
     phases = analog_phases(result.design.analog, result.draws.scenario).flatten(1).nan_to_num(0)
     return replace(
@@ -83,12 +87,13 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
     if problem.is_point and len(rows := indices(above(NEAR) & result.feasible)):
         focus = focus_phases(problem[rows]) + JITTER / math.pi * random_phases(problem[rows], seed)
         result = result.put(rows, _race(result[rows], problem[rows], focus[:, None], ALIKE, tolerance))
-    spare = problem.rf_chains - problem.users - 2
-    wanted = above(FAR * FAR_A_CHAIN ** min(max(spare, 0), 8)) | ~result.feasible
+    wanted = above(far_excess(problem)) | ~result.feasible
     for round_ in range(ROUNDS):
         rows, before = indices(wanted), result.cost
         for some in (rows[part] for part in chunks(len(rows), max(1, working_rows(problem) // STARTS))):
             starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS)
             result = result.put(some, _race(result[some], problem[some], starts, math.inf, tolerance))
-        wanted = (result.cost < (1 - WORTHWHILE) * before) & above(FAR) | (above(VERY_FAR) & (spare <= 0))
+        wanted = (result.cost < (1 - WORTHWHILE) * before) & above(FAR) | (
+            above(VERY_FAR) & (far_excess(problem) == FAR)
+        )
     return result

@@ -14,6 +14,8 @@ from ispac.optimize.pdd.loop import VIOLATION, Run, penalty_dual_decomposition
 from ispac.optimize.pdd.phase_step import PhaseProblem
 from ispac.physics.system import Design
 
+UNSETTLED = 0.03  # a violation above which every round gets an exact step
+OUTDATED = 0.9  # of the objective at which Υ was priced
 MEASURED_ROUNDS = (1, 4, 16, 32, 64)
 
 
@@ -135,26 +137,37 @@ class DownlinkBlocks:
     def after_phase_step(self, violation: float) -> None:
         self.run.record(self.round + 1, violation)
 
-    def after_round(self, violation: float) -> None:
+    def reprice(self) -> None:
+        """After an exact step: scale the objective to one, and take Υ from that step's price of Q = C.
+
+        From zero, Υ would take a dozen rounds to get there, and one that was priced at poor phases leads astray.
+        """
+        scale = max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
+        self.run.multiplier = conic.from_coordinates(self.program.tied.dual_value) * self.scale / scale
+        self.scale = scale
+
+    def after_round(self, violation: float) -> bool:
         """An exact digital step, since the CRB of a design is far more sensitive than its block.
 
-        It changes nothing in the loop, so only a few rounds and the last get one.
+        It costs as much as an inner iteration, so only some rounds and the last get one.
         """
         self.round += 1
-        if violation >= VIOLATION and self.round not in MEASURED_ROUNDS:
-            return
+        if VIOLATION <= violation < UNSETTLED and self.round not in MEASURED_ROUNDS:
+            return False
         try:
             self.exact_step()
         except StepFailed:
-            return
+            return False
         self.run.record(self.round, violation)
+        if outdated := self.run.latest_objective < OUTDATED * self.scale * float(self.run.problem.unit):
+            self.reprice()
+        return outdated
 
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:
     blocks = DownlinkBlocks(run, program, max(bound / float(run.problem.unit), 1e-6))
     blocks.exact_step()
     run.record(0, math.nan if refine else 0.0)
-    if refine:
-        # The price of Q = C in the exact step. From zero, Υ would take a dozen rounds to get there.
-        run.multiplier = conic.from_coordinates(program.tied.dual_value)
+    if refine and math.isfinite(run.latest_objective):
+        blocks.reprice()
         penalty_dual_decomposition(run, blocks)

@@ -85,7 +85,8 @@ class Blocks(Protocol):
 
     def after_phase_step(self, violation: float) -> None: ...
 
-    def after_round(self, violation: float) -> None: ...
+    def after_round(self, violation: float) -> bool:
+        """Whether the block has set the multiplier anew."""
 
 
 def penalty_dual_decomposition(run: Run, blocks: Blocks) -> None:
@@ -107,7 +108,9 @@ def penalty_dual_decomposition(run: Run, blocks: Blocks) -> None:
             gain = float(before - phase_problem.cost(goal, run.phases)) / (2 * rho)
             if gain < DECREASE * objective:
                 break
-        blocks.after_round(violation)
+        if blocks.after_round(violation):
+            threshold = previous = math.inf
+            continue
         if violation < VIOLATION:
             return
         if violation <= threshold:

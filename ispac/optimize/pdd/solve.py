@@ -16,7 +16,7 @@ from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.digital import fully_digital_bound, measure
 from ispac.optimize.direct.links import working_chunks
-from ispac.optimize.direct.restarts import FAR, NEAR, random_starts
+from ispac.optimize.direct.restarts import NEAR, far_excess, random_starts
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
@@ -77,7 +77,7 @@ def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
     if run.best_objective < NEAR * ideal:
         return
     far, starts = (
-        run.best_objective > FAR * ideal,
+        run.best_objective > far_excess(problem) * ideal,
         focus_phases(problem) + JITTER / math.pi * random_phases(problem, seed),
     )
     if far:

@@ -94,8 +94,9 @@ class UplinkBlocks:
         self.offer()
         self.run.record(self.round, violation)
 
-    def after_round(self, violation: float) -> None:
+    def after_round(self, violation: float) -> bool:
         self.violation = violation
+        return False
 
 
 def optimise(run: Run, program: BlockProgram, digital_step: DigitalStep, refine: bool) -> None:

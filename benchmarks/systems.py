@@ -1,0 +1,72 @@
+"""Regions and other systems: python benchmarks/systems.py time|quality|bits|errors [LINK]"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import LINKS
+
+import ispac
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
+BATCH = 256
+NARROW, WIDE = {"target_spread_deg": 2, "target_spread_m": 5}, {"target_spread_deg": 10, "target_spread_m": 8}
+THREE = {"target_angle_deg": [45, 45, -10], "target_range_m": [20, 10, 15], "target_phase_deg": [0, 70, 160]}
+
+
+def time(link):
+    uplink = {"cancel_echo": True} if link == "uplink" else {}
+    systems = {"the paper's": {}, "±2°, ±5 m": NARROW | uplink, "±10°, ±8 m": WIDE | uplink, "three targets": THREE}
+    systems |= {"±2°, ±5 m, echo heard": NARROW} if uplink else {"monostatic": {"echo_receiver": "main"}}
+    systems |= {f"fully connected, {n} chains": {"connection": "full", "rf_chains": n} for n in (16, 5)}
+    ispac.design({"link": link})
+    base = None
+    for name, keys in (systems | {"4 bits": {"phase_bits": 4}}).items():
+        each = float(ispac.design({"link": link} | keys, count=BATCH).seconds.mean())
+        base = base or each
+        print(f"{link}, {name}: {1e3 * each:.1f} ms, {each / base:.1f} times", flush=True)
+
+
+def quality(link):
+    cases = [f"{link}-{case}" for case in ("region-2deg", "region-10deg", "targets", "full")]
+    for case in cases + ["monostatic"] * (link == "downlink"):
+        known = np.load(REFERENCE / f"{case}.npz")
+        result = ispac.design(ispac.load_scenario(REFERENCE / f"{case}.toml"), known["channels"])
+        ratio = result.cost.numpy() / known["objective"]
+        print(f"{case}: median {np.median(ratio):.4f}, worst {ratio.max():.4f}", flush=True)
+
+
+def bits(link):
+    for angle in (45, 0, -25):
+        keys, count = {"link": link, "min_sinr_db": 20, "target_angle_deg": angle}, 3 if link == "downlink" else 4
+        free, coarse = (ispac.design(keys | more, count=64) for more in ({}, {"phase_bits": count}))
+        ratio = (coarse.cost / free.cost)[free.feasible]
+        print(
+            f"{link}, {count} bits, {angle}°: median {ratio.median():.3f}, {ratio.isfinite().sum()}/{len(ratio)} solved"
+        )
+
+
+def errors(link):
+    keys = {"link": link, "cancel_echo": link == "uplink"} | WIDE
+    for row in ispac.locate(keys, frames=3, trials=300).summary["frames"]:
+        print(link, {name: round(value, 4) for name, value in row.items() if not name.startswith(("bias", "rcrb"))})
+    if link == "uplink":
+        found = ispac.locate(keys | {"user_power_dbm": 12}, trials=2000).summary
+        print(
+            f"symbol errors: {found['symbol_error_rate']:.2e}; no echo: {found['symbol_error_rate_without_echo']:.2e}"
+        )
+        return
+    cases = {
+        "monostatic": {"min_target_share": 0.1},
+        "downlink-targets": {"min_target_share": 0.03, "sensing_snr_db": 25},
+    }
+    for case, changes in cases.items():
+        found = ispac.locate(ispac.load_scenario(REFERENCE / f"{case}.toml", **changes), trials=300).summary
+        print(
+            case,
+            *(np.divide(found[f"rmse_{axis}"], found[f"rcrb_{axis}"]).round(2) for axis in ("angle_rad", "range_m")),
+        )
+
+
+for link in sys.argv[2:] or LINKS:
+    {"time": time, "quality": quality, "bits": bits, "errors": errors}[sys.argv[1]](link)
