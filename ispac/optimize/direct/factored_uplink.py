@@ -23,9 +23,9 @@ from ispac.physics.system import Design, Draws
 
 # The largest echo over the positions is replaced by a norm, which is smooth and a little larger. Its order is this
 # over the barrier's weight.
-NORM = 0.008
-STOP = 0.1
-ROUGH = 0.01
+NORM = 0.016
+STOP = 0.05
+ROUGH = 0.0
 WEAKEST = -25.0  # log p
 SEARCH_POINTS, SEARCH_ROUNDS = 16, 4
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u

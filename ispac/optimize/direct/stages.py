@@ -67,8 +67,8 @@ def refine(
         penalty[~point.feasible] = higher
         stage(~point.feasible & (point.excess < most), first, min(least, FEASIBILITY_TOLERANCE))
     stage(short & point.feasible, first, least)
-    for smoothing in finer:
-        stage(point.feasible & (point.blur > tolerance), smoothing, least * FINER)
+    for depth, smoothing in enumerate(finer, 1):
+        stage(point.feasible & (point.blur > tolerance), smoothing, least * FINER**depth)
     return point, left
 
 
