@@ -8,7 +8,7 @@ from common import LINKS, seconds
 import ispac
 from ispac.batch import abs2
 from ispac.physics.arrays import assist_response
-from ispac.positioning.echo import Likelihood
+from ispac.positioning.echo import Frame
 from ispac.positioning.estimators import two_stage
 from ispac.positioning.search import Region, grid_over
 from ispac.positioning.simulate import simulate_echo
@@ -19,13 +19,13 @@ TRIALS = 200
 
 def grid_search(echo, region, points):
     """Maximum likelihood (downlink) or MUSIC (uplink) on a full grid, whose responses all trials share."""
-    likelihood, signal = Likelihood.of(echo), echo.signal_vector()
+    frame, signal = Frame.of(echo), echo.signal_vector()
     distances, best = 1 / grid_over(region.nearness, points[1], signal), []
     for angle in grid_over(region.sines, points[0], signal).asin():
         main = echo.main(angle.expand_as(distances), distances)
         if echo.scenario.link == "downlink":
-            heard = likelihood.matched @ assist_response(echo.scenario, angle).conj()
-            energy = (main @ likelihood.main_gram[0] * main.conj()).sum(-1).real
+            heard = frame.matched @ assist_response(echo.scenario, angle).conj()
+            energy = (main @ frame.gram[0] * main.conj()).sum(-1).real
         else:
             heard, energy = signal, abs2(main).sum(-1)
         best.append((abs2(heard @ main.mH) / energy).amax(-1))

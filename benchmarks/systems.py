@@ -19,11 +19,13 @@ def time(link):
     systems = {"the paper's": {}, "±2°, ±5 m": NARROW | uplink, "±10°, ±8 m": WIDE | uplink, "three targets": THREE}
     systems |= {"±2°, ±5 m, echo heard": NARROW} if uplink else {"monostatic": {"echo_receiver": "main"}}
     systems |= {f"fully connected, {n} chains": {"connection": "full", "rf_chains": n} for n in (16, 5)}
-    ispac.design({"link": link})
-    base = None
+
+    def timed(keys):
+        return float(ispac.design({"link": link} | keys, count=BATCH).seconds.mean())
+
+    base = np.median([timed({}) for _ in range(3)])
     for name, keys in (systems | {"4 bits": {"phase_bits": 4}}).items():
-        each = float(ispac.design({"link": link} | keys, count=BATCH).seconds.mean())
-        base = base or each
+        each = timed(keys) if keys else base
         print(f"{link}, {name}: {1e3 * each:.1f} ms, {each / base:.1f} times", flush=True)
 
 

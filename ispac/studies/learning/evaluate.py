@@ -28,7 +28,7 @@ from ispac.studies.learning.scoreboard import UNLEARNED, Runs, learned_verdict, 
 from ispac.studies.running.users import ShardUsers
 from ispac.studies.running.workers import one_thread
 
-STARTS = (*UNLEARNED, "untrained", "learned")
+STARTS = (*UNLEARNED, "learned")
 BATCH = 256
 
 Makers = dict[str, Callable[[Problem], Tensor]]

@@ -16,7 +16,7 @@ from ispac.plots.style import write_plot
 from ispac.studies import statistics
 from ispac.studies.learning.race import Curves
 
-UNLEARNED = ("random", "focus", "fixed-point", "nearest-label")
+UNLEARNED = ("random", "focus", "fixed-point", "nearest-label", "untrained")
 LEVELS = {"5pct": 1.05, "1pct": 1.01}
 
 
