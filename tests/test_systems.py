@@ -200,7 +200,7 @@ def test_eight_targets(link):
 
 def test_targets_that_coincide_have_no_bound(link):
     with pytest.warns(ispac.IspacWarning, match="cannot be told apart"):
-        result = ispac.design(small(link=link, target_angle_deg=[20, 20]), seed=3)
+        result = ispac.design(small(link=link, target_angle_deg=[20, 20]), count=3, seed=3)
     assert result.feasible.all() and result.score.crb.isposinf().all()
 
 

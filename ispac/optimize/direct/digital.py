@@ -17,6 +17,9 @@ from ispac.physics.system import Design, Draws
 
 # A certificate is off by about the root of what its descent leaves, so that may have to go far.
 CERTIFYING, CERTIFYING_ITERATIONS = (TOLERANCE, 0.02 * TOLERANCE), 400
+AT_ONCE = (
+    0.2 * TOLERANCE,
+)  # with users and several targets, a shorter descent is wasted and a longer one gains little
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 FINE = 0.03 * TOLERANCE  # for a design that is digital only
@@ -55,7 +58,8 @@ def _certified(problem: Problem, wanted: float) -> Tensor:
     """The best certificate of ever longer descents. Only draws whose gap is still wide go on."""
     steps, rows, point = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device), None
     bound = torch.zeros_like(problem.unit)
-    for tolerance in (wanted,) if wanted > GAP else CERTIFYING:
+    tight = AT_ONCE if problem.users and problem.composite.targets > 1 else CERTIFYING
+    for tolerance in (wanted,) if wanted > GAP else tight:
         part = problem[rows].holding()
         point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=point)[0]
         bound[rows] = torch.maximum(bound[rows], steps.certificate(part, point))

@@ -14,7 +14,7 @@ from torch import Tensor
 from ispac.batch import abs2, diagonal, energy, identity, indices, select
 from ispac.optimize.direct import downlink
 from ispac.optimize.direct.descent import Point, packed, unpacked
-from ispac.optimize.direct.penalties import barrier
+from ispac.optimize.direct.penalties import barrier, certified_bound
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 from ispac.physics.system import Design, Draws
@@ -198,4 +198,4 @@ def certificate(problem: Problem, point: Point) -> Tensor:
         blocks = torch.cat([common, common + (prices * (1 + 1 / problem.min_sinr))[..., None, None] * heard], 1)
         price = torch.linalg.eigvalsh(blocks.nan_to_num(0, 0, 0))[..., -1].amax(-1).clamp(min=0)
         best = torch.minimum(best, price - prices.sum(-1) - problem.min_share * share_prices.sum(-1))
-    return torch.where(point.value.isfinite(), torch.where(best > 0, problem.unit * value / best, math.nan), 0.0)
+    return certified_bound(problem, point, value, best)

@@ -214,4 +214,4 @@ def certificate(problem: Problem, point: Point) -> Tensor:
     if problem.min_share:
         slope = slope + problem.composite.lit(share_prices)
     most = torch.linalg.eigvalsh(slope.nan_to_num(0, 0, 0))[:, -1] - problem.min_share * share_prices.sum(-1)
-    return torch.where(point.value.isfinite(), torch.where(most > 0, problem.unit * value / most, math.nan), 0.0)
+    return penalties.certified_bound(problem, point, value, most)
