@@ -15,10 +15,10 @@ import ispac
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
 from ispac.optimize.problem import Problem
-from ispac.optimize.starts import focus_phases, random_phases
+from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies import statistics
-from ispac.studies.learning.race import Curves
+from ispac.studies.learning.race import Curves, race_in_turns
 
 
 def weights(path):
@@ -134,6 +134,26 @@ def test_evaluation_uses_test_rows_only(dataset, trained, run):
     assert starts["random"]["before_over_optimiser_median"] > 2 > starts["learned"]["before_over_optimiser_median"]
     assert all(row["after_over_optimiser_median"] < 1.01 and row["draws"] == 8 for row in starts.values())
     assert "outside" in summary("report")["sets"]
+    total, times = (
+        summary("report")["sets"]["test"]["total"],
+        {name: row["total_seconds"] for name, row in starts.items()},
+    )
+    assert times[total["best_unlearned"]] == min(seconds for name, seconds in times.items() if name != "learned")
+    assert total["speed_up_low"] < total["speed_up"] < total["speed_up_high"] and "In total" in table
+
+
+def test_timings_take_turns_after_a_warm_up():
+    result, calls = ispac.design(count=2, seed=3, refine=False), []
+
+    def maker(name):
+        return lambda problem: calls.append((name, len(problem))) or fixed_point_phases(problem)
+
+    makers = {name: maker(name) for name in "ab"}
+    raced = race_in_turns(result.draws, result.bound, makers, "direct", 0, 0.01, 3, lambda: None)
+    assert {name for name, size in calls[:-6] if size == 1} == {"a", "b"}
+    assert calls[-6:] == [(name, 2) for name in "abbaab"]
+    curves, times = raced["a"]
+    assert times.shape[:2] == (2, 3) and torch.equal(curves.seconds, times.median(1).values)
 
 
 def test_evaluation_by_pdd_ao(dataset):

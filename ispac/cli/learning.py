@@ -84,6 +84,8 @@ def evaluate(
     limit: Annotated[int | None, Option(help="Use at most this many test rows.")] = None,
     outside: Annotated[int, Option(help="Draws to add from outside the trained range.")] = 32,
     library: Annotated[Path | None, Option(metavar="DATASET", help="Take the nearest label from here.")] = None,
+    tolerance: o.Tolerance = None,
+    repeats: Annotated[int | None, Option(help="Timings of each run. [default: 3, or 1 with pdd-ao]")] = None,
     seed: o.Seed = 0,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
@@ -94,6 +96,7 @@ def evaluate(
 
     folder = o.fresh_folder(out, "evaluate")
     chosen: dict[str, Any] = {"method": method, "limit": limit, "outside": outside, "library": library, "seed": seed}
+    chosen |= {"tolerance": tolerance, "repeats": repeats}
     chosen |= {"starts": [name.strip() for name in starts.split(",")]} if starts else {}
     with progress_bar("runs") as progress:
         summary = ispac.evaluate(dataset, model, out=folder, overwrite=overwrite, progress=progress, **chosen)

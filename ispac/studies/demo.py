@@ -30,7 +30,7 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
         scenario = Scenario(link=link, min_target_share=0.1)
         tell(f"design {link}", design(scenario, count=3, seed=seed, out=folder / link))
     tell("locate uplink", locate(scenario, seed=seed, out=folder / "locate"))
-    unknown = scenario.replace(target_spread_deg=10, target_spread_m=8, cancel_echo=True, min_target_share=0)
+    unknown = Scenario(target_spread_deg=10, target_spread_m=8)
     tell("design for a region", wide := design(unknown, count=1, seed=seed, out=folder / "region"))
     tell(
         "locate in three frames",

@@ -42,6 +42,14 @@ def print_evaluation(summary: Mapping[str, Any]) -> None:
         starts = part["starts"]
         draws = next(iter(starts.values()))["draws"]
         print(f"\n{name} set, {draws} draws that {summary['method']} solves alone" + "; [95% intervals]" * (draws > 5))
+        totals = [
+            [start, interval(row, "total_seconds", ".3g"), f"{row['ended_within_1pct']:.1%}"]
+            for start, row in starts.items()
+        ]
+        print_table(["whole set", f"seconds [range of {summary['repeats']} runs]", "ends within 1%"], totals)
+        if total := part["total"]:
+            lead = interval(total, "speed_up", ".2f")
+            print(f"In total, learned is {lead} times as fast as {total['best_unlearned']}.")
         for stage, title in (("before", "CRB over the optimiser's,\nbefore refinement"), ("after", "after refinement")):
             rows = [
                 [

@@ -16,22 +16,30 @@ from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, reci
 from ispac.files.output import PathLike, require_unused
 from ispac.learn.model import Model, load_model
 from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.problem import Problem
+from ispac.optimize.direct.stages import TOLERANCE
 from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
-from ispac.studies.designing.solve import Method, solve, start_phases
+from ispac.studies.designing.solve import Method, require_tolerance, solve, start_phases
 from ispac.studies.learning.generate import draw_rows
-from ispac.studies.learning.race import NearestLabel, race
-from ispac.studies.learning.scoreboard import UNLEARNED, Runs, learned_verdict, start_statistics, write_evaluation
+from ispac.studies.learning.race import Maker, NearestLabel, race_in_turns
+from ispac.studies.learning.scoreboard import (
+    UNLEARNED,
+    Runs,
+    learned_verdict,
+    start_statistics,
+    total_verdict,
+    write_evaluation,
+)
 from ispac.studies.running.users import ShardUsers
 from ispac.studies.running.workers import one_thread
 
 STARTS = (*UNLEARNED, "learned")
 BATCH = 256
+REPEATS = {"direct": 3, "pdd-ao": 1}
 
-Makers = dict[str, Callable[[Problem], Tensor]]
+Makers = dict[str, Maker]
 
 
 def _makers(starts: Sequence[str], model: Model, library: Dataset, seed: int) -> Makers:
@@ -82,16 +90,23 @@ def outside_recipe(recipe: Recipe, model: Model) -> Recipe:
 
 
 def _run_set(
-    batches: Iterable[Labelled], makers: Makers, method: Method, seed: int, tick: Callable[[int], None]
+    batches: Iterable[Labelled],
+    makers: Makers,
+    method: Method,
+    seed: int,
+    tolerance: float,
+    repeats: int,
+    tick: Callable[[int], None],
 ) -> dict[str, Runs]:
     parts: dict[str, list[Runs]] = {name: [] for name in makers}
     for batch in batches:
-        rows = batch[indices(~batch.bound.isnan())]
-        for name, make in makers.items():
-            if len(rows):
-                curves = race(rows.draws, rows.bound, make, method, seed)
-                parts[name].append(Runs(curves, rows.objective.nan_to_num(math.inf, math.inf), rows.bound, rows.row))
-            tick(len(batch))
+        if not len(rows := batch[indices(~batch.bound.isnan())]):
+            tick(len(batch) * len(makers) * repeats)
+            continue
+        reference, ran = rows.objective.nan_to_num(math.inf, math.inf), partial(tick, len(batch))
+        raced = race_in_turns(rows.draws, rows.bound, makers, method, seed, tolerance, repeats, ran)
+        for name, (curves, times) in raced.items():
+            parts[name].append(Runs(curves, times, reference, rows.bound, rows.row))
     joined = {name: Runs.join(runs) for name, runs in parts.items() if runs}
     return joined if any(runs.reference.isfinite().any() for runs in joined.values()) else {}
 
@@ -110,17 +125,23 @@ def evaluate(
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    tolerance: float | None = None,
+    repeats: int | None = None,
 ) -> dict[str, Any]:
     """Race the ``starts`` on at most ``limit`` test rows and on ``outside`` draws beyond the trained range.
 
-    The nearest label comes from the train rows of ``library``, by default the dataset itself. Returns what
-    summary.json holds; docs/learning.md explains it.
+    The nearest label comes from the train rows of ``library``, by default the dataset itself. Every run stops at
+    direct's ``tolerance``, and is timed ``repeats`` times. Returns what summary.json holds; docs/learning.md
+    explains it.
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     labels = data if library is None else library if isinstance(library, Dataset) else Dataset(library)
     require_choice("method", method, get_args(Method))
     require_count("limit", 1 if limit is None else limit)
     require_count("outside", outside, 0, 4096)
+    require_count("repeats", repeats := REPEATS[method] if repeats is None else repeats, 1, 100)
+    if tolerance is not None:
+        require_tolerance(tolerance, method)
     require_seed(seed)
     require_unused(out, overwrite)
     recipe = recipe_of(data)
@@ -147,12 +168,15 @@ def evaluate(
         nonlocal done
         done += rows
         if progress:
-            progress(done, (min(available, limit or available) + outside) * len(makers))
+            progress(done, (min(available, limit or available) + outside) * len(makers) * repeats)
 
     beyond = outside_recipe(recipe, network)
+    run_set = partial(
+        _run_set, makers=makers, method=method, seed=seed, tolerance=tolerance or TOLERANCE, repeats=repeats, tick=tick
+    )
     with one_thread():
         tick(0)
-        sets = {"test": _run_set(_test_rows(data, limit, method, seed), makers, method, seed, tick)}
+        sets = {"test": run_set(_test_rows(data, limit, method, seed))}
         if not sets["test"]:
             raise InfeasibleError(f"no test row of {data.path} has a feasible design")
         rows = range(len(data), len(data) + outside)
@@ -161,13 +185,20 @@ def evaluate(
             if outside
             else []
         )
-        if runs := _run_set(fresh, makers, method, seed, tick):
+        if runs := run_set(fresh):
             sets["outside"] = runs
     summary: dict[str, Any] = {"dataset": data.settings, "model": model, "training": network.training}
-    summary |= {"method": method, "seed": seed, "outside_recipe": beyond.table()}
+    summary |= {
+        "method": method,
+        "seed": seed,
+        "tolerance": tolerance,
+        "repeats": repeats,
+        "outside_recipe": beyond.table(),
+    }
     summary["sets"] = {
         name: {
             "starts": {start: start_statistics(run) for start, run in runs.items()},
+            "total": total_verdict(runs),
             "learned": learned_verdict(runs, network),
         }
         for name, runs in sets.items()

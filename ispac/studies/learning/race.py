@@ -2,15 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
-from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.digital import fully_digital_bound, measure
 from ispac.optimize.direct.restarts import restart
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.direct.stages import TOLERANCE
@@ -23,6 +23,9 @@ from ispac.studies.designing.solve import Method
 
 # Iterations after which `direct` is measured. Only a design that has had its digital solve counts.
 CHECKPOINTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)
+WARM_UP_TOLERANCE = 0.1
+
+Maker = Callable[[Problem], Tensor]
 
 
 @dataclass(frozen=True)
@@ -61,32 +64,34 @@ class _Stopwatch:
         self.since = time.perf_counter()
 
 
-def _race_direct(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curves:
-    problem, began = Problem.of(draws), time.perf_counter()
+def _race_direct(draws: Draws, phases: Tensor, bound: Tensor, seed: int, tolerance: float, scored: bool) -> Curves:
+    began, problem = time.perf_counter(), Problem.of(draws)
+    bound = torch.fmin(bound, fully_digital_bound(problem, tolerance))
+    bound_seconds, began = (time.perf_counter() - began) / len(draws), time.perf_counter()
     before = from_start(draws, problem, phases, bound, budget=0)
     solve_seconds = torch.full_like(bound, (time.perf_counter() - began) / len(draws))
     watch = _Stopwatch(phases)
-    first = from_start(draws, problem, phases, bound, watch=watch)
+    first = from_start(draws, problem, phases, bound, watch=watch, tolerance=tolerance)
     ended = time.perf_counter()
     last_solve = (ended - watch.since) / len(draws)
-    final = restart(first, problem, seed, TOLERANCE)
+    final = restart(first, problem, seed, tolerance)
     extra = final.iterations - first.iterations
-    restart_seconds = (time.perf_counter() - ended) * extra / extra.sum().clamp(min=1)
+    restart_seconds = (time.perf_counter() - ended) * (extra + 1e-9) / (extra + 1e-9).sum()
 
     between = torch.full_like(watch.seconds, math.inf)
     rows, slots = watch.seconds.isfinite().nonzero().unbind(1)
-    if len(rows):
+    if scored and len(rows):
         between[rows, slots] = measure(problem[rows], watch.phases[rows, slots])
     done = watch.spent + last_solve
     counts = bound.new_tensor(CHECKPOINTS).expand_as(between)
     return Curves(
-        torch.column_stack([solve_seconds, watch.seconds + last_solve, done, done + restart_seconds]),
+        torch.column_stack([solve_seconds, watch.seconds + last_solve, done, done + restart_seconds + bound_seconds]),
         torch.column_stack([torch.zeros_like(bound), counts, first.iterations, final.iterations]),
         torch.column_stack([before.cost, between, first.cost, final.cost]),
     )
 
 
-def _race_pdd_ao(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curves:
+def _race_pdd_ao(draws: Draws, phases: Tensor, seed: int) -> Curves:
     from ispac.optimize.pdd.loop import MAX_ITERATIONS
     from ispac.optimize.pdd.solve import solve_pdd_ao
 
@@ -95,7 +100,7 @@ def _race_pdd_ao(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curv
     history = torch.nn.functional.pad(history, (0, 0, 0, MAX_ITERATIONS - history.shape[1]), value=math.inf)
     seconds, best = (history[..., HISTORY_COLUMNS.index(name)] for name in ("seconds", "best_objective"))
     # The history begins after the feasibility phase, so the start itself is measured apart, and has no time.
-    never, counts = torch.full_like(bound, math.inf), torch.arange(MAX_ITERATIONS).to(bound).expand_as(best)
+    never, counts = torch.full_like(result.cost, math.inf), torch.arange(MAX_ITERATIONS).to(best).expand_as(best)
     return Curves(
         torch.column_stack([never, seconds, result.seconds]),
         torch.column_stack([never, counts, result.iterations]),
@@ -103,13 +108,55 @@ def _race_pdd_ao(draws: Draws, phases: Tensor, bound: Tensor, seed: int) -> Curv
     )
 
 
-def race(draws: Draws, bound: Tensor, make_start: Callable[[Problem], Tensor], method: Method, seed: int) -> Curves:
-    """The time to make the start is included. The draws must not be proved infeasible."""
+@torch.inference_mode()
+def race(
+    draws: Draws,
+    bound: Tensor,
+    make_start: Maker,
+    method: Method,
+    seed: int,
+    tolerance: float = TOLERANCE,
+    scored: bool = True,
+) -> Curves:
+    """The time to make the start is included. The draws must not be proved infeasible.
+
+    Without ``scored``, the run is for its times alone.
+    """
     problem, began = Problem.of(draws), time.perf_counter()
     phases = make_start(problem)
     start_seconds = (time.perf_counter() - began) / len(draws)
-    curves = (_race_direct if method == "direct" else _race_pdd_ao)(draws, phases, bound, seed)
-    return Curves(curves.seconds + start_seconds, curves.iterations, curves.objective)
+    if method == "direct":
+        curves = _race_direct(draws, phases, bound, seed, tolerance, scored)
+    else:
+        curves = _race_pdd_ao(draws, phases, seed)
+    return replace(curves, seconds=curves.seconds + start_seconds)
+
+
+def race_in_turns(
+    draws: Draws,
+    bound: Tensor,
+    makers: Mapping[str, Maker],
+    method: Method,
+    seed: int,
+    tolerance: float,
+    repeats: int,
+    tick: Callable[[], None],
+) -> dict[str, tuple[Curves, Tensor]]:
+    """Each start's curves at its median times, and the times (B, repeats, S) of every repeat.
+
+    All starts are warmed up first. Then they take turns, in an order that is reversed for each repeat.
+    """
+    for make in makers.values():
+        make(Problem.of(draws[:1]))
+    if method == "direct":
+        race(draws[:1], bound[:1], make, method, seed, WARM_UP_TOLERANCE)
+    runs: dict[str, list[Curves]] = {name: [] for name in makers}
+    for repeat in range(repeats):
+        for name in list(makers)[:: (-1) ** repeat]:
+            runs[name].append(race(draws, bound, makers[name], method, seed, tolerance, scored=not repeat))
+            tick()
+    times = {name: torch.stack([run.seconds for run in each], 1) for name, each in runs.items()}
+    return {name: (replace(runs[name][0], seconds=each.median(1).values), each) for name, each in times.items()}
 
 
 class NearestLabel:
@@ -118,7 +165,7 @@ class NearestLabel:
     Similarity sums, over a draw's users and range beam, the best squared overlap with a row of the label's.
     """
 
-    def __init__(self, dataset: Dataset, fallback: Callable[[Problem], Tensor], most_bytes: int = 2**28) -> None:
+    def __init__(self, dataset: Dataset, fallback: Maker, most_bytes: int = 2**28) -> None:
         self.fallback, self.labels = fallback, []
         for members in plan_batches(dataset, "train", 256, solved_only=True):
             label = load_rows(dataset, members)

@@ -1,7 +1,7 @@
 """The statistics and files of an evaluation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,30 @@ LEVELS = {"5pct": 1.05, "1pct": 1.01}
 class Runs(Batch):
     """One start on every draw of a set that is not proved infeasible."""
 
-    curves: Curves
+    curves: Curves  # at the median times
+    times: Tensor  # (B, repeats, S) the curves' seconds in every repeat
     reference: Tensor  # the optimiser-only objective; infinite where it found no design
     bound: Tensor
     row: Tensor
+
+    def repeats(self) -> list["Runs"]:
+        return [replace(self, curves=replace(self.curves, seconds=each)) for each in self.times.unbind(1)]
+
+    def totals(self) -> np.ndarray:
+        """The seconds for the whole set, in each repeat."""
+        return self.times[..., -1].sum(0).numpy()
+
+
+def _spanning(row: dict[str, float], repeats: list[dict[str, float]]) -> dict[str, float]:
+    """An estimate with its interval, which is widened to hold those of all repeats."""
+    (name, low, high), rows = row, [row, *repeats]
+    return {name: row[name], low: min(each[low] for each in rows), high: max(each[high] for each in rows)}
+
+
+def _range(name: str, values: np.ndarray) -> dict[str, float]:
+    """The median repeat, and the extreme ones if there are several."""
+    ends = (float(values.min()), float(values.max())) if len(values) > 1 else (math.nan, math.nan)
+    return {name: float(np.median(values)), f"{name}_low": ends[0], f"{name}_high": ends[1]}
 
 
 def _per_draw(runs: Runs) -> dict[str, np.ndarray]:
@@ -44,19 +64,38 @@ def _per_draw(runs: Runs) -> dict[str, np.ndarray]:
 
 
 def start_statistics(runs: Runs) -> dict[str, Any]:
-    values = _per_draw(runs)
+    values, repeats = _per_draw(runs), [_per_draw(each) for each in runs.repeats()]
     row: dict[str, Any] = {
         "draws": len(values.pop("row")),
         "solved": int(runs.curves.objective[:, -1].isfinite().sum()),
     }
     for name, each in values.items():
-        row |= statistics.quantile(f"{name}_median", each, 0.5) | statistics.quantile(f"{name}_p90", each, 0.9)
+        for label, place in ((f"{name}_median", 0.5), (f"{name}_p90", 0.9)):
+            timed = [statistics.quantile(label, one[name], place) for one in repeats if name.startswith("seconds")]
+            row |= _spanning(statistics.quantile(label, each, place), timed)
         row[f"{name}_worst"] = float(each.max())
     for stage in ("before", "after"):
         row |= statistics.share(f"feasible_{stage}", np.isfinite(values[f"{stage}_over_bound"]))
     for level in LEVELS:
         row |= statistics.share(f"reached_{level}", np.isfinite(values[f"seconds_to_{level}"]))
-    return row | {"seconds_mean": float(values["seconds"].mean())}
+    row |= statistics.share("ended_within_1pct", values["after_over_optimiser"] <= LEVELS["1pct"])
+    return row | {"seconds_mean": float(values["seconds"].mean())} | _range("total_seconds", runs.totals())
+
+
+def total_verdict(runs: dict[str, Runs]) -> dict[str, Any]:
+    """The learned start's lead in total time over the fastest start without training, repeat by repeat."""
+    rivals = [name for name in UNLEARNED if name in runs]
+    if not rivals or "learned" not in runs:
+        return {}
+    rival = min(rivals, key=lambda name: float(np.median(runs[name].totals())))
+    return {"best_unlearned": rival, **_range("speed_up", runs[rival].totals() / runs["learned"].totals())}
+
+
+def _speed_up(name: str, rival: Runs, learned: Runs, level: str, quantile: float) -> dict[str, float]:
+    pairs = [(rival, learned), *zip(rival.repeats(), learned.repeats(), strict=True)]
+    seconds = [[_per_draw(each)[f"seconds_to_{level}"] for each in pair] for pair in pairs]
+    row, *repeats = (statistics.ratio_of_quantiles(name, above, below, quantile) for above, below in seconds)
+    return _spanning(row, repeats)
 
 
 def learned_verdict(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
@@ -65,14 +104,13 @@ def learned_verdict(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
     values = {name: _per_draw(each) for name, each in runs.items()}
     invested = model.training.get("label_seconds", math.nan) + model.training.get("train_seconds", math.nan)
     for level in LEVELS if rivals and "learned" in runs else ():
-        seconds = {name: each[f"seconds_to_{level}"] for name, each in values.items()}
-        medians = {name: statistics.median(each) for name, each in seconds.items()}
+        medians = {name: statistics.median(each[f"seconds_to_{level}"]) for name, each in values.items()}
         rival = min(rivals, key=medians.__getitem__)
         saved = medians[rival] - medians["learned"]
         verdict[level] = {
             "best_unlearned": rival,
-            **statistics.ratio_of_quantiles("speed_up", seconds[rival], seconds["learned"], 0.5),
-            **statistics.ratio_of_quantiles("speed_up_p90", seconds[rival], seconds["learned"], 0.9),
+            **_speed_up("speed_up", runs[rival], runs["learned"], level, 0.5),
+            **_speed_up("speed_up_p90", runs[rival], runs["learned"], level, 0.9),
             "break_even_designs": invested / saved if 0 < saved < math.inf else math.inf,
         }
     return verdict
