@@ -20,16 +20,16 @@ TRIALS = 200
 def grid_search(echo, region, points):
     """Maximum likelihood (downlink) or MUSIC (uplink) on a full grid, whose responses all trials share."""
     frame, signal = Frame.of(echo), echo.signal_vector()
-    distances, best = 1 / grid_over(region.nearness, points[1], signal), []
-    for angle in grid_over(region.sines, points[0], signal).asin():
+    distances, best = 1 / grid_over(region.nearness, points[1], signal), signal.real.new_empty(points[0], len(echo))
+    for row, angle in enumerate(grid_over(region.sines, points[0], signal).asin()):
         main = echo.main(angle.expand_as(distances), distances)
         if echo.scenario.link == "downlink":
             heard = frame.matched @ assist_response(echo.scenario, angle).conj()
             energy = (main @ frame.gram[0] * main.conj()).sum(-1).real
         else:
             heard, energy = signal, abs2(main).sum(-1)
-        best.append((abs2(heard @ main.mH) / energy).amax(-1))
-    return torch.stack(best).argmax(0)
+        best[row] = (abs2(heard @ main.mH) / energy).amax(-1)
+    return best.argmax(0)
 
 
 for link, share, estimator in (

@@ -72,6 +72,9 @@ def _scale_x(axes: Axes, steps: list[Any], most_labels: int) -> None:
         axes.set_xlim(-0.4, len(steps) - 0.6)
     elif 4 <= len(steps) <= 12 and steps[0] >= 0 and steps[-1] - steps[-2] >= 4 * (steps[1] - steps[0]):
         axes.set_xscale("symlog", linthresh=steps[0] or steps[1], linscale=0.5)
+        warp = axes.xaxis.get_transform()
+        ends = warp.transform([steps[0], steps[-1]])
+        axes.set_xlim(*warp.inverted().transform(ends + np.ptp(ends) * np.array([-0.05, 0.05])))
         shown = steps[:: math.ceil(len(steps) / most_labels)]
         axes.set_xticks(shown, [f"{step:g}" for step in shown])
         axes.xaxis.set_minor_locator(NullLocator())

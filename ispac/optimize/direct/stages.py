@@ -15,6 +15,7 @@ MAX_ITERATIONS = 1000
 PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
 EXCESSES = (math.inf, 0.5)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
+EARLY_STOP = 0.1  # the most that STOP may be under a loose tolerance, where the curvature is not yet learnt
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
@@ -41,7 +42,8 @@ def refine(
 ) -> tuple[Point, Tensor]:
     """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``."""
     steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
-    (first, *finer), least = steps.smoothing(problem), tolerance * steps.STOP
+    first, *finer = steps.smoothing(problem)
+    least = max(steps.STOP * min(tolerance, TOLERANCE), min(steps.STOP, EARLY_STOP) * tolerance)
     point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
     if steps.ROUGH and len(rows := indices(~point.feasible)):
         rough = steps.settle(problem[rows], point.phases[rows], steps.ROUGH, penalty[rows], point[rows])
@@ -57,15 +59,17 @@ def refine(
         if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
             part, before = problem[rows], point[rows]
             start = steps.settle(part, before.phases, smoothing, penalty[rows], before)
-            racing = None if leaders is None or smoothing != first else leaders[rows]
+            racing = None if leaders is None or smoothing < first else leaders[rows]
             reached, left[rows] = descend(steps.move, part, start, least, left[rows], watch=watch, rivals=racing)
             point = point.put(rows, reached)
 
     # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.
+    # A light barrier is too stiff under a high penalty, so a link that has a rough one takes that.
     short = ~point.feasible
+    weight, stop = (3 * steps.ROUGH, steps.ROUGH / 10) if steps.ROUGH else (first, min(least, FEASIBILITY_TOLERANCE))
     for higher, most in zip(PENALTIES[1:], EXCESSES, strict=True):
         penalty[~point.feasible] = higher
-        stage(~point.feasible & (point.excess < most), first, min(least, FEASIBILITY_TOLERANCE))
+        stage(~point.feasible & (point.excess < most), weight, stop)
     stage(short & point.feasible, first, least)
     for depth, smoothing in enumerate(finer, 1):
         stage(point.feasible & (point.blur > tolerance), smoothing, least * FINER**depth)
