@@ -14,11 +14,12 @@ from ispac.optimize.direct.dual import hermitian_basis
 Array = NDArray[Any]
 T = TypeVar("T")
 
-# Solver, its options, and the relative margin by which the constraints are tightened for it.
+# Solver, its options, and the relative margin by which the constraints are tightened for it. The first is
+# the quickest that is safe: with no iterative refinement at all, Clarabel panics on about one solve in a hundred.
 ATTEMPTS: tuple[tuple[str, dict[str, Any], float], ...] = (
     (
         "CLARABEL",
-        {"iterative_refinement_enable": False, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)},
+        {"iterative_refinement_max_iter": 1, **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7)},
         1e-5,
     ),
     ("CLARABEL", {}, 1e-4),
