@@ -15,7 +15,7 @@ import torch
 import ispac
 from ispac.files.dataset import load_rows, plan_batches
 from ispac.learn.model import load_model
-from ispac.optimize.pdd import loop
+from ispac.optimize.pdd import solve
 from ispac.optimize.starts import fixed_point_phases
 from ispac.studies import statistics
 from ispac.studies.learning.race import race
@@ -27,7 +27,7 @@ plan = plan_batches(dataset, "test", 256, solved_only=True)
 for members in plan:
     rows = load_rows(dataset, members)[: math.ceil(wanted / len(plan))]
     cold = race(rows.draws, rows.bound, fixed_point_phases, "pdd-ao", 0)
-    with mock.patch.object(loop, "MAX_ITERATIONS", LEARNED_ITERATIONS):
+    with mock.patch.object(solve, "MAX_ITERATIONS", LEARNED_ITERATIONS):
         warm = race(rows.draws, rows.bound, load_model(None, rows.draws.scenario.link).predict, "pdd-ao", 0)
     own = cold.objective[:, -1]
     times.append(torch.stack([curves.first_within(1.05 * own)[0] for curves in (cold, warm)])[:, own.isfinite()])
