@@ -159,3 +159,11 @@ def test_each_objective_wins_on_its_own_measure():
 def test_4096_antennas(link):
     result = ispac.design(ispac.Scenario(link=link, main_antennas=4096))
     assert result.status == ["converged"] and result.cost / result.bound < 10
+
+
+def test_a_loose_tolerance_keeps_its_promise():
+    tight, loose = (
+        ispac.design({"min_sinr_db": 20}, count=32, seed=2, start="fixed-point", tolerance=t) for t in (1e-3, 0.01)
+    )
+    assert ((loose.cost / tight.cost)[tight.feasible] <= 1.01).double().mean() >= 0.9
+    assert loose.iterations.sum() < tight.iterations.sum()
