@@ -3,7 +3,8 @@
 import difflib
 import logging
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 
 MAX_BYTES = 8 * 2**30
 MAX_COUNT = 10_000_000
@@ -58,3 +59,16 @@ def require_memory(what: str, size: float, remedy: str) -> None:
         raise InputError(
             f"{what} would take {size / 2**30:,.1f} GiB, above the limit of {MAX_BYTES // 2**30} GiB; {remedy}"
         )
+
+
+@contextmanager
+def log_level(level: int, *names: str) -> Iterator[None]:
+    """Hold other libraries' loggers at ``level`` for a while."""
+    before = {logger: logger.level for logger in map(logging.getLogger, names)}
+    try:
+        for logger in before:
+            logger.setLevel(level)
+        yield
+    finally:
+        for logger, own in before.items():
+            logger.setLevel(own)

@@ -18,7 +18,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
+from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, recipe_of, tally
 from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import claim
@@ -35,18 +35,10 @@ STEPS, HIDDEN = 16, 48
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Without Lightning's banners, and its advice that does not apply to this model."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), log_level(logging.WARNING, "lightning.pytorch", "lightning.fabric"):
         for advice in (".*does not have many workers", ".*LeafSpec", ".*but not used", ".*ended before the epoch"):
             warnings.filterwarnings("ignore", advice)
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
 
 
 def _print_epochs(done: int, total: int) -> None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ispac import __version__
-from ispac.errors import InputError, warn
+from ispac.errors import InputError, log_level, warn
 
 Pool = tuple[Callable[..., Future[Any]], Callable[[], int]]  # submits a task, and counts the workers
 
@@ -48,20 +48,6 @@ def _checked(future: Future[Any]) -> Future[Any]:
 
 
 @contextmanager
-def _quiet_dask() -> Iterator[None]:
-    """Dask logs a traceback for each task and message that a lost connection cuts off."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado.application")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.CRITICAL)
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-@contextmanager
 def dask_pool(address: str, function: Callable[..., Any]) -> Iterator[Pool]:
     try:
         from distributed import Client, KilledWorker
@@ -83,7 +69,8 @@ def dask_pool(address: str, function: Callable[..., Any]) -> Iterator[Pool]:
         job = pickle.dumps((function, arguments))
         return _checked(ask(lambda: executor.submit(_guarded(__version__), job)))
 
-    with _quiet_dask(), client:
+    # Dask logs a traceback for each task and message that a lost connection cuts off.
+    with log_level(logging.CRITICAL, "distributed", "distributed.client", "tornado.application"), client:
         if not ask(client.nthreads):
             warn(f"the scheduler at {address} has no workers yet; waiting for one")
         executor = client.get_executor(pure=False)
