@@ -92,6 +92,12 @@ class Problem(Batch):
         return isinstance(self.analog, SubArrays)
 
     @property
+    def nulls_echo(self) -> bool:
+        """Whether the uplink has no chain left to cancel a point's echo with, so that the sub-arrays may have to."""
+        crowded = self.link == "uplink" and self.rf_chains == self.users and self.has_subarrays
+        return crowded and self.is_point and self.subarray > 1 and bool(self.echo.any())
+
+    @property
     def subarray(self) -> int:
         """M, the antennas behind one RF chain."""
         return self.rows.shape[-1] // (self.rf_chains if self.has_subarrays else 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, indices, select
+from ispac.batch import Batch, identity, indices, select
 from ispac.optimize.problem import Problem
 
 MEMORY = 12
@@ -43,6 +43,7 @@ class Point(Batch):
     state: Tensor  # (B, ·) what the link needs to evaluate nearby points on the same scale
     blur: Tensor  # (B,) about how much of the objective the smoothing costs; infinite if that is unknown
     excess: Tensor  # (B,) the part of the value that pays for unmet constraints
+    stiff: Tensor | None = None  # (B, N_RF, 2, M) orthogonal to each other; see ``stiffened``
 
     @classmethod
     def of(
@@ -88,6 +89,22 @@ class Point(Batch):
     def phases(self) -> Tensor:
         return self.variables[:, : self.phase_count]
 
+    def stiffened(self, slopes: Tensor) -> "Point":
+        """With ‖slopes·step‖² of each sub-array added to the curvature, for ``slopes`` (B, N_RF, 2, M).
+
+        By Woodbury's identity its inverse is then 1/curvature − stiffᵀ·stiff.
+        """
+        eased = slopes / self.curvature.view(len(slopes), -1, 1, slopes.shape[-1])
+        factor = torch.linalg.cholesky_ex(eased @ slopes.mT + identity(slopes.mT)).L
+        return replace(self, stiff=torch.linalg.solve_triangular(factor, eased, upper=False))
+
+    def preconditioned(self, vectors: Tensor) -> Tensor:
+        """The inverse curvature times ``vectors`` (B, n)."""
+        if self.stiff is None:
+            return vectors / self.curvature
+        along = (self.stiff * vectors.view(len(vectors), -1, 1, self.stiff.shape[-1])).sum(-1, keepdim=True)
+        return vectors / self.curvature - (along * self.stiff).sum(2).flatten(1)
+
 
 Move = Callable[[Problem, Point, Tensor], Point]
 Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases after each evaluation
@@ -126,13 +143,14 @@ class _Memory(Batch):
         """The two-loop recursion, as two triangular solves."""
         order, own = self.order[:, None], self.products.diagonal(dim1=1, dim2=2)
         triangle = self.products + torch.diag_embed((own == 0).to(own.dtype))
-        newest = (self.newest.square() / point.curvature).sum(-1)
-        scale = torch.where(newest > 0, own[:, -1] / newest, 1.0)[:, None] / point.curvature
+        newest = (self.newest * point.preconditioned(self.newest)).sum(-1)
+        scale = torch.where(newest > 0, own[:, -1] / newest, 1.0)[:, None]
         gradient = point.gradient[:, None]
         first = torch.linalg.solve_triangular(
             triangle.mT, (gradient @ self.steps.mT).gather(2, order), upper=False, left=False
         )
-        inner = scale[:, None] * torch.baddbmm(gradient, first.scatter(2, order, first), self.changes, alpha=-1)
+        inner = torch.baddbmm(gradient, first.scatter(2, order, first), self.changes, alpha=-1)
+        inner = (scale * point.preconditioned(inner[:, 0]))[:, None]
         rest = own[:, None] * first - (inner @ self.changes.mT).gather(2, order)
         second = torch.linalg.solve_triangular(triangle, rest, upper=True, left=False)
         return -torch.baddbmm(inner, second.scatter(2, order, second), self.steps)[:, 0]

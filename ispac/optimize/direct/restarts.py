@@ -39,14 +39,14 @@ def with_hybrid_bound(result: Result, problem: Problem) -> Result:
     )
 
 
-def random_starts(problem: Problem, seed: int, first: int, count: int) -> Tensor:
+def random_starts(problem: Problem, seed: int, first: int, count: int, optimise: bool = False) -> Tensor:
     """(B, count, phases). Half go through the fixed-point iteration, which is drawn to few optima."""
     starts = torch.stack([random_phases(problem, seed, first + number) for number in range(count)], 1).flatten(0, 1)
     rows = torch.arange(len(starts), device=starts.device)
     tiled, iterated = problem[rows // count], indices(rows % count < count // 2)
     starts[iterated] = fixed_point_phases(tiled[iterated], starts[iterated])
     if problem.link == "uplink" and problem.is_point:
-        starts[::2] = toward_full_probe(tiled[::2], starts[::2])
+        starts[::2] = toward_full_probe(tiled[::2], starts[::2], optimise)
     return starts.unflatten(0, (-1, count))
 
 
@@ -91,7 +91,7 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
     for round_ in range(ROUNDS):
         rows, before = indices(wanted), result.cost
         for some in (rows[part] for part in chunks(len(rows), max(1, working_rows(problem) // STARTS))):
-            starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS)
+            starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS, optimise=True)
             result = result.put(some, _race(result[some], problem[some], starts, math.inf, tolerance))
         wanted = (result.cost < (1 - WORTHWHILE) * before) & above(FAR) | (
             above(VERY_FAR) & (far_excess(problem) == FAR)

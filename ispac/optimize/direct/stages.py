@@ -16,6 +16,7 @@ PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for 
 EXCESSES = (math.inf, 0.5)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
 EARLY_STOP = 0.1  # the most that STOP may be under a loose tolerance, where the curvature is not yet learnt
+ECHO_LEVELS = tuple(3 * 10.0**power for power in range(1, 9))  # over the noise
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
@@ -76,24 +77,34 @@ def refine(
     return point, left
 
 
-def _until_feasible(problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float) -> Point:
+def _descended(problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float, whole: bool) -> Point:
+    """Unless ``whole``, a descent that ends as soon as it is feasible."""
     steps, budget = steps_for(problem), torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
     point = steps.settle(problem, phases, smoothing, torch.full_like(problem.unit, penalty))
-    return descend(steps.move, problem, point, least, budget, until_feasible=True)[0]
+    return descend(steps.move, problem, point, least, budget, until_feasible=not whole)[0]
 
 
-def toward_full_probe(problem: Problem, phases: Tensor) -> Tensor:
-    """Uplink phases behind which the users bear a full probe, or nearly. A descent seldom leaves a weak one."""
-    return _until_feasible(replace(problem, min_share=1.0), phases, steps_for(problem).ROUGH, PENALTIES[0], 1e-2).phases
+def toward_full_probe(problem: Problem, phases: Tensor, optimise: bool = False) -> Tensor:
+    """Uplink phases behind which the users bear a full probe, or nearly. A descent seldom leaves a weak one.
+
+    Nulls of the sub-arrays are too narrow to find at once, so they follow an echo that grows. The objective is
+    cheaper to ``optimise`` while they are still wide.
+    """
+    rough = steps_for(problem).ROUGH
+    if not problem.nulls_echo:
+        return _descended(replace(problem, min_share=1.0), phases, rough, PENALTIES[0], rough, False).phases
+    loudest = float(problem.echo.max())
+    for level in (*(level for level in ECHO_LEVELS if level < loudest), loudest):
+        full = replace(problem, min_share=1.0, echo=problem.echo.clamp(max=level))
+        phases = _descended(full, phases, 3 * rough, PENALTIES[0], rough / 3, optimise and level < loudest).phases
+    return phases
 
 
 def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
     """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
     phases = toward_full_probe(problem, phases) if problem.link == "uplink" else phases
     for penalty in PENALTIES[1:]:
-        point = _until_feasible(
-            problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE
-        )
+        point = _descended(problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE, False)
         phases = point.phases
         if point.feasible.all():
             break

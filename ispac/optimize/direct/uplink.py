@@ -16,11 +16,13 @@ from ispac.optimize.direct import penalties
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE, TARGET
+from ispac.physics.arrays import phasor
 from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
 STOP = 0.1
 ROUGH = 0.01
+NULL_STIFFNESS = 0.3
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
 
 
@@ -149,7 +151,7 @@ def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
     shortfall, mse, level = receiver.shortfall(share)[:, 0], receiver.mse(share), receiver.objective(share)[:, 0].log()
     feasible, excess = (shortfall <= 0).all(-1), shortfall.clamp(min=0).sum(-1) * barrier[:, 1]
     blur, value = penalties.blur((prices * mse * (1 - mse))[:, 0], barrier), level + terms.sum((1, 2))
-    return Point.of(
+    point = Point.of(
         problem,
         phases,
         value,
@@ -160,6 +162,15 @@ def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
         level=torch.where(feasible, level, value),
         excess=excess,
     )
+    return point.stiffened(_echo_slopes(receiver, phases)) if problem.nulls_echo else point
+
+
+def _echo_slopes(receiver: Receiver, phases: Tensor) -> Tensor:
+    """The derivative of what each sub-array passes of the echo, over the size of that: a deep null is stiff."""
+    problem = receiver.problem
+    scale = (NULL_STIFFNESS / problem.subarray / receiver.target[:, :1, TARGET].real).sqrt()
+    terms = problem.rows[:, problem.users + TARGET] * phasor(phases) * scale
+    return torch.view_as_real(terms.unflatten(1, (problem.rf_chains, -1))).mT
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
