@@ -17,6 +17,20 @@ ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "tests" / "inputs"
 SMALL = {"main_antennas": 16, "rf_chains": 8, "assist_antennas": 4, "users": 2, "min_sinr_db": 5}
 
+SPHERICAL = {"target_wavefront": "spherical"}
+# Scenarios with poor local optima, or on which a descent crawls.
+HARD = {
+    "two chains, two users": {"carrier_ghz": 3.5, "main_antennas": 16, "rf_chains": 2, "users": 2, "assist_antennas": 2}
+    | {"min_sinr_db": 8.1, "noise_dbm": -90, "target_angle_deg": 60.9, "target_range_m": 42.7, "objective": "position"},
+    "no chain for the echo": {"link": "uplink", "rf_chains": 4, "min_sinr_db": 17.8, "bs_power_dbm": 20}
+    | {"target_angle_deg": -31.1, "target_range_m": 3.2, **SPHERICAL},
+    "near and two chains": {"main_antennas": 128, "rf_chains": 2, "users": 1, "aperture_m": 0.6803571428571429}
+    | {"min_sinr_db": 19, "noise_dbm": -90, "target_angle_deg": -24, "target_range_m": 2.5, "min_target_share": 0.1}
+    | SPHERICAL,
+    "weak probe": {"link": "uplink", "carrier_ghz": 3.5, "main_antennas": 16, "rf_chains": 4, "users": 2, **SPHERICAL}
+    | {"min_sinr_db": 3.8, "noise_dbm": -90, "target_angle_deg": 68.7, "target_range_m": 13.6, "objective": "position"},
+}
+
 
 def small(**keys):
     return ispac.Scenario(**SMALL | keys)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import assert_designs_hold, reference, small
+from helpers import HARD, assert_designs_hold, reference, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -167,3 +167,15 @@ def test_a_loose_tolerance_keeps_its_promise():
     )
     assert ((loose.cost / tight.cost)[tight.feasible] <= 1.01).double().mean() >= 0.9
     assert loose.iterations.sum() < tight.iterations.sum()
+
+
+def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
+    """With a weak probe instead, these draws end near 200 times the bound."""
+    result = ispac.design(HARD["no chain for the echo"], count=3, seed=58)
+    assert result.status == ["converged"] * 3 and (result.cost < 5.5 * result.bound).all()
+    assert_designs_hold(result)
+
+
+def test_two_chains_for_two_users_take_few_iterations():
+    result = ispac.design(HARD["two chains, two users"], count=4, seed=34)
+    assert "budget" not in result.status and result.iterations.max() < 1500

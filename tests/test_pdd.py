@@ -1,32 +1,47 @@
 import time
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import assert_designs_hold, reference, small
+from helpers import HARD, assert_designs_hold, reference, small
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ispac
 from ispac.optimize.direct import stages
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.pdd import conic, downlink, loop, uplink
-from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step
+from ispac.optimize.pdd.sdr import relaxed_step
+from ispac.optimize.pdd.solve import LOCAL_STEPS
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
-from ispac.optimize.starts import random_phases
+from ispac.optimize.starts import focus_phases, random_phases
 from ispac.physics.system import Draws
 
 VIOLATION, BEST = HISTORY_COLUMNS.index("violation"), HISTORY_COLUMNS.index("best_objective")
 
 
-def new_run(draws, phases):
-    return loop.Run(
-        draws, Problem.of(draws), phases[0].numpy(), local_step, np.random.default_rng(0), time.perf_counter()
-    )
+def new_run(draws, phases, step=None):
+    step = step or LOCAL_STEPS[draws.scenario.link]
+    return loop.Run(draws, Problem.of(draws), phases[0].numpy(), step, np.random.default_rng(0), time.perf_counter())
 
 
-@pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.05), ("64-20db", 1.15)])
+def first_phase_problem(run):
+    """The F step's problem and its goal, after the first convex step."""
+    if run.problem.link == "downlink":
+        blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4), 1.0)
+        blocks.exact_step()
+        blocks.reprice()
+        _, block, problem = blocks.convex_step(run.multiplier, 1.0)
+        return problem, block + run.multiplier
+    blocks = uplink.UplinkBlocks(run, None, *uplink.exact_step(run), 1)
+    return blocks.phase_block, np.eye(3)
+
+
+@pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.02), ("64-20db", 1.05)])
 def test_reference_draw_without_help_from_direct(link, case, limit, monkeypatch):
     monkeypatch.delattr(stages, "refine")
     draws, known = reference(f"{link}-{case}")
@@ -76,21 +91,41 @@ def test_other_scenarios(link, keys):
     assert ours.feasible.all() and ours.cost <= 1.1 * theirs.cost
 
 
-def test_relaxed_and_local_phase_steps_agree(link):
+@pytest.mark.parametrize(("name", "seed"), [("near and two chains", 239), ("weak probe", 211)])
+def test_poor_optima_are_left(name, seed):
+    ours = ispac.design(HARD[name], count=2, seed=seed, method="pdd-ao", start="fixed-point")
+    assert (ours.cost <= 1.05 * ispac.design(HARD[name], count=2, seed=seed).cost).all()
+
+
+def test_the_digital_step_stays_exact_at_a_high_snr():
+    scenario = ispac.Scenario(noise_dbm=-110, user_angle_deg=[40, 50], users=2)
+    slow, fast = (ispac.design(scenario, method=name, refine=False, start="focus") for name in ("pdd-ao", "direct"))
+    assert slow.cost <= 1.005 * fast.cost
+
+
+def test_the_local_phase_step_gains_at_least_as_much_as_the_relaxed_one(link):
     draws = Draws.drawn(small(link=link, main_antennas=8, rf_chains=4, min_sinr_db=-15), [0], 0)
-    run = new_run(draws, random_phases(Problem.of(draws), 0))
-    if link == "downlink":
-        _, goal, problem = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4), 1.0).convex_step(
-            np.zeros((3, 3)), 1.0
-        )
-    else:
-        problem, goal = uplink.UplinkBlocks(run, None, *uplink.exact_step(run), 1).phase_problem, np.eye(3)
-    ends = [step(problem, goal, run.phases, run.stream) for step in (local_step, relaxed_step)]
-    before, local, relaxed = (np.linalg.norm(goal - problem.block(phases)) for phases in (run.phases, *ends))
-    assert all((problem.margins(phases) > -1e-6).all() for phases in ends)
-    assert (
-        relaxed < before and before - local >= 0.95 * (before - relaxed) and before - relaxed >= 0.7 * (before - local)
-    )
+    gains = []
+    for step in (LOCAL_STEPS[link], relaxed_step):
+        run = new_run(draws, random_phases(Problem.of(draws), 0), step)
+        problem, goal = first_phase_problem(run)
+        end = step(problem, goal, run.phases, run.stream)
+        gains.append(problem.cost(goal, run.phases) - problem.cost(goal, end))
+        assert measure(run.problem, torch.from_numpy(end)[None]).isfinite()
+    assert gains[0] >= 0.95 * gains[1] > 0.5 * gains[0] > 0
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 1000))
+def test_gradient_of_the_local_phase_step(link, seed):
+    draws = Draws.drawn(small(link=link, main_antennas=8, rf_chains=4, min_sinr_db=-15, min_target_share=0.1), [0], 0)
+    start, way = (random_phases(Problem.of(draws), each)[0].numpy() for each in (seed, seed + 1))
+    problem, goal = first_phase_problem(new_run(draws, focus_phases(Problem.of(draws))))
+    if link == "uplink":
+        problem = replace(problem, rewards=np.ones(2))
+    gradient = problem.cost_and_gradient(goal, problem.at(start))[1]
+    ahead, behind = (problem.cost(goal, start + sign * 1e-6 * way) for sign in (1, -1))
+    assert (ahead - behind) / 2e-6 == pytest.approx(gradient @ way, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize(("case", "draw"), [("64-10db", 0), ("64-10db", 10)], ids=["full probe", "weak probe"])
@@ -137,7 +172,7 @@ def test_scs_backs_clarabel_up(fault, monkeypatch):
 
 
 def test_a_dead_solver_costs_a_status_and_keeps_the_best_design(monkeypatch):
-    sabotage(monkeypatch, "nan", lambda solver, count: count > 3)
+    sabotage(monkeypatch, "nan", lambda solver, count: count > 1)
     result = ispac.design(small(), count=2, seed=3, method="pdd-ao")
     assert result.status == ["budget", "failed"]
     assert_designs_hold(result)

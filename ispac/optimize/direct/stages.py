@@ -104,7 +104,9 @@ def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
     """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
     phases = toward_full_probe(problem, phases) if problem.link == "uplink" else phases
     for penalty in PENALTIES[1:]:
-        point = _descended(problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE, False)
+        point = _descended(
+            problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE, False
+        )
         phases = point.phases
         if point.feasible.all():
             break

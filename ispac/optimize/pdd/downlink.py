@@ -10,13 +10,21 @@ import torch
 
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
-from ispac.optimize.pdd.loop import VIOLATION, Run, penalty_dual_decomposition
-from ispac.optimize.pdd.phase_step import PhaseProblem
+from ispac.optimize.pdd.local_downlink import DownlinkPhases, downlink_step
+from ispac.optimize.pdd.loop import DECREASE, VIOLATION, PhaseBlock, Run, penalty_dual_decomposition
+from ispac.optimize.pdd.sdr import PhaseProblem
+from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.physics.system import Design
 
 UNSETTLED = 0.03  # a violation above which every round gets an exact step
 OUTDATED = 0.9  # of the objective at which Υ was priced
 MEASURED_ROUNDS = (1, 4, 16, 32, 64)
+HARMFUL = 1.03  # times the lowest objective, at which a round is taken back
+MOST_RETREATS = 6
+# A user's SNR over its SINR target counts as at most this. That wastes a negligible power, and spares the solver a
+# range of sizes in which it would stop early.
+LOUDEST = 1e4
+LEAST_INFORMATION = 0.1  # of the range beam's, in the penalty's weights; stiffer ones hold the phases on saddles
 
 
 class DigitalProgram:
@@ -42,20 +50,23 @@ class DigitalProgram:
             self.power @ self.covariance <= 1,
             block == self.to_block @ self.covariance,
             disturbance[users] == self.share,
-            block[0] >= self.margin * disturbance[users],
         ]
         if users:
             corner = self.covariance[np.arange(size**2).reshape(size, size)[:users, :users].ravel()]
             shared.append(corner == sum(self.beams))
-        self.priced: list[Any] = []
+        self.priced: list[Any] = []  # the SINRs, and then the target's share
         for user, beam in enumerate(self.beams):
             shared.append(disturbance[user] == self.heard[user] @ (corner - beam) + 1)
             self.priced.append(self.signal[user] @ beam >= self.margin * disturbance[user])
+        self.priced.append(block[0] >= self.margin * disturbance[users])
         shared += self.priced
         self.tied = self.cone.block == block
         self.exact = cp.Problem(cp.Minimize(self.cone.objective), [*shared, self.tied])
-        residual = cp.Variable(9)
-        coupling = [residual == self.cone.block - block + self.shift, conic.semidefinite(self.cone.block)]
+        residual, self.metric = cp.Variable(9), cp.Parameter(9)
+        coupling = [
+            residual == cp.multiply(self.metric, self.cone.block - block) + self.shift,
+            conic.semidefinite(self.cone.block),
+        ]
         cost = self.cone.objective + self.penalty * cp.sum_squares(residual)
         self.coupled = cp.Problem(cp.Minimize(cost), [*shared, *coupling])
 
@@ -66,6 +77,10 @@ class DownlinkBlocks:
     program: DigitalProgram
     scale: float  # of the objective, so that it is about one
     round: int = 0
+    retreats: int = 0
+    lowest: tuple[float, Array] = (math.inf, np.zeros(0))  # of the exact steps' scaled objectives, and its phases
+    objective: float = 1.0  # tr(U⁻¹) of the last convex step
+    rescale: float | None = None  # from the program's answer to ``scale``, while that answer is still of use
     columns: Array = field(init=False)  # (N_RF, ·): the precoders, then a factor of the probe's covariance
 
     def _load(self) -> tuple[Array, Array]:
@@ -73,6 +88,7 @@ class DownlinkBlocks:
         program, problem, users = self.program, self.run.problem, self.run.problem.users
         basis, triangle = np.linalg.qr(self.run.effective().conj().T)
         rows, min_sinr = triangle.conj().T, problem.min_sinr[0].numpy()
+        rows[:users] *= np.sqrt(LOUDEST * min_sinr / (np.abs(rows[:users]) ** 2).sum(-1)).clip(max=1)[:, None]
         # Interference must vanish far below the power's scale. In these coordinates both are of order one.
         weighted = rows[:users, :users] / np.sqrt(1 + min_sinr)[:, None]
         balance = np.eye(rows.shape[1], dtype=complex)
@@ -115,53 +131,95 @@ class DownlinkBlocks:
     def exact_step(self) -> None:
         """The convex digital step: the best precoders and probe for the current phases."""
         self._solve(self.program.exact)
+        if self._latest() < self.lowest[0]:
+            self.lowest = self._latest(), self.run.phases
 
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseProblem]:
-        program = self.program
-        program.shift.value, program.penalty.value = conic.coordinates(shift), 1 / (2 * rho)
-        self._solve(program.coupled)
-        block = conic.from_coordinates(program.cone.block.value)
-        return float(program.cone.objective.value), block, self._phase_problem(rho)
+    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
+        """Right after ``reprice``, the exact step's answer is this step's too, apart from its scale."""
+        program, (rescale, self.rescale) = self.program, (self.rescale, None)
+        if rescale is None:
+            program.shift.value, program.penalty.value = conic.coordinates(shift), 1 / (2 * rho)
+            self._solve(program.coupled)
+        self.objective, factor = float(program.cone.objective.value) * (rescale or 1), rescale or 1
+        prices = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
+        make = self._local_problem if self.run.phase_step is downlink_step else self._relaxed_problem
+        return (
+            self.objective,
+            conic.from_coordinates(program.metric.value * program.cone.block.value),
+            make(prices, rho),
+        )
 
-    def _phase_problem(self, rho: float) -> PhaseProblem:
+    def _local_problem(self, prices: Array, rho: float) -> DownlinkPhases:
+        run, problem = self.run, self.run.problem
+        heard, lit = np.split(run.effective() @ self.columns, [problem.users])
+        share = float(np.vdot(lit[TARGET], lit[TARGET]).real)
+        return DownlinkPhases(
+            run.subarray_rows, self.columns, heard, np.array([prices[:-1].sum(), prices[-1]]), share, rho, run.weights
+        )
+
+    def _relaxed_problem(self, prices: Array, rho: float) -> PhaseProblem:
         problem, users = self.run.problem, self.run.problem.users
         forms = self.run.rows[:, None] * self.run.per_antenna(self.columns)
         signs = -np.ones((users, forms.shape[1]))
         signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
         if problem.min_share:
             signs = np.vstack([signs, np.full(forms.shape[1], 1 / problem.min_share)])
-        prices = np.zeros(len(signs))
-        prices[:users] = [max(0.0, float(constraint.dual_value)) for constraint in self.program.priced]
-        return PhaseProblem(forms[users:], forms[: len(signs)], signs, 2 * rho * prices)
+        prices = np.append(prices[:users], prices[users] * problem.min_share)[: len(signs)]
+        return PhaseProblem(
+            self.run.weights[:, None, None] * forms[users:], forms[: len(signs)], signs, 2 * rho * prices
+        )
 
     def after_phase_step(self, violation: float) -> None:
         self.run.record(self.round + 1, violation)
+
+    def _latest(self) -> float:
+        """The last design's scaled objective."""
+        return max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
 
     def reprice(self) -> None:
         """After an exact step: scale the objective to one, and take Υ from that step's price of Q = C.
 
         From zero, Υ would take a dozen rounds to get there, and one that was priced at poor phases leads astray.
+        The penalty's weights make its curvature about the objective's, which is each row's price over its information.
         """
-        scale = max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
-        self.run.multiplier = conic.from_coordinates(self.program.tied.dual_value) * self.scale / scale
-        self.scale = scale
+        self.rescale, self.scale = self.scale / self._latest(), self._latest()
+        prices = conic.from_coordinates(self.program.tied.dual_value) * self.rescale
+        gains = conic.from_coordinates(self.program.cone.block.value).diagonal().real
+        information = gains[RANGE_BEAM:] + gains[TARGET] * self.run.problem.point.by_receiver[0].numpy().diagonal()
+        information = np.append(gains[TARGET] + information[-1], information).clip(
+            min=LEAST_INFORMATION * information[0]
+        )
+        self.run.weights = (prices.diagonal().real.clip(min=1 / information[RANGE_BEAM]) / information) ** 0.25
+        self.program.metric.value = (metric := np.outer(self.run.weights, self.run.weights)).ravel()
+        self.run.multiplier = prices / metric
 
-    def after_round(self, violation: float) -> bool:
+    def after_round(self, violation: float, settled: bool) -> bool:
         """An exact digital step, since the CRB of a design is far more sensitive than its block.
 
-        It costs as much as an inner iteration, so only some rounds and the last get one.
+        It costs as much as an inner iteration, so only some rounds get one, and the last if its design lags.
         """
         self.round += 1
-        if VIOLATION <= violation < UNSETTLED and self.round not in MEASURED_ROUNDS:
+        lags = self._latest() > (1 + DECREASE) * self.objective * self.scale
+        due = settled or violation > UNSETTLED or self.round in MEASURED_ROUNDS
+        if not (lags if violation < VIOLATION else due):
             return False
-        try:
-            self.exact_step()
-        except StepFailed:
-            return False
+        self.exact_step()
         self.run.record(self.round, violation)
-        if outdated := self.run.latest_objective < OUTDATED * self.scale * float(self.run.problem.unit):
+        if self._latest() > HARMFUL * self.lowest[0]:
+            raise StepFailed
+        if repriced := settled or self._latest() < OUTDATED * self.scale:
             self.reprice()
-        return outdated
+        return repriced
+
+    def retreat(self) -> bool:
+        """A linear price can be a poor guide over a long step, which may even leave no feasible design."""
+        self.retreats += 1
+        if self.retreats > MOST_RETREATS:
+            return False
+        self.run.phases = self.lowest[1]
+        self.exact_step()
+        self.reprice()
+        return True
 
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:

@@ -4,13 +4,12 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 
-from ispac.optimize.pdd.conic import Array
-from ispac.optimize.pdd.phase_step import PhaseProblem
+from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.score import score_design
@@ -19,12 +18,22 @@ from ispac.physics.system import Design, Draws
 DECREASE = 1e-3  # the paper's threshold for the inner loop, the alternation and the SCA
 VIOLATION = 1e-4  # the paper's threshold for the outer loop
 FIRST_RHO, RHO_SHRINK = 3.0, 0.6
-FAST_SHRINK = 0.1
+FAST_SHRINK, PRICED_SHRINK = 0.1, 0.01  # once the phases have settled; the second if the multiplier is then exact
+RETREAT_SHRINK = 0.25  # a smaller ρ makes for shorter F steps
 SETTLED = 3e-4  # a fractional gain of the F step, under which the phases count as found
 MOST_INNER = 8
 MAX_ITERATIONS = 600
 
-PhaseStep = Callable[[PhaseProblem, Array, Array, np.random.Generator], Array]
+
+class PhaseBlock(Protocol):
+    """The F step's problem."""
+
+    def block(self, phases: Array) -> Array: ...
+
+    def cost(self, goal: Array, phases: Array) -> Array | float: ...
+
+
+PhaseStep = Callable[[Any, Array, Array, np.random.Generator], Array]  # from its own kind of PhaseBlock
 
 
 class OutOfBudget(Exception):
@@ -42,6 +51,7 @@ class Run:
     stream: np.random.Generator
     began: float
     multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, kept between PDDs
+    weights: Array = field(default_factory=lambda: np.ones(SIZE))  # of the sensing rows, in the penalty
     limit: int = MAX_ITERATIONS  # on the length of the history
     best: Design | None = None
     best_objective: float = math.inf
@@ -51,6 +61,11 @@ class Run:
     @property
     def rows(self) -> Array:
         return self.problem.rows[0].numpy()
+
+    @property
+    def subarray_rows(self) -> Array:
+        """(K + 3, N_RF, M), whose weighted sums are E."""
+        return self.rows.reshape(len(self.rows), self.problem.rf_chains, -1) / math.sqrt(self.problem.subarray)
 
     def torch_phases(self) -> torch.Tensor:
         return torch.from_numpy(self.phases)[None]
@@ -80,43 +95,58 @@ class Run:
 
 
 class Blocks(Protocol):
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseProblem]:
-        """Minimise tr(U⁻¹) + ‖Q − C + shift‖²/2ρ at the current phases: tr(U⁻¹), Q, and the F step's data."""
+    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
+        """Minimise tr(U⁻¹) + ‖Q − C + shift‖²/2ρ at the current phases: tr(U⁻¹), Q, and the F step's problem."""
 
     def after_phase_step(self, violation: float) -> None: ...
 
-    def after_round(self, violation: float) -> bool:
-        """Whether the block has set the multiplier anew."""
+    def after_round(self, violation: float, settled: bool) -> bool:
+        """Whether the block has set the multiplier anew. It raises ``StepFailed`` if the round did harm."""
+
+    def retreat(self) -> bool:
+        """After ``StepFailed``: whether the block has gone back to better phases."""
+
+
+def _inner_loop(run: Run, blocks: Blocks, rho: float) -> tuple[float, Array, float, bool]:
+    """Until an F step hardly lowers the Lagrangian: tr(U⁻¹), Q − C, the violation, and whether F has settled."""
+    for _ in range(MOST_INNER):
+        objective, block, phase_block = blocks.convex_step(rho * run.multiplier, rho)
+        goal = block + rho * run.multiplier
+        before = phase_block.cost(goal, run.phases)
+        run.phases = run.phase_step(phase_block, goal, run.phases, run.stream)
+        residual = block - phase_block.block(run.phases)
+        violation = float(np.abs(residual / np.outer(run.weights, run.weights)).max())
+        blocks.after_phase_step(violation)
+        gain = float(before - phase_block.cost(goal, run.phases)) / (2 * rho * objective)
+        if gain < DECREASE:
+            break
+    return objective, residual, violation, gain < SETTLED
 
 
 def penalty_dual_decomposition(run: Run, blocks: Blocks) -> None:
     """The paper's double loop, until the auxiliary block Q equals the design's own block C.
 
-    The inner loop ends once an F step hardly lowers the augmented Lagrangian. ρ shrinks fast once a round hardly
-    lowers the objective either, since all that is left then is to drive the violation down.
+    When the phases have settled, ρ shrinks fast, since all that is left is to drive the violation down.
     """
     rho, threshold, previous = FIRST_RHO, math.inf, math.inf
     while True:
-        for _ in range(MOST_INNER):
-            objective, block, phase_problem = blocks.convex_step(rho * run.multiplier, rho)
-            goal = block + rho * run.multiplier
-            before = phase_problem.cost(goal, run.phases)
-            run.phases = run.phase_step(phase_problem, goal, run.phases, run.stream)
-            residual = block - phase_problem.block(run.phases)
-            violation = float(np.abs(residual).max())
-            blocks.after_phase_step(violation)
-            gain = float(before - phase_problem.cost(goal, run.phases)) / (2 * rho)
-            if gain < DECREASE * objective:
-                break
-        if blocks.after_round(violation):
-            threshold = previous = math.inf
+        try:
+            objective, residual, violation, settled = _inner_loop(run, blocks, rho)
+            repriced = blocks.after_round(violation, settled)
+        except StepFailed:
+            if not blocks.retreat():
+                raise
+            rho, threshold, previous = rho * RETREAT_SHRINK, math.inf, math.inf
             continue
-        if violation < VIOLATION:
+        if violation < VIOLATION and settled:
             return
+        if repriced:
+            rho, threshold, previous = rho * (PRICED_SHRINK if settled else 1), math.inf, math.inf
+            continue
         if violation <= threshold:
             run.multiplier = run.multiplier + residual / rho
-        if gain < SETTLED * objective and abs(previous - objective) < DECREASE * objective:
+        if settled and abs(previous - objective) < DECREASE * objective:
             rho *= FAST_SHRINK
-        elif violation > threshold:
+        elif violation > max(threshold, VIOLATION):
             rho *= RHO_SHRINK
         threshold, previous = 0.9 * violation, objective

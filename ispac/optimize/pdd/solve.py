@@ -20,9 +20,11 @@ from ispac.optimize.direct.restarts import NEAR, far_excess, random_starts
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
+from ispac.optimize.pdd.local_downlink import downlink_step
+from ispac.optimize.pdd.local_uplink import uplink_step
 from ispac.optimize.pdd.loop import MAX_ITERATIONS, OutOfBudget, PhaseStep, Run
-from ispac.optimize.pdd.phase_step import local_step, relaxed_step
 from ispac.optimize.pdd.sca import sca_step
+from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
 from ispac.optimize.sensing.point import SIZE
@@ -30,7 +32,7 @@ from ispac.optimize.starts import JITTER, analog_gain, focus_phases, random_phas
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
-PHASE_STEPS: dict[str, PhaseStep] = {"local": local_step, "sdr": relaxed_step}
+LOCAL_STEPS: dict[str, PhaseStep] = {"downlink": downlink_step, "uplink": uplink_step}
 DIGITAL_STEPS = {"exact": uplink.exact_step, "sca": sca_step}
 MOST_ANTENNAS = {"local": 1024, "sdr": 128}
 MOST_USERS = 16
@@ -42,7 +44,7 @@ def require_supported(
     scenario: Scenario, refine: bool, analog_step: str = "local", digital_step: str = "exact"
 ) -> None:
     """The steps' cost grows with the cube of the antennas and the sixth power of the users."""
-    require_choice("analog step", analog_step, PHASE_STEPS)
+    require_choice("analog step", analog_step, MOST_ANTENNAS)
     require_choice("digital step", digital_step, DIGITAL_STEPS)
     if scenario.link == "downlink" and digital_step != "exact":
         raise InputError(f"the digital step {digital_step!r} belongs to the uplink")
@@ -158,7 +160,8 @@ def solve_pdd_ao(
         def optimise(run: Run, bound: float) -> None:
             downlink.optimise(run, program, bound, refine)
 
-    solve = partial(_solve_draw, optimise=optimise, step=PHASE_STEPS[analog_step], seed=seed, refine=refine)
+    step = LOCAL_STEPS[scenario.link] if analog_step == "local" else relaxed_step
+    solve = partial(_solve_draw, optimise=optimise, step=step, seed=seed, refine=refine)
     with threadpool_limits(1), torch.no_grad():
         starts, bound, shared = _prepare(draws, phases, refine)
         results = []

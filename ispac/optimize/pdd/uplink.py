@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +11,13 @@ import torch
 from ispac.optimize.direct.uplink import Receiver, best_share, design_for_share, mmse_combiners
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
-from ispac.optimize.pdd.loop import DECREASE, Run, penalty_dual_decomposition
-from ispac.optimize.pdd.phase_step import PhaseProblem
+from ispac.optimize.pdd.local_uplink import UplinkPhases, uplink_step
+from ispac.optimize.pdd.loop import DECREASE, PhaseBlock, Run, penalty_dual_decomposition
+from ispac.optimize.pdd.sdr import PhaseProblem
 
 BINDING = 0.1  # a user whose margin is under this share of its echo holds the probe back
 FULL = 0.99  # a share above which the probe has nothing to gain
-LEAST_ECHO = 0.05  # of the noise, for the price of a margin
+LEAST_ECHO = 0.05  # of a user's disturbance, for the price of a margin
 DigitalStep = Callable[[Run], tuple[float, Array]]  # the probe's share along b*, and unit combiners as columns
 
 
@@ -42,36 +43,43 @@ class BlockProgram:
 
 @dataclass
 class UplinkBlocks:
-    """The subproblem in {U, Q, F}, for a fixed probe and fixed combiners."""
+    """The subproblem in {U, Q, F}, for a fixed probe."""
 
     run: Run
     program: BlockProgram
     share: float
     combiners: Array
     round: int
+    violation: float = 0.0
+    phase_block: UplinkPhases | PhaseProblem = field(init=False)  # with rewards for a ρ of 1/2
 
     def __post_init__(self) -> None:
+        self.phase_block = self._local_problem() if self.run.phase_step is uplink_step else self._relaxed_problem()
+
+    def _local_problem(self) -> UplinkPhases:
+        """A margin's worth: the users that hold the probe back let it grow, and the CRB fall, by margin/``by_echo``."""
+        problem = self.run.problem
+        min_sinr, echo = problem.min_sinr[0].numpy(), self.share * float(problem.echo)
+        unpriced = UplinkPhases(self.run.subarray_rows, min_sinr, echo, 0 * min_sinr)
+        seen = unpriced.at(self.run.phases)
+        binding = (seen.margins < BINDING * seen.by_echo) & (self.share < FULL)
+        return replace(unpriced, rewards=binding / np.maximum(seen.by_echo, LEAST_ECHO) / max(1, binding.sum()))
+
+    def _relaxed_problem(self) -> PhaseProblem:
         run, problem, users = self.run, self.run.problem, self.run.problem.users
         forms = run.per_antenna(self.combiners)[:, None] * run.rows[: users + 1]
         signs = -np.ones((users, users + 1))
         signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
         signs[:, users] *= self.share * float(problem.echo)
         target = run.rows[users:, None] * run.per_antenna(np.eye(problem.rf_chains))
-        self.phase_problem = PhaseProblem(target, forms, signs, np.zeros(users))
-        self.violation = 0.0
+        disturbance = 1 - (signs.clip(max=0) * np.abs(forms @ np.exp(1j * run.phases)) ** 2).sum(-1)
+        return PhaseProblem(target, forms, signs, self._local_problem().rewards / disturbance)
 
     def offer(self) -> bool:
         share, combiners = (torch.tensor([[self.share]], dtype=torch.float64), torch.from_numpy(self.combiners)[None])
         return self.run.offer(
             design_for_share(self.run.draws, self.run.problem, self.run.torch_phases(), share, combiners)
         )
-
-    def _prices(self) -> Array:
-        """What a margin is worth: the users that hold the probe back let it grow by margin/echo, and the CRB fall."""
-        steps, users = self.phase_problem, self.run.problem.users
-        echoes = -steps.signs[:, users] * np.abs(steps.forms[:, users] @ np.exp(1j * self.run.phases)) ** 2
-        binding = (steps.margins(self.run.phases) < BINDING * echoes) & (self.share < FULL)
-        return binding / np.maximum(echoes, LEAST_ECHO) / max(1, binding.sum())
 
     def minimise(self, objective: float) -> None:
         """``objective`` is the current one, by which the subproblem's is scaled."""
@@ -80,22 +88,31 @@ class UplinkBlocks:
         cone.weights.value = problem.point.weights[0].numpy() * math.sqrt(
             float(problem.unit) / (objective * self.share)
         )
-        self.prices = self._prices()
         penalty_dual_decomposition(self.run, self)
 
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseProblem]:
+    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
         program = self.program
-        program.goal.value = conic.coordinates(self.phase_problem.block(self.run.phases) - shift)
+        program.goal.value = conic.coordinates(self.phase_block.block(self.run.phases) - shift)
         program.penalty.value = 1 / (2 * rho)
         block = conic.solve_checked(program.problem, lambda: conic.from_coordinates(program.cone.block.value))
-        return float(program.cone.objective.value), block, replace(self.phase_problem, rewards=2 * rho * self.prices)
+        return (
+            float(program.cone.objective.value),
+            block,
+            replace(self.phase_block, rewards=2 * rho * self.phase_block.rewards),
+        )
 
     def after_phase_step(self, violation: float) -> None:
+        if isinstance(self.phase_block, UplinkPhases):
+            receiver = Receiver.of(self.run.problem, self.run.torch_phases())
+            self.combiners = mmse_combiners(receiver, receiver.clear.new_full((1, 1), self.share))[0].numpy()
         self.offer()
         self.run.record(self.round, violation)
 
-    def after_round(self, violation: float) -> bool:
+    def after_round(self, violation: float, settled: bool) -> bool:
         self.violation = violation
+        return False
+
+    def retreat(self) -> bool:
         return False
 
 

@@ -1,0 +1,106 @@
+"""The downlink's local F step, which holds what the users hear rather than the precoders themselves.
+
+Behind fixed precoders, nearly every move of the phases breaks a null, and the blocks crawl. Here the digital columns
+V₀ follow by the least change that keeps G·V, where G is the users' rows of E:
+
+    V = V₀ + Gᴴ·M,   M = (GGᴴ)⁻¹(G₀ − G)V₀.
+
+V is then scaled back to the power budget, which to the users is like a change of the noise. The digital step's duals
+price that, and the change of the target's share.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ispac.optimize.pdd.conic import Array
+from ispac.optimize.sensing.point import TARGET
+
+ITERATIONS = 25
+RIDGE = 1e-12  # of GGᴴ, for users with one channel
+MOST_OVERDRAWN = 0.3  # of the objective, that the next digital step may have to pay to meet the SINRs or the share
+
+
+def _energy(values: Array) -> float:
+    return float(np.vdot(values, values).real)
+
+
+class _Sent(NamedTuple):
+    terms: Array  # of E, antenna by antenna
+    users: Array  # G
+    sensing: Array
+    inverse: Array  # (GGᴴ)⁻¹
+    mix: Array  # M
+    columns: Array  # V
+    power: float
+    lit: Array  # Y
+    overdrawn: Array  # both d
+
+
+@dataclass(frozen=True)
+class DownlinkPhases:
+    """Minimise ‖goal − Y·Yᴴ‖² + 2ρ·Σ(d + d²/2), with Y the sensing rows of E times V/‖V‖.
+
+    Each d is a price times the rise of the noise or the fall of the share, and d + d²/2 is about −log(1 − d).
+    """
+
+    rows: Array  # (K + 3, N_RF, M) over √M
+    columns: Array  # V₀
+    heard: Array  # G₀·V₀
+    prices: Array  # of the users' noise and of the share
+    share: float  # where d is zero
+    rho: float
+    weights: Array  # of the rows of Y
+
+    def at(self, phases: Array) -> _Sent:
+        terms = self.rows * np.exp(1j * phases).reshape(self.rows.shape[1:])
+        users, sensing = np.split(terms.sum(-1), [len(self.heard)])
+        inverse = np.linalg.inv(users @ users.conj().T * (1 + RIDGE * np.eye(len(users))))
+        mix = inverse @ (self.heard - users @ self.columns)
+        columns = self.columns + users.conj().T @ mix
+        power = _energy(columns)
+        lit = sensing @ columns / power**0.5
+        overdrawn = self.prices * [power - 1, self.share - _energy(lit[TARGET])]
+        return _Sent(terms, users, sensing, inverse, mix, columns, power, lit, overdrawn)
+
+    def block(self, phases: Array) -> Array:
+        lit = self.weights[:, None] * self.at(phases).lit
+        return lit @ lit.conj().T
+
+    def cost(self, goal: Array, phases: Array) -> float:
+        return self.cost_and_gradient(goal, self.at(phases))[0]
+
+    def cost_and_gradient(self, goal: Array, sent: _Sent) -> tuple[float, Array]:
+        terms, users, sensing, inverse, mix, columns, power, lit, overdrawn = sent
+        metric = np.outer(self.weights, self.weights)
+        residual = goal - metric * (lit @ lit.conj().T)
+        cost = _energy(residual) + 2 * self.rho * float((overdrawn + overdrawn**2 / 2).sum())
+
+        # Derivatives by the conjugates, with dV = (I − G⁺G)·dGᴴ·M − G⁺·dG·V.
+        by_noise, by_share = 2 * self.rho * self.prices * (1 + overdrawn)
+        by_lit = -2 * (metric * residual) @ lit
+        by_lit[TARGET] -= by_share * lit[TARGET]
+        by_power, by_lit = by_noise - np.vdot(by_lit, lit).real / power, by_lit / power**0.5
+        by_columns = sensing.conj().T @ by_lit + by_power * columns
+        by_heard = inverse @ users @ by_columns
+        by_effective = np.vstack([-by_heard, by_lit]) @ columns.conj().T
+        by_effective[: len(users)] += mix @ (by_columns - users.conj().T @ by_heard).conj().T
+        return cost, -2 * (by_effective.conj()[..., None] * terms).sum(0).imag.ravel()
+
+
+def downlink_step(problem: DownlinkPhases, goal: Array, phases: Array, stream: np.random.Generator) -> Array:
+    """L-BFGS from the current phases, cut short where it would overdraw too much."""
+    scale = len(phases) / (2 * problem.rho)
+
+    def objective(moved: Array) -> tuple[float, Array]:
+        cost, gradient = problem.cost_and_gradient(goal, problem.at(moved))
+        return scale * cost, scale * gradient
+
+    visited = [phases]
+    options = {"maxiter": ITERATIONS, "ftol": 1e-7}
+    minimize(
+        objective, phases, jac=True, method="L-BFGS-B", callback=lambda x: visited.append(x.copy()), options=options
+    )
+    return next((each for each in visited[:0:-1] if problem.at(each).overdrawn.max() < MOST_OVERDRAWN), phases)
