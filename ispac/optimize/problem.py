@@ -43,6 +43,7 @@ class Problem(Batch):
     min_sinr: Tensor  # (B, K)
     sensing: Sensing
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
+    guide: Tensor | None = None  # (B, r, N_a) the conjugate beams of a fully digital design, to start digital ones from
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
 
     @classmethod
@@ -124,7 +125,12 @@ class Problem(Batch):
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
         basis, triangle = torch.linalg.qr(self.rows.mH)
         return replace(
-            self, rows=triangle.mH.resolve_conj(), rf_chains=basis.shape[-1], analog=FullyDigital(basis), held=None
+            self,
+            rows=triangle.mH.resolve_conj(),
+            rf_chains=basis.shape[-1],
+            analog=FullyDigital(basis),
+            guide=None,
+            held=None,
         )
 
     def users_only(self) -> "Problem":

@@ -43,6 +43,9 @@ class Point(Batch):
     state: Tensor  # (B, ·) what the link needs to evaluate nearby points on the same scale
     blur: Tensor  # (B,) about how much of the objective the smoothing costs; infinite if that is unknown
     excess: Tensor  # (B,) the part of the value that pays for unmet constraints
+    conditioning: (
+        Tensor  # (B,) about the most that can be gained, over what a step promises; infinite if that is unknown
+    )
     stiff: Tensor | None = None  # (B, N_RF, 2, M) orthogonal to each other; see ``stiffened``
 
     @classmethod
@@ -58,6 +61,7 @@ class Point(Batch):
         blur: Tensor | None = None,
         level: Tensor | None = None,
         excess: Tensor | None = None,
+        conditioning: Tensor | None = None,
     ) -> "Point":
         """``pull`` is −∂value/∂E*. ``digital`` has ∂value/∂Z* and ∂²value/∂Z∂Z* for each complex variable Z.
 
@@ -83,6 +87,7 @@ class Point(Batch):
             state,
             torch.full_like(value, math.inf) if blur is None else blur,
             torch.zeros_like(value) if excess is None else excess,
+            torch.full_like(value, math.inf) if conditioning is None else conditioning,
         )
 
     @property
@@ -202,8 +207,11 @@ def descend(
     until_feasible: bool = False,
     watch: Watch | None = None,
     rivals: Tensor | None = None,
+    gap: float = 0.0,
 ) -> tuple[Point, Tensor]:
     """The lowest point reached from ``start``, and what is left of each row's ``budget`` of evaluations.
+
+    A row stops when its steps promise less than ``tolerance``, or when it is known to be within ``gap`` of its optimum.
 
     With ``rivals``, the levels (B,) to beat, rows of one draw also race each other. A row gives up once its
     recent gain, kept up for OPTIMISM times as long, would not take it past the best.
@@ -225,6 +233,9 @@ def descend(
         stalls = torch.where(promise > tolerance, 0, walk.stalls + 1)
         going = (stalls < patience) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0) & (gain > tolerance)
         going &= ~(point.excess > HOPELESS * gain)
+        if gap:
+            plain = (point.gradient.square() / point.curvature).sum(-1)
+            going &= ~(point.feasible & (point.conditioning * torch.maximum(promise, plain) < gap))
         if until_feasible:
             going &= ~point.feasible
         if leaders is not None:

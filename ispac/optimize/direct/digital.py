@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices, select
+from ispac.optimize.analog import FullyDigital
+from ispac.optimize.direct import factored_downlink
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
 from ispac.optimize.direct.stages import TOLERANCE, refine
@@ -54,20 +56,43 @@ def measure(problem: Problem, phases: Tensor) -> Tensor:
     return torch.cat(parts).nan_to_num(math.inf, math.inf)
 
 
-def _certified(problem: Problem, wanted: float) -> Tensor:
-    """The best certificate of ever longer descents. Only draws whose gap is still wide go on."""
-    steps, rows, point = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device), None
-    bound = torch.zeros_like(problem.unit)
+def _certified(problem: Problem, wanted: float) -> tuple[Tensor, Point]:
+    """The best certificate of ever longer descents, and where they ended. Only draws whose gap is still wide go on."""
+    steps, rows = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device)
+    bound, ends = torch.zeros_like(problem.unit), None
     tight = AT_ONCE if problem.users and problem.composite.targets > 1 else CERTIFYING
     for tolerance in (wanted,) if wanted > GAP else tight:
         part = problem[rows].holding()
-        point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=point)[0]
-        bound[rows] = torch.maximum(bound[rows], steps.certificate(part, point))
-        wide = indices(steps.objective(part, point) > (1 + GAP) * bound[rows])
-        if not len(wide):
+        point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=ends and ends[rows])[
+            0
+        ]
+        bound[rows], ends = (
+            torch.maximum(bound[rows], steps.certificate(part, point)),
+            ends.put(rows, point) if ends else point,
+        )
+        rows = rows[steps.objective(part, point) > (1 + GAP) * bound[rows]]
+        if not len(rows):
             break
-        rows, point = rows[wide], point[wide]
-    return bound
+    assert ends is not None
+    return bound, ends
+
+
+def bounded(problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Problem]:
+    """The ``fully_digital_bound``, and the problem with the design behind it as its ``guide``, where one is of use."""
+    digital = problem.fully_digital()
+    phases = digital.zero_phases()
+    if problem.is_point:
+        return solved_steps(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4)), problem
+    bound = solved_steps(problem).lower_bound(digital.users_only(), phases, 0.1)
+    if problem.link == "uplink":  # where the users cost a fully digital array nothing but through the echo
+        digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
+    if len(rows := indices(~bound.isnan())):
+        solved = digital[rows[:1] if not digital.users and len(problem.composite.lighting) == 1 else rows]
+        bound[rows], point = _certified(solved, tolerance)
+        if problem.link == "downlink" and isinstance(solved.analog, FullyDigital):
+            guide = (solved.analog.basis @ factored_downlink.beams_at(solved, point)).mH
+            problem = replace(problem, guide=guide.new_zeros(len(problem), *guide.shape[1:]).index_put((rows,), guide))
+    return bound, problem
 
 
 def fully_digital_bound(problem: Problem, tolerance: float = TOLERANCE) -> Tensor:
@@ -75,17 +100,7 @@ def fully_digital_bound(problem: Problem, tolerance: float = TOLERANCE) -> Tenso
 
     Under a looser ``tolerance`` it is still a bound, but a lower one.
     """
-    digital = problem.fully_digital()
-    phases = digital.zero_phases()
-    if problem.is_point:
-        return solved_steps(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4))
-    bound = solved_steps(problem).lower_bound(digital.users_only(), phases, 0.1)
-    if problem.link == "uplink":  # where the users cost a fully digital array nothing but through the echo
-        digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
-    if len(rows := indices(~bound.isnan())):
-        alike = not digital.users and len(problem.composite.lighting) == 1
-        bound[rows] = _certified(digital[rows[:1] if alike else rows], tolerance)
-    return bound
+    return bounded(problem, tolerance)[0]
 
 
 def fully_digital_score(draws: Draws) -> tuple[Tensor, Tensor]:

@@ -21,9 +21,11 @@ HARD_PENALTY = 1e3
 # the tie in favour of the beam, whose echo an estimator can find.
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
-STOP = 0.3
+STOP, EARLY_STOP = 0.3, 0.06
 ROUGH = 0.0
 OUTGROWN = 1.6
+# While the constraints take under about LIGHT_LOAD of the power, the preconditioner is nearly the Hessian.
+CONDITIONING, LIGHT_LOAD = 2.6, 0.05
 CENTRED = 0.15  # the Newton decrement before a last step, which squares it
 
 
@@ -50,11 +52,20 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
     above = torch.maximum(smoothed, scale)
     value = (above - smoothed) / scale - above.log() + kept[:, 3]
     pull = pull / (above * (diagonal(covariance).sum(-1) + 1 / x[:, 0]))[:, None, None]
-    feasible = dual.spent(x[:, None])[:, 0] < dual.cap / 3
+    spent = dual.spent(x[:, None])[:, 0]
+    feasible, conditioning = spent < dual.cap / 3, CONDITIONING * (1 + (spent / (LIGHT_LOAD * x[:, 0])) ** 2)
     level, excess = -information.clamp(min=1e-30).log(), (-information / scale).clamp(min=0)
     state = torch.cat([iterate.tau[:, None], kept, x], 1)
     return Point.of(
-        problem, phases, value, pull, feasible, state, level=torch.where(feasible, level, value), excess=excess
+        problem,
+        phases,
+        value,
+        pull,
+        feasible,
+        state,
+        level=torch.where(feasible, level, value),
+        excess=excess,
+        conditioning=conditioning,
     )
 
 

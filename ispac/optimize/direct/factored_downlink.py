@@ -19,7 +19,7 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 from ispac.physics.system import Design, Draws
 
-STOP = 0.05
+STOP, EARLY_STOP = 0.05, 0.02
 ROUGH = 0.0
 ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing makes the start
 NEWTON_STEPS = 30
@@ -143,12 +143,29 @@ def _start(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     return packed(phases, [interference, free]), torch.ones_like(room)
 
 
+def _guided(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
+    """Variables with the interference of the ``guide``, and its beams as the chains pass them."""
+    guide, unit = guide[:, : _columns(problem)], _interference_unit(problem)
+    interference = (problem.rows[:, : problem.users] @ guide.mH / unit).where(unit > 0, 0)
+    return packed(phases, [interference, problem.analog.effective(guide, phases).mH])
+
+
+def beams_at(problem: Problem, point: Point) -> Tensor:
+    """V at unit power."""
+    columns = _Beams.of(problem, point.variables, point.state[:, 2]).columns
+    return columns * energy(columns).rsqrt()[:, None, None]
+
+
 def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
     """The point at ``phases``, with the digital variables of ``near`` where those still fit."""
     settings = torch.stack([torch.full_like(penalty, smoothing), penalty], 1)
     if near is None:
         variables, guess = _start(problem, phases)
-        return _point(problem, variables, torch.cat([settings, guess[:, None]], 1))
+        plain = _point(problem, variables, state := torch.cat([settings, guess[:, None]], 1))
+        if problem.guide is None:
+            return plain
+        guided = _point(problem, _guided(problem, problem.guide, phases), state)
+        return guided.where(guided.value < plain.value, plain)
     variables = torch.cat([phases, near.variables[:, problem.phase_count :]], 1)
     point = _point(problem, variables, torch.cat([settings, near.state[:, 2:3]], 1))
     rows = indices(point.value.isinf())
@@ -160,8 +177,7 @@ def move(problem: Problem, point: Point, variables: Tensor) -> Point:
 
 
 def digital_design(draws: Draws, problem: Problem, point: Point) -> Design:
-    beams = _Beams.of(problem, point.variables, point.state[:, 2])
-    columns = beams.columns * (draws.scenario.bs_power / energy(beams.columns)).sqrt()[:, None, None]
+    columns = beams_at(problem, point) * math.sqrt(draws.scenario.bs_power)
     probe = columns[..., problem.users :]
     return problem.design(point.phases, columns[..., : problem.users], probe @ probe.mH)
 

@@ -24,7 +24,7 @@ from ispac.physics.system import Design, Draws
 # The largest echo over the positions is replaced by a norm, which is smooth and a little larger. Its order is this
 # over the barrier's weight.
 NORM = 0.016
-STOP = 0.05
+STOP, EARLY_STOP = 0.05, 0.02
 ROUGH = 0.0
 WEAKEST = -25.0  # log p
 SEARCH_POINTS, SEARCH_ROUNDS = 16, 4

@@ -15,6 +15,7 @@ WORKING_BYTES = 2**28
 
 class Steps(Protocol):
     STOP: float  # the decrease at which a descent stops, over what is then left to gain
+    EARLY_STOP: float  # the same under a loose tolerance, where the curvature is not yet learnt
     ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
 
     def smoothing(self, problem: Problem) -> tuple[float, ...]:

@@ -22,6 +22,7 @@ from ispac.physics.arrays import analog_phases
 # chains are left beside the users', so FAR grows by a factor for each beyond two. All this was set on random
 # scenarios like those of benchmarks/robustness.py.
 NEAR, FAR, FAR_A_CHAIN = 1.05, 1.27, 1.1
+MOST_SPARE = {"downlink": 8, "uplink": 3}  # chains that count so
 VERY_FAR = 2.0  # with few chains, such a draw gets every round
 ROUNDS, STARTS = 3, 6  # of random starts, and how many each round has
 WORTHWHILE = 0.02  # the least gain for which a new start is followed
@@ -29,7 +30,7 @@ ALIKE = 0.1  # how far above the result the focus may start
 
 
 def far_excess(problem: Problem) -> float:
-    return FAR * FAR_A_CHAIN ** min(max(problem.rf_chains - problem.users - 2, 0), 8)
+    return FAR * FAR_A_CHAIN ** min(max(problem.rf_chains - problem.users - 2, 0), MOST_SPARE[problem.link])
 
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:

@@ -9,7 +9,7 @@ from ispac.batch import indices
 from ispac.errors import Progress
 from ispac.optimize.direct import stages
 from ispac.optimize.direct.descent import Watch
-from ispac.optimize.direct.digital import digital_design, fully_digital_bound, reached
+from ispac.optimize.direct.digital import bounded, digital_design, reached
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import restart
@@ -101,13 +101,13 @@ def solve_direct(
     """Minimise the objective from ``phases``. Without ``refine``, only the digital part is solved."""
     parts = []
     for some in working_chunks(whole):
-        bound = fully_digital_bound(whole[some], tolerance)
-        rows = indices(~bound.isnan() & whole.rows[some].isfinite().flatten(1).all(-1))
+        bound, problem = bounded(whole[some], tolerance)
+        rows = indices(~bound.isnan() & problem.rows.isfinite().flatten(1).all(-1))
         if not len(rows):
             parts.append(Result.unsolved(draws[some], bound))
         else:
             result = _solve_possible(
-                draws[some][rows], whole[some][rows], phases[some][rows], bound[rows], seed, refine, tolerance
+                draws[some][rows], problem[rows], phases[some][rows], bound[rows], seed, refine, tolerance
             )
             parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
         if progress:

@@ -13,9 +13,8 @@ from ispac.optimize.problem import Problem
 
 MAX_ITERATIONS = 1000
 PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
-EXCESSES = (math.inf, 0.5)  # above which a draw is too far from its constraints for the next penalty to help
+EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
-EARLY_STOP = 0.1  # the most that STOP may be under a loose tolerance, where the curvature is not yet learnt
 ECHO_LEVELS = tuple(3 * 10.0**power for power in range(1, 9))  # over the noise
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
@@ -44,7 +43,7 @@ def refine(
     """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``."""
     steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
     first, *finer = steps.smoothing(problem)
-    least = max(steps.STOP * min(tolerance, TOLERANCE), min(steps.STOP, EARLY_STOP) * tolerance)
+    least = max(steps.STOP * min(tolerance, TOLERANCE), steps.EARLY_STOP * tolerance)
     point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
     if steps.ROUGH and len(rows := indices(~point.feasible)):
         rough = steps.settle(problem[rows], point.phases[rows], steps.ROUGH, penalty[rows], point[rows])
@@ -52,7 +51,7 @@ def refine(
             steps.move, problem[rows], rough, max(least, steps.ROUGH / 10), left[rows], watch=watch
         )
         point = point.put(rows, steps.settle(problem[rows], rough.phases, first, penalty[rows], rough))
-    point, left = descend(steps.move, problem, point, least, left, watch=watch, rivals=rivals)
+    point, left = descend(steps.move, problem, point, least, left, watch=watch, rivals=rivals, gap=tolerance)
 
     def stage(wanted: Tensor, smoothing: float, least: float) -> None:
         nonlocal point
