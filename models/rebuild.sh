@@ -1,6 +1,19 @@
 #!/bin/sh
 # Rebuilds one shipped model, from the root of a checkout: sh models/rebuild.sh LINK
+# The network first learns the paper's system, and then goes on to all others, which it is slow to learn from nothing.
 set -eu
-ispac generate "data/$1-range.toml" --count 5120 --method direct --seed 1 --out "data/$1-range"
-ispac train "data/$1-range" --epochs 50 --out "runs/train-$1"
-cp "runs/train-$1/model.safetensors" "models/$1.safetensors"
+link=$1
+case $link in
+downlink) rows=10080 epochs=24 ;;
+*) rows=6000 epochs=16 ;;
+esac
+ispac generate "data/$link-range.toml" --count 5120 --method direct --seed 1 --out "data/$link-range"
+ispac train "data/$link-range" --epochs 50 --out "runs/$link-1"
+ispac generate "data/$link-wide.toml" --count $rows --method direct --tolerance 0.05 --seed 1 --out "data/$link-wide"
+ispac train "data/$link-wide" --init "runs/$link-1" --epochs $epochs --batch-size 48 --out "runs/$link-2"
+last=runs/$link-2
+if [ "$link" = downlink ]; then
+    ispac train "data/$link-wide" --init "$last" --epochs 16 --batch-size 48 --learning-rate 0.002 --seed 1 --out "runs/$link-3"
+    last=runs/$link-3
+fi
+cp "$last/model.safetensors" "models/$link.safetensors"

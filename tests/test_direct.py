@@ -171,7 +171,8 @@ def test_a_loose_tolerance_keeps_its_promise():
 
 def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
     """With a weak probe instead, these draws end near 200 times the bound."""
-    result = ispac.design(HARD["no chain for the echo"], count=3, seed=58)
+    with pytest.warns(ispac.IspacWarning, match="nulls the target in 3 of 3"):
+        result = ispac.design(HARD["no chain for the echo"], count=3, seed=58)
     assert result.status == ["converged"] * 3 and (result.cost < 5.5 * result.bound).all()
     assert_designs_hold(result)
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import numpy as np
 import psutil
 import pytest
-from helpers import ROOT, sets, slow_check, small, summary, wait_for
+from helpers import ROOT, SMALL, sets, slow_check, small, summary, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -71,6 +71,28 @@ def test_any_run_of_rows_has_nearly_the_asked_shares(validation, test, count):
 def test_shipped_recipes_load_and_an_override_fixes_a_range():
     assert len([load_recipe(path) for path in (ROOT / "data").glob("*.toml")]) >= 4
     assert load_recipe(ROOT / "data" / "uplink-range.toml", {"users": 3}).extent("users") == (3, 3)
+
+
+def test_choices_are_drawn_for_each_shard_and_fit_together():
+    choices = {"objective": ["trace", "position"], "rf_chains": [4, 8], "main_antennas": [12, 16]}
+    recipe = Recipe.from_table(SMALL | {"choices": choices, "rf_chains": 4})
+    drawn = {tuple(getattr(recipe.shard_scenario(shard, 0), key) for key in choices) for shard in range(60)}
+    assert len(drawn) == 6 and all(antennas % chains == 0 for _, chains, antennas in drawn)
+    assert Recipe.from_table(recipe.table()) == recipe and recipe.extent("rf_chains") == (4, 8)
+
+
+@pytest.mark.parametrize(
+    ("choices", "message"),
+    [
+        ({"objective": ["trace", "best"]}, "best"),
+        ({"users": 2}, "list"),
+        ({"user": [1]}, "users"),
+        ({"link": ["uplink"]}, "one link"),
+    ],
+)
+def test_bad_choices_are_refused(choices, message):
+    with pytest.raises(ispac.InputError, match=message):
+        Recipe(choices=choices)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])

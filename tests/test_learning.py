@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import ROOT, reference, small, summary
+from helpers import ROOT, SMALL, reference, small, summary
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -14,10 +14,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ispac
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
+from ispac.learn.network import Shape
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies import statistics
+from ispac.studies.learning.evaluate import references
 from ispac.studies.learning.race import Curves, race_in_turns
 
 
@@ -31,9 +33,9 @@ def trained(dataset, tmp_path_factory):
 
 
 @settings(max_examples=10)
-@given(seed=st.integers(0, 1000), order=st.permutations(range(4)))
-def test_prediction_ignores_the_users_order_and_phases(link, seed, order):
-    draws = Draws.drawn(ispac.Scenario(link=link, min_sinr_db=[0, 5, 10, 12]), [0], seed)
+@given(seed=st.integers(0, 1000), order=st.permutations(range(4)), spread=st.sampled_from([0, 1]))
+def test_prediction_ignores_the_users_order_and_phases(link, seed, order, spread):
+    draws = Draws.drawn(ispac.Scenario(link=link, min_sinr_db=[0, 5, 10, 12], target_spread_deg=spread), [0], seed)
     turns = torch.exp(1j * torch.tensor(order, dtype=torch.float64))[:, None]
     changed = replace(draws, channels=draws.channels[:, order] * turns, min_sinr=draws.min_sinr[:, order])
     model = load_model(None, link)
@@ -55,9 +57,25 @@ def test_shipped_weights_come_close_with_one_digital_solve(link):
     assert shipped_path(link).stat().st_size < 2e6
 
 
+@pytest.mark.parametrize(
+    ("keys", "median"),
+    [
+        ({"min_target_share": 0.2}, 1.01),
+        ({"echo_receiver": "main", "objective": "position"}, 1.01),
+        ({"target_spread_deg": 6, "target_spread_m": 5}, 1.02),
+        ({"rf_chains": 4}, 1.04),
+        ({"link": "uplink", "target_spread_deg": 6, "target_spread_m": 5, "cancel_echo": True}, 1.02),
+    ],
+    ids=str,
+)
+def test_one_network_covers_the_other_systems(keys, median):
+    shot, optimised = (ispac.design(keys, count=9, seed=6, start="learned", refine=refine) for refine in (False, True))
+    assert (shot.cost / optimised.cost).nanmedian() <= median
+
+
 def test_learned_start_warns_refuses_and_falls_back(monkeypatch):
-    with pytest.warns(ispac.IspacWarning, match=r"target_range_m = 5.0 \(trained on 10 to 30\)"):
-        ispac.design(ispac.Scenario(target_range_m=5), start="learned", refine=False)
+    with pytest.warns(ispac.IspacWarning, match=r"target_range_m = 2.0 \(trained on 3 to 60\)"):
+        ispac.design(ispac.Scenario(target_range_m=2), start="learned", refine=False)
     with pytest.raises(ispac.InputError, match="model for the uplink"):
         ispac.design(model=shipped_path("uplink"), start="learned")
     monkeypatch.setattr(Model, "predict", lambda self, problem: focus_phases(problem))
@@ -81,7 +99,7 @@ def test_models_that_do_not_fit_are_refused(tmp_path):
     cases = {
         "does not fit": (tensors | {"read.bias": torch.zeros(3)}, content),
         "NaN": (tensors | {"read.bias": math.nan * tensors["read.bias"]}, content),
-        "upgrade ispac": (tensors, content | {"format_version": 2}),
+        "upgrade ispac": (tensors, content | {"format_version": 3}),
     }
     for message, parts in cases.items():
         write_tensors(tmp_path / "model.safetensors", *parts)
@@ -114,6 +132,54 @@ def test_an_interrupted_run_resumes_to_the_same_weights(dataset, trained, tmp_pa
         ispac.train(dataset, epochs=5, out=tmp_path)
     ispac.train(dataset, epochs=5, out=tmp_path, resume=True)
     assert summary(tmp_path)["epochs"] == 5
+
+
+def test_a_format_1_network_resumes_and_can_be_widened(dataset, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Shape, "newest", lambda link: Shape(link, 16, 48))
+        ispac.train(dataset, epochs=1, out=tmp_path / "narrow")
+    narrow = ispac.train(dataset, epochs=2, out=tmp_path / "narrow", resume=True)
+    wide = ispac.train(dataset, epochs=1, out=tmp_path / "wide", init=narrow, learning_rate=1e-12, loss="both")
+    models = [load_model(path, "downlink") for path in (narrow, wide)]
+    assert [model.network.shape.inputs for model in models] == [24, 33]
+    problem = Problem.of(Draws.drawn(small(), range(4), 0))
+    assert label_loss(problem, *(model.predict(problem) for model in models)).max() < 1e-3
+    assert models[1].invested_seconds > models[0].invested_seconds
+
+
+def test_regions_and_points_train_and_evaluate_together(link, tmp_path):
+    variants = [{"target_spread_deg": 3, "target_spread_m": 2}, {"min_target_share": 0.1}]
+    recipe = SMALL | {
+        "link": link,
+        "variants": variants,
+        "split": [0.5, 0.25, 0.25],
+        "choices": {"noise_dbm": [-80, -85]},
+    }
+    data = ispac.generate(recipe, count=12, method="direct", tolerance=0.05, out=tmp_path / "set")
+    model = ispac.train(data, epochs=1, init="shipped", out=tmp_path / "model")
+    report = ispac.evaluate(data, model, starts=["fixed-point", "learned"], outside=1, repeats=1, tolerance=0.05)
+    assert report["sets"]["test"]["starts"]["learned"]["before_over_optimiser_median"] < 1.1
+
+
+def test_what_the_network_cannot_take_is_refused_before_any_work(tmp_path):
+    data = ispac.generate(small(connection="full"), count=10, method="direct", tolerance=0.1, out=tmp_path / "set")
+    for call in (ispac.train, ispac.evaluate):
+        with pytest.raises(ispac.InputError, match='does not take connection = "full"'):
+            call(data, out=tmp_path / "out")
+
+
+def test_no_start_is_measured_against_its_own_run():
+    label = torch.tensor([1.0, 1.0])
+    results = {"fixed-point": label, "untrained": torch.tensor([0.9, math.inf]), "learned": torch.tensor([0.5, 0.5])}
+    found = references(label, results, ["fixed-point"])
+    expected = {"fixed-point": [0.9, 1], "untrained": [1, 1], "learned": [0.9, 1]}
+    torch.testing.assert_close(found, {name: torch.tensor(each).float() for name, each in expected.items()})
+
+
+def test_labels_of_the_other_method_are_not_solved_again(dataset, monkeypatch):
+    monkeypatch.delattr(sys.modules[references.__module__], "solve")
+    report = ispac.evaluate(dataset, method="pdd-ao", limit=1, outside=0, starts=["fixed-point"])
+    assert report["sets"]["test"]["starts"]["fixed-point"]["after_over_optimiser_median"] != 1
 
 
 def test_label_loss_trains_on_two_processes(dataset, tmp_path):
@@ -149,7 +215,7 @@ def test_timings_take_turns_after_a_warm_up():
         return lambda problem: calls.append((name, len(problem))) or fixed_point_phases(problem)
 
     makers = {name: maker(name) for name in "ab"}
-    raced = race_in_turns(result.draws, result.bound, makers, "direct", 0, 0.01, 3, lambda: None)
+    raced = race_in_turns(result.draws, makers, "direct", 0, 0.01, 3, lambda: None)
     assert {name for name, size in calls[:-6] if size == 1} == {"a", "b"}
     assert calls[-6:] == [(name, 2) for name in "abbaab"]
     curves, times = raced["a"]

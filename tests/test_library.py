@@ -10,8 +10,10 @@ import torch
 from helpers import ROOT, arrays, small
 
 import ispac
+from ispac.learn.losses import label_loss
 from ispac.learn.model import load_model
 from ispac.optimize.problem import Problem
+from ispac.physics.system import Draws
 
 STORED = ROOT / "tests" / "stored" / "v1"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -57,6 +59,14 @@ def test_format_1_model_predicts_as_it_did():
     phases = load_model(STORED / "model.safetensors", "downlink").predict(Problem.of(draws)).numpy()
     turned = np.exp(1j * (phases - np.load(STORED / "predicted-phases.npy")))
     np.testing.assert_allclose(turned / turned[:, :1], 1, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["point", "region"])
+def test_format_2_model_predicts_as_it_did(link, name):
+    keys = {"min_target_share": 0.1} | ({"target_spread_deg": 3, "target_spread_m": 4} if name == "region" else {})
+    problem, stored = Problem.of(Draws.drawn(small(link=link, **keys), range(2), 3)), STORED.with_name("v2")
+    phases = load_model(stored / f"{link}.safetensors", link).predict(problem)
+    assert label_loss(problem, phases, torch.from_numpy(np.load(stored / f"{link}-{name}.npy"))).max() < 1e-4
 
 
 def blocks(page):

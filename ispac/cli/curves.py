@@ -13,7 +13,7 @@ from ispac.errors import InfeasibleError, warn
 def sweep(
     vary: Annotated[
         list[str],
-        Option(metavar="KEY=V1,V2,...", help="A scenario key, or method, start, refine or estimator. Repeatable."),
+        Option(metavar="KEY=V1,V2,...", help="A scenario key, or an option such as method or start. Repeatable."),
     ],
     scenario: o.ScenarioFile = None,
     together: Annotated[
@@ -24,6 +24,7 @@ def sweep(
     start: o.StartName = "auto",
     model: o.ModelPath = None,
     no_refine: o.NoRefine = False,
+    tolerance: o.Tolerance = None,
     estimator: Annotated[str | None, Option(metavar="two-stage|joint", help="Add its RMSE beside the bound.")] = None,
     trials: Annotated[int | None, Option(help="Echoes for each draw's RMSE. [default: 50]")] = None,
     channels: o.Channels = None,
@@ -41,12 +42,13 @@ def sweep(
 ) -> None:
     """Vary scenario keys over paired draws. The same command resumes."""
     from ispac.files.settings import normal_key, parse_overrides, parse_variations
+    from ispac.studies.curves.sweep import COUNT, RUN_KEYS
 
     varied, changes = parse_variations(vary), parse_overrides(sets or [])
     for key in changes.keys() & varied.keys():
         warn(f"--set {key} has no effect: the key is varied")
     # The base need only be valid together with the varied keys.
-    first = {key: values[0] for key, values in varied.items() if key not in ("method", "start", "refine", "estimator")}
+    first = {key: values[0] for key, values in varied.items() if key not in RUN_KEYS}
     settings = ispac.load_scenario(scenario, **changes | first)
     groups = [[normal_key(key) for key in group.split(",")] for group in together or []]
     given = {
@@ -54,12 +56,13 @@ def sweep(
         "model": model,
         "estimator": estimator,
         "trials": trials,
+        "tolerance": tolerance,
         "start": None if start == "auto" else start,
     }
     given |= {"channels": o.channel_file(channels, variable, axes, convention, parts), "positions": positions}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     chosen |= {"refine": False} if no_refine else {}
-    folder = o.resumable_folder(out, "runs/sweep", settings, varied, count or 100, method, seed, *chosen.items())
+    folder = o.resumable_folder(out, "runs/sweep", settings, varied, count or COUNT, method, seed, *chosen.items())
     from ispac.cli.printing.designs import print_sweep
     from ispac.cli.progress import progress_bar
 

@@ -14,6 +14,7 @@ def generate(
     scenario: Annotated[Path | None, Argument(metavar="[SCENARIO]", help="A scenario or a recipe with ranges.")] = None,
     count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
     method: o.MethodName = "pdd-ao",
+    tolerance: o.Tolerance = None,
     channels: o.Channels = None,
     variable: o.Variable = None,
     axes: o.Axes = None,
@@ -32,12 +33,12 @@ def generate(
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
     file = o.channel_file(channels, variable, axes, convention, parts)
-    given = filter(None, (file, positions))
+    given = filter(None, (file, positions, tolerance))
     folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed, *given)
     from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
 
-    chosen: dict[str, Any] = {"method": method, **o.worker_options(workers, scheduler)}
+    chosen: dict[str, Any] = {"method": method, "tolerance": tolerance, **o.worker_options(workers, scheduler)}
     chosen |= {"channels": file, "positions": o.positions(positions, coordinates)}
     with progress_bar("shards", resumes=True) as progress:
         dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
@@ -48,10 +49,11 @@ def generate(
 def train(
     dataset: o.DatasetFolder,
     epochs: Annotated[int, Option(help="Passes over the train rows.")] = 20,
-    loss: Annotated[str, Option(metavar="crb|label", help="The CRB itself, or likeness to the label.")] = "crb",
+    loss: Annotated[str, Option(metavar="crb|label|both", help="The CRB itself, or likeness to the label.")] = "crb",
     batch_size: Annotated[int, Option(help="Rows in a batch, at most.")] = 64,
     learning_rate: Annotated[float, Option(help="Adam's peak rate.")] = 3e-3,
     resume: Annotated[bool, Option("--resume", help="Train a finished run on, to --epochs.")] = False,
+    init: Annotated[str | None, Option(metavar="MODEL|shipped", help="Begin from these weights.")] = None,
     accelerator: Annotated[str, Option(help="Passed to Lightning.")] = "cpu",
     devices: Annotated[str, Option(help="Passed to Lightning.")] = "1",
     strategy: Annotated[str, Option(help="Passed to Lightning.")] = "auto",
@@ -60,6 +62,7 @@ def train(
 ) -> None:
     """Train the warm-start network. The same command resumes."""
     chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
+    chosen |= {"init": init} if init else {}
     data = ispac.Dataset(dataset)
     folder = o.resumable_folder(out, "runs/train", data.settings, chosen)
     from ispac.cli.printing.learning import print_training

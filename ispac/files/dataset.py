@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from ispac.recipe import Recipe
 from ispac.scenario import Scenario
 
 POOR = 2.0  # times the fully digital bound, above which a label is counted as looking poor
+Members = list[tuple[int, list[int]]]  # shards, and places within each
 _LABELLED = (
     *("scenario", "target_spread", "channels", "target_angle", "target_range", "min_sinr"),
     *("phases", "objective", "fully_digital_bound", "row"),
@@ -102,20 +103,22 @@ def tally(dataset: Dataset) -> dict[str, Any]:
     return {"status_counts": dict(status), "split_counts": dict(split), "label_seconds": seconds, **quality}
 
 
-def load_rows(dataset: Dataset, members: list[tuple[int, list[int]]]) -> Labelled:
-    """The rows named as (shard, places within it). They must share their shapes."""
+def load_rows(dataset: Dataset, members: Members) -> Labelled:
+    """Rows of shards with one scenario."""
     parts = [Labelled.from_arrays(read_shard(dataset.path, shard, _LABELLED))[places] for shard, places in members]
     return Labelled.join(parts)
 
 
-def plan_batches(dataset: Dataset, split: str, size: int, solved_only: bool) -> list[list[tuple[int, list[int]]]]:
-    """Arguments for ``load_rows`` that cover a split, in batches of one shape and at most ``size`` rows."""
-    waiting: dict[Scenario, list[tuple[int, int]]] = {}
+def plan_batches(
+    dataset: Dataset, split: str, size: int, solved_only: bool, kind: Callable[[Scenario], Hashable] = lambda same: same
+) -> list[Members]:
+    """A split in batches of at most ``size`` rows, whose shards' scenarios are of one ``kind``."""
+    waiting: dict[Hashable, list[tuple[int, int]]] = {}
     for shard in range(dataset._shards):
         arrays = read_shard(dataset.path, shard, ("split", "objective"))
         wanted = (arrays["split"] == split) & (np.isfinite(arrays["objective"]) | (not solved_only))
         shape = dataset._recipe.shard_scenario(shard, dataset.settings["seed"])
-        waiting.setdefault(shape, []).extend((shard, place) for place in np.flatnonzero(wanted).tolist())
+        waiting.setdefault(kind(shape), []).extend((shard, place) for place in np.flatnonzero(wanted).tolist())
     batches = []
     for rows in filter(None, waiting.values()):
         for part in np.array_split(np.array(rows), math.ceil(len(rows) / size)):

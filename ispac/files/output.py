@@ -20,6 +20,7 @@ from ispac import __version__
 from ispac.errors import InputError
 
 FORMAT_VERSION = 1
+WEIGHTS_VERSION = 2  # of models and checkpoints
 SUMMARY = "summary.json"
 MANIFEST = "manifest.json"
 PARTIAL = ".partial"
@@ -27,12 +28,12 @@ PARTIAL = ".partial"
 PathLike = str | os.PathLike[str]
 
 
-def require_format(version: object, path: Path) -> None:
+def require_format(version: object, path: Path, newest: int = FORMAT_VERSION) -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise InputError(f"{path} has no valid format_version")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
-            f"{path} has format version {version:g}, newer than this ispac reads ({FORMAT_VERSION}); upgrade ispac"
+            f"{path} has format version {version:g}, newer than this ispac reads ({newest}); upgrade ispac"
         )
 
 

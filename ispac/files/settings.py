@@ -88,7 +88,7 @@ def parse_variations(assignments: Sequence[str]) -> dict[str, list[Any]]:
 def load_scenario(path: PathLike | None = None, /, **overrides: Any) -> Scenario:
     """The scenario in a TOML file, with ``overrides`` on top."""
     table = read_settings(path)
-    if table.keys() & {"ranges", "variants", "split"}:
+    if table.keys() & {"ranges", "choices", "variants", "split"}:
         raise InputError(f"{path} is a dataset recipe, which only `ispac generate` takes")
     return Scenario(**table | overrides)
 
@@ -100,8 +100,7 @@ def load_recipe(path: PathLike | None, overrides: Mapping[str, Any] | None = Non
     def without_fixed(keys: Any) -> Any:
         return {key: keys[key] for key in keys if key not in fixed} if isinstance(keys, dict) else keys
 
-    if "ranges" in table:
-        table["ranges"] = without_fixed(table["ranges"])
+    table |= {name: without_fixed(table[name]) for name in ("ranges", "choices") if name in table}
     if isinstance(table.get("variants"), list):
         table["variants"] = [without_fixed(variant) for variant in table["variants"]]
     return Recipe.from_table(table | fixed)

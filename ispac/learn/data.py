@@ -1,28 +1,43 @@
 """The Lightning data module. It reads a batch's shards when the batch is due, and keeps none."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import lightning
 import torch.utils.data
+from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ispac.batch import Batch
 from ispac.errors import InputError
-from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches
+from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
+from ispac.learn.model import REGION_KEYS
 from ispac.optimize.problem import Problem
+from ispac.physics.system import Draws
+from ispac.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Examples(Batch):
     problem: Problem
-    label: Labelled
+    phases: Tensor  # the labels'
+    objective: Tensor
+    sources: tuple[Draws, ...]  # the rows, shard by shard
+
+
+def _kind(scenario: Scenario) -> Hashable:
+    """What rows must share to be one ``Problem``. A point target's other settings are all in its tensors."""
+    shared = ("main_antennas", "rf_chains", "users", "min_target_share", "echo_receiver")
+    return scenario if scenario.has_region else tuple(getattr(scenario, key) for key in shared)
 
 
 class Batches(torch.utils.data.Dataset[Examples]):
     """The solved rows of a split, in batches of one shape."""
 
     def __init__(self, dataset: Dataset, split: str, size: int) -> None:
-        self.dataset, self.plan = dataset, plan_batches(dataset, split, size, solved_only=True)
+        recipe = recipe_of(dataset)
+        spreads = any(recipe.extent(key)[1] for key in REGION_KEYS if key in recipe.ranges)
+        self.dataset, self.plan = dataset, plan_batches(dataset, split, size, True, *([] if spreads else [_kind]))
         if not self.plan:
             raise InputError(f"{dataset.path} has no {split} row with a feasible design; generate more rows")
 
@@ -30,8 +45,11 @@ class Batches(torch.utils.data.Dataset[Examples]):
         return len(self.plan)
 
     def __getitem__(self, index: int) -> Examples:
-        label = load_rows(self.dataset, self.plan[index])
-        return Examples(Problem.of(label.draws), label)
+        labels = [load_rows(self.dataset, [member]) for member in self.plan[index]]
+        joined = Labelled.join(labels)
+        regions = joined.draws.spread.any()
+        problem = Problem.of(joined.draws) if regions else Problem.join([Problem.of(label.draws) for label in labels])
+        return Examples(problem, joined.phases, joined.objective, tuple(label.draws for label in labels))
 
 
 class LabelData(lightning.LightningDataModule):

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ispac.batch import indices
+from ispac.optimize.direct.descent import Point, descend
 from ispac.optimize.direct.links import steps_for
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
@@ -10,8 +12,20 @@ from ispac.physics.arrays import phasor
 # A heavier barrier than the optimiser's is cheaper to solve, and teaches the network to keep a margin.
 SMOOTHING = {"downlink": 5e-4, "uplink": 4e-3}
 PENALTY = 4.0
+WORST = 10.0  # loss
+DIGITAL_STEPS, DIGITAL_STOP = 30, 2e-4
 # Gradients are cut to this length. A short one weighs the draws alike, and a long one stresses the infeasible.
 STEEPEST = {"downlink": 0.2, "uplink": 2.0}
+
+
+def _behind(problem: Problem, phases: Tensor) -> Point:
+    """The digital design behind ``phases``. A region's short descent comes near enough to learn from."""
+    steps, smoothing, penalty = steps_for(problem), SMOOTHING[problem.link], torch.full_like(problem.unit, PENALTY)
+    if problem.is_point:
+        return steps.settle(problem, phases, smoothing, penalty)
+    held, budget = problem.holding(), torch.full_like(problem.unit, DIGITAL_STEPS, dtype=torch.long)
+    point = descend(steps.move, held, steps.settle(held, phases, smoothing, penalty), DIGITAL_STOP, budget)[0]
+    return steps.move(problem, point, point.variables)
 
 
 def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tensor:
@@ -20,13 +34,14 @@ def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tenso
     The gradient comes from the envelope theorem.
     """
     with torch.no_grad():
-        point = steps_for(problem).settle(
-            problem, phases, SMOOTHING[problem.link], torch.full_like(problem.unit, PENALTY)
-        )
-        steepness = point.gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
-        gradient = (point.gradient / (steepness / STEEPEST[problem.link]).clamp(min=1)).nan_to_num(0, 0, 0)
-        value = (point.value + (problem.unit / label_objective).log()).nan_to_num(10, 10).clamp(max=10)
-    return value + (gradient * (phases - phases.detach())).sum(-1)
+        point = _behind(problem, phases)
+        value, gradient = point.value + (problem.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
+        # A region's beams meet the SINRs by construction, and so have no value where that is impossible.
+        if not problem.is_point and len(rows := indices(point.value.isinf())):
+            gradient[rows] = _behind(problem[rows].users_only(), phases[rows]).gradient
+        steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
+        gradient = (gradient / (steepness / STEEPEST[problem.link]).clamp(min=1)).nan_to_num(0, 0, 0)
+    return value.nan_to_num(WORST, WORST).clamp(max=WORST) + (gradient * (phases - phases.detach())).sum(-1)
 
 
 def label_loss(problem: Problem, phases: Tensor, label_phases: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A trained network with what is known of its training, and its safetensors file."""
 
 import json
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,18 @@ import torch
 from torch import Tensor
 
 from ispac.errors import InputError, require_count
-from ispac.files.output import FORMAT_VERSION, PathLike, require_format, write_bytes
+from ispac.files.output import WEIGHTS_VERSION, PathLike, require_format, write_bytes
 from ispac.files.text import require_file
-from ispac.learn.network import WarmStartNetwork
+from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
 from ispac.scenario import Link, Scenario
 
 MODEL_FILE = "model.safetensors"
+REGION_KEYS = ("target_spread_deg", "target_spread_m")  # which format 1 does not record
 RANGE_KEYS = (
+    *REGION_KEYS,
     *("min_sinr_db", "target_angle_deg", "target_range_m", "users", "main_antennas", "rf_chains"),
     *("min_target_share", "aperture_m", "carrier_ghz", "bs_power_dbm", "user_power_dbm", "noise_dbm"),
 )
@@ -38,6 +41,12 @@ class Model:
         phases = torch.cat([network(problem[part]) for part in working_chunks(problem)])
         return torch.where(phases.isfinite(), phases, sensing_phases(problem))
 
+    @property
+    def invested_seconds(self) -> float:
+        """In labels and training, also of a model that this one began from."""
+        spent = (self.training.get(name, math.nan) for name in ("label_seconds", "train_seconds"))
+        return float(sum(spent) + self.training.get("init_seconds", 0))
+
     def outside(self, scenario: Scenario) -> list[str]:
         """The settings that training did not cover."""
         found = []
@@ -51,21 +60,17 @@ class Model:
 
 def unlearnable(scenario: Scenario) -> list[str]:
     """The keys that the network cannot take."""
-    beyond = {
-        "target_spread_deg and target_spread_m": scenario.has_region,
-        "several targets": scenario.targets > 1,
-        'connection = "full"': scenario.connection == "full",
-    }
+    beyond = {"several targets": scenario.targets > 1, 'connection = "full"': scenario.connection == "full"}
     return [name for name, used in beyond.items() if used]
 
 
-def require_learnable(scenario: Scenario) -> None:
+def require_learnable(scenario: Scenario, advice: str = "use another --start") -> None:
     if keys := unlearnable(scenario):
-        raise InputError(f"the learned start does not take {' or '.join(keys)}; use another --start")
+        raise InputError(f"the learned start does not take {' or '.join(keys)}; {advice}")
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], content: dict[str, Any]) -> None:
-    note = json.dumps({"format_version": FORMAT_VERSION, **content})
+    note = json.dumps({"format_version": WEIGHTS_VERSION, **content})
     owned = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     write_bytes(path, safetensors.torch.save(owned, {"ispac": note}))
 
@@ -75,7 +80,7 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
         with safetensors.safe_open(path, "pt") as file:
             content = dict(json.loads((file.metadata() or {})["ispac"]))
-            require_format(content.get("format_version"), path)
+            require_format(content.get("format_version"), path, WEIGHTS_VERSION)
             # Copies, since Windows refuses to replace a file that a tensor still maps.
             return {name: file.get_tensor(name).clone() for name in list(file.keys())}, content
     except safetensors.SafetensorError as error:
@@ -87,8 +92,7 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def save_model(path: Path, model: Model) -> None:
-    shape = {name: getattr(model.network, name) for name in ("link", "steps", "hidden")}
-    content = {"network": shape, "ranges": model.ranges, "training": model.training}
+    content = {"network": asdict(model.network.shape), "ranges": model.ranges, "training": model.training}
     write_tensors(path, model.network.state_dict(), content)
 
 
@@ -109,14 +113,17 @@ def load_model(path: PathLike | None, link: Link) -> Model:
     file = model_path(path, link)
     tensors, content = read_tensors(file)
     try:
-        shape = content["network"]
-        if shape["link"] != link:
-            raise InputError(f"{file} is a model for the {shape['link']}, but the link here is {link}")
-        require_count(f"steps in {file}", shape["steps"], 1, 1000)
+        shape, newest = Shape(**content["network"]), Shape.newest(link)
+        if shape.link != link:
+            raise InputError(f"{file} is a model for the {shape.link}, but the link here is {link}")
+        for name, most in (("steps", 1000), ("inputs", newest.inputs), ("outputs", newest.outputs)):
+            require_count(f"{name} in {file}", getattr(shape, name), 1, most)
+        require_count(f"crowded_steps in {file}", shape.crowded_steps or 1, 1, 1000)
         with torch.device("meta"):
-            network = WarmStartNetwork(**shape)
+            network = WarmStartNetwork(shape)
         network.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)
-        ranges = {key: (float(content["ranges"][key][0]), float(content["ranges"][key][1])) for key in RANGE_KEYS}
+        trained = dict.fromkeys(REGION_KEYS, (0, 0)) | content["ranges"]
+        ranges = {key: (float(trained[key][0]), float(trained[key][1])) for key in RANGE_KEYS}
         model = Model(network.eval(), ranges, dict(content["training"]))
     except (KeyError, IndexError, TypeError, RuntimeError) as error:
         raise InputError(f"{file} does not fit the warm-start network: {' '.join(str(error).split())[:200]}") from None

@@ -11,21 +11,21 @@ from torch import Tensor
 
 from ispac.learn.data import Examples
 from ispac.learn.losses import crb_loss, label_loss
-from ispac.learn.network import WarmStartNetwork
+from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.optimize.direct.digital import digital_design, measure
 from ispac.plots.beams import beam_plot
-from ispac.scenario import Link
 
-Loss = Literal["crb", "label"]
+Loss = Literal["crb", "label", "both"]
 MONITOR = "validation/mean_log_ratio"
 WARM_UP_STEPS = 30
+LABEL_WEIGHT = 0.3  # beside the CRB; their gradients are then about as long
 PICTURES = 5  # in a whole run
 
 
 class WarmStartModule(lightning.LightningModule):
-    def __init__(self, link: Link, loss: Loss, learning_rate: float, steps: int, hidden: int) -> None:
+    def __init__(self, shape: Shape, loss: Loss, learning_rate: float) -> None:
         super().__init__()
-        self.network = WarmStartNetwork(link, steps, hidden)
+        self.network = WarmStartNetwork(shape)
         self.loss, self.learning_rate = loss, learning_rate
         self.ratios: list[Tensor] = []
 
@@ -34,12 +34,12 @@ class WarmStartModule(lightning.LightningModule):
 
     def _loss(self, examples: Examples, phases: Tensor, stage: str) -> Tensor:
         losses = {
-            "crb": crb_loss(examples.problem, phases, examples.label.objective).mean(),
-            "label": label_loss(examples.problem, phases, examples.label.phases).mean(),
+            "crb": crb_loss(examples.problem, phases, examples.objective).mean(),
+            "label": label_loss(examples.problem, phases, examples.phases).mean(),
         }
         named = {f"{stage}/{name}_loss": value for name, value in losses.items()}
         self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(examples), sync_dist=True)
-        return losses[self.loss]
+        return losses["crb"] + LABEL_WEIGHT * losses["label"] if self.loss == "both" else losses[self.loss]
 
     def training_step(self, examples: Examples, index: int) -> Tensor:
         return self._loss(examples, self(examples), "train")
@@ -52,11 +52,11 @@ class WarmStartModule(lightning.LightningModule):
     def validation_step(self, examples: Examples, index: int) -> None:
         phases = self(examples)
         self._loss(examples, phases, "validation")
-        self.ratios.append(measure(examples.problem, phases) / examples.label.objective)
+        self.ratios.append(measure(examples.problem, phases) / examples.objective)
         every = max(1, (self.trainer.max_epochs or 1) // PICTURES)
         if index == 0 and (self.current_epoch + 1) % every == 0 and isinstance(self.logger, TensorBoardLogger):
-            first = [int(self.ratios[-1].isfinite().long().argmax())]
-            draws, problem = examples.label.draws[first], examples.problem[first]
+            first = [int(self.ratios[-1][: len(examples.sources[0])].isfinite().long().argmax())]
+            draws, problem = examples.sources[0][first].to(phases.device), examples.problem[first]
             design = digital_design(draws, problem, phases[first])
             if design.probe_covariance.isfinite().all():
                 self.logger.experiment.add_figure("beams/learned", beam_plot(draws, design).figure, self.global_step)

@@ -60,10 +60,8 @@ class TargetRows:
 
 def plain_rows(scenario: Scenario, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
     """Each side's response and its derivatives by θ and r as they are, (..., 3, N)."""
-    a, b = (
-        main_response(scenario, angle, distance, scenario.target_wavefront),
-        other_response(scenario, angle, distance),
-    )
+    a = main_response(scenario, angle, distance, scenario.target_wavefront)
+    b = other_response(scenario, angle, distance)
     slopes = main_slopes(scenario, angle, distance), other_slopes(scenario, angle, distance)
     main, other = (torch.nn.functional.pad(1j * slope, (1, 0), value=1.0).mT for slope in slopes)
     return main * a[..., None, :], other * b[..., None, :]

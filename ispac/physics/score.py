@@ -153,16 +153,12 @@ def score_design(draws: Draws, design: Design) -> Score:
         objective, share, mean, worst, least, reason = _over_region(draws, design)
     else:
         variances = diagonal(crb).unflatten(-1, (-1, 2))
-        objective, share = (
-            objective_of(scenario, variances, distance).sum(-1),
-            target_share(scenario, design, angle, distance),
-        )
-        share, mean, worst, least = (
-            share.view_as(draws.angle),
-            variances.sqrt().mean(1),
-            variances.sqrt().amax(1),
-            sinrs,
-        )
+        objective = objective_of(scenario, variances, distance).sum(-1)
+        share = target_share(scenario, design, angle, distance)
+        share = share.view_as(draws.angle)
+        mean = variances.sqrt().mean(1)
+        worst = variances.sqrt().amax(1)
+        least = sinrs
     with torch.no_grad():
         lit = share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12
         slack = REGION_TOLERANCE if scenario.hears_echo and draws.spread.any() else TOLERANCE

@@ -135,10 +135,8 @@ def curve_plot(table: Sequence[Row], across: str, label: str, panels: Sequence[P
         else list(dict.fromkeys(value_text(row[across]) for row in table))
     )
     place = [row[across] if numeric else steps.index(value_text(row[across])) for row in table]
-    styles, facets = (
-        _styles(list(dict.fromkeys(row["curve"] for row in table))),
-        list(dict.fromkeys(row.get("facet", "") for row in table)),
-    )
+    styles = _styles(list(dict.fromkeys(row["curve"] for row in table)))
+    facets = list(dict.fromkeys(row.get("facet", "") for row in table))
     heights = [0.7 if panel.column.endswith("share") else 1.5 for panel in panels]
     figure, open_ = column_figure(sum(heights) + 0.8 + 0.13 * len(styles) + 0.2 * bool(title)), False
     grid = figure.subplots(len(panels), len(facets), squeeze=False, sharex=True, sharey="row", height_ratios=heights)

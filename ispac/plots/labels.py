@@ -41,6 +41,7 @@ _WORDS = {
     "start": "start",
     "refine": "refined",
     "estimator": "estimator",
+    "tolerance": "tolerance",
 }
 _SELF_EXPLAINING = ("link", "method", "estimator")
 

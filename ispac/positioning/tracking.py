@@ -19,10 +19,8 @@ def confidence_box(likelihood: Likelihood, region: Region, peak: Peak) -> Tensor
     """
     noise = likelihood.echo.scenario.noise_power
     covariance = torch.linalg.inv_ex(likelihood.normal_equations(peak.angle, peak.distance)[0]).inverse * noise / 2
-    centre, reach = (
-        torch.cat([peak.angle, peak.distance], 1),
-        SIGMAS * diagonal(covariance).sqrt().nan_to_num(torch.inf),
-    )
+    centre = torch.cat([peak.angle, peak.distance], 1)
+    reach = SIGMAS * diagonal(covariance).sqrt().nan_to_num(torch.inf)
     angles, distances, values = on_grid(likelihood, region)
     likely = ((peak.explained[:, None] - values) * likelihood.energy[:, None] < SIGMAS**2 / 2 * noise)[..., None]
     places = torch.where(likely, torch.stack([angles, distances], -1), centre[:, None])

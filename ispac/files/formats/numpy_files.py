@@ -4,7 +4,7 @@ import math
 import struct
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -56,19 +56,19 @@ def _start(file: IO[bytes], member: zipfile.ZipInfo) -> int | None:
 def read_npz(path: Path) -> Variables:
     @contextmanager
     def opened(name: str) -> Iterator[IO[bytes]]:
-        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        """From the archive that is being listed, and later from a fresh one."""
+        with nullcontext(listed) if listed.fp else zipfile.ZipFile(path) as archive, archive.open(name) as file:
             yield file
 
-    with zipfile.ZipFile(path) as archive, path.open("rb") as raw:
-        starts = {member.filename: _start(raw, member) for member in archive.infolist()}
-    names = list(starts)
-    if any(name.endswith(".pkl") for name in names):
-        raise InputError(f"{path} {PICKLED}")
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise InputError(f"{path} is a spreadsheet or an office document; save it as CSV")
-    return {
-        name.removesuffix(".npy"): _member(path, partial(opened, name), starts[name])
-        if name.endswith(".npy")
-        else Variable((), "not a NumPy array")
-        for name in names
-    }
+    with zipfile.ZipFile(path) as listed, path.open("rb") as raw:
+        starts = {member.filename: _start(raw, member) for member in listed.infolist()}
+        if any(name.endswith(".pkl") for name in starts):
+            raise InputError(f"{path} {PICKLED}")
+        if "[Content_Types].xml" in starts or "mimetype" in starts:
+            raise InputError(f"{path} is a spreadsheet or an office document; save it as CSV")
+        return {
+            name.removesuffix(".npy"): _member(path, partial(opened, name), start)
+            if name.endswith(".npy")
+            else Variable((), "not a NumPy array")
+            for name, start in starts.items()
+        }

@@ -216,10 +216,8 @@ def descend(
     With ``rivals``, the levels (B,) to beat, rows of one draw also race each other. A row gives up once its
     recent gain, kept up for OPTIMISM times as long, would not take it past the best.
     """
-    row, past = (
-        torch.arange(len(start), device=start.value.device),
-        start.value.new_full((len(start), WINDOW), math.inf),
-    )
+    row = torch.arange(len(start), device=start.value.device)
+    past = start.value.new_full((len(start), WINDOW), math.inf)
     walk = _Walk(
         row, start, _Memory.empty(start.variables), torch.ones_like(start.value), torch.zeros_like(row), budget, past
     )

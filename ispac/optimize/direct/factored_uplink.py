@@ -80,10 +80,8 @@ def _strength(problem: Problem, error: Tensor, echo: Tensor, shares: Tensor, set
             [steepness[rows, None] * (errors.log() - limit[rows, None]), least[rows, None] - logs[..., None]], -1
         )
         terms, slopes = penalties.barrier(shortfall, settings[rows])
-        prices, share_prices = (
-            slopes[..., : problem.users] * steepness[rows, None] / errors,
-            slopes[..., problem.users :],
-        )
+        prices = slopes[..., : problem.users] * steepness[rows, None] / errors
+        share_prices = slopes[..., problem.users :]
         worst = torch.nn.functional.pad(shortfall, (0, 1), value=-1.0).amax(-1)
         results = torch.cat([torch.stack([terms.sum(-1) - logs, logs.exp(), worst], -1), prices, share_prices], -1)
         return (prices * echoed).sum(-1) - share_prices.sum(-1) - 1, results

@@ -120,12 +120,10 @@ def error_slope(receiver: Receiver, share: Tensor, prices: Tensor) -> Tensor:
 
 def objective_slopes(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
     """Minus the derivative of log(objective) by EEᴴ is p times the first of these, plus 1 − p times the second."""
-    point, users, target, information = (
-        receiver.problem.point,
-        receiver.problem.users,
-        receiver.target,
-        receiver.information(share),
-    )
+    point = receiver.problem.point
+    users = receiver.problem.users
+    target = receiver.target
+    information = receiver.information(share)
     solved = torch.linalg.inv_ex(information[:, 0]).inverse * point.weights[:, None]
     solved = (solved * point.objective(information).rsqrt()[..., None]).to(target.dtype)
     beams = torch.nn.functional.pad(

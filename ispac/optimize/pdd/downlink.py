@@ -83,7 +83,7 @@ class DownlinkBlocks:
     rescale: float | None = None  # from the program's answer to ``scale``, while that answer is still of use
     columns: Array = field(init=False)  # (N_RF, ·): the precoders, then a factor of the probe's covariance
 
-    def _load(self) -> tuple[Array, Array]:
+    def load(self) -> tuple[Array, Array]:
         """Set the program's data. Returns the basis (N_RF, d) and the users' rows in it."""
         program, problem, users = self.program, self.run.problem, self.run.problem.users
         basis, triangle = np.linalg.qr(self.run.effective().conj().T)
@@ -112,7 +112,7 @@ class DownlinkBlocks:
 
     def _solve(self, problem: Any) -> None:
         """Solve, build rank-one precoders from the relaxation, and have the model check them."""
-        program, (basis, rows) = self.program, self._load()
+        program, (basis, rows) = self.program, self.load()
 
         def read() -> bool | None:
             factor = conic.psd_factor(conic.from_coordinates(program.covariance.value))

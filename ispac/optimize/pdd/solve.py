@@ -78,10 +78,8 @@ def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
     ideal = float(bound / analog_gain(problem))
     if run.best_objective < NEAR * ideal:
         return
-    far, starts = (
-        run.best_objective > far_excess(problem) * ideal,
-        focus_phases(problem) + JITTER / math.pi * random_phases(problem, seed),
-    )
+    far = run.best_objective > far_excess(problem) * ideal
+    starts = focus_phases(problem) + JITTER / math.pi * random_phases(problem, seed)
     if far:
         starts = torch.cat([starts, random_starts(problem, seed, 1, CANDIDATES)[0]])
     tiled = problem[[0] * len(starts)]

@@ -108,10 +108,8 @@ def compose(
     Users must bear the echoes from the angles and ranges ``watched`` (G, ·, n). ``make`` gets the fields of a
     Composite, both sides on their bases, and a number (G,) to divide the objective by.
     """
-    uplink, (angle, distance) = (
-        scenario.link == "uplink",
-        (part[:, : None if scenario.hears_echo else 0] for part in watched),
-    )
+    uplink = scenario.link == "uplink"
+    angle, distance = (part[:, : None if scenario.hears_echo else 0] for part in watched)
     main, other = as_seen(scenario, rows[0]), as_seen(scenario, rows[1]) / scenario.other_antennas**0.5
     gain = (
         reflections(scenario, distance) * (scenario.bs_power * scenario.assist_antennas / scenario.noise_power) ** 0.5

@@ -99,10 +99,8 @@ class TargetRegion(Composite):
     def of(cls, draws: Draws) -> tuple[Tensor, "TargetRegion"]:
         """The rows (B, L, N_a) and their objective."""
         scenario, nodes = draws.scenario, region.Nodes.of(draws, region.DESIGN, region.gauss)
-        target, watched = (
-            TargetRows.at(scenario, nodes.angle, nodes.distance),
-            region.Nodes.of(draws, ECHO_NODES, region.lobatto),
-        )
+        target = TargetRows.at(scenario, nodes.angle, nodes.distance)
+        watched = region.Nodes.of(draws, ECHO_NODES, region.lobatto)
         weights = (
             objective_weights(scenario, nodes.distance)
             * (nodes.weight / snr_factor(scenario, nodes.distance))[..., None]

@@ -130,10 +130,8 @@ def _monostatic_range() -> _Figure:
     points = [
         _Point(experiments.range_against_distance, system.replace(target_range_m=r), "{line}") for r in range(5, 41, 5)
     ]
-    panel, title = (
-        Panel("rcrb_range_m", "root CRB of range (m)", log=True),
-        "Monostatic ranging, against Fig. 4 of Wang, Mu and Liu (arXiv 2302.01153)",
-    )
+    panel = Panel("rcrb_range_m", "root CRB of range (m)", log=True)
+    title = "Monostatic ranging, against Fig. 4 of Wang, Mu and Liu (arXiv 2302.01153)"
     return _Figure("monostatic-range", title, "target_range_m", axis_title("target_range_m"), (panel,), points)
 
 

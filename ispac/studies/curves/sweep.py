@@ -19,14 +19,14 @@ from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.designing.solve import Method, Start, shard_size, solve, start_model
+from ispac.studies.designing.solve import Method, Start, require_tolerance, shard_size, solve, start_model
 from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
 
 COUNT, TRIALS = 100, 50
 # What may be varied beside the scenario's keys, with the defaults.
-RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None}
+RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None, "tolerance": None}
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class _Point:
     start: Start
     refine: bool
     estimator: Estimator | None
+    tolerance: float | None
 
     @classmethod
     def of(cls, base: Scenario, keys: dict[str, Any]) -> "_Point":
@@ -45,13 +46,19 @@ class _Point:
         require_choice("start", point.start, get_args(Start))
         if not isinstance(point.refine, bool):
             raise InputError(f"refine must be true or false, not {point.refine!r}")
+        if point.tolerance is not None:
+            require_tolerance(point.tolerance, point.method, point.refine)
         estimator_for(point.scenario, point.estimator)
         return point
 
 
 def _solve_shard(point: _Point, model: Model | None, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
-    result = solve(users.draws(point.scenario, seed), point.method, point.start, model, point.refine, seed)
-    columns = bound_columns(result) | {"draw": np.array(users.rows), "doubts": doubts_of(result.draws, result.score)}
+    draws = users.draws(point.scenario, seed)
+    result = solve(draws, point.method, point.start, model, point.refine, seed, tolerance=point.tolerance)
+    columns = bound_columns(result) | {
+        "draw": np.array(users.rows),
+        "doubts": doubts_of(result.draws, result.design, result.score),
+    }
     columns |= {} if point.scenario.fully_digital else digital_columns(result)
     return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
 
@@ -84,19 +91,20 @@ def sweep(
     refine: bool = True,
     estimator: Estimator | None = None,
     trials: int | None = None,
+    tolerance: float | None = None,
 ) -> list[dict[str, Any]]:
     """Design ``count`` draws at every combination of the values in ``vary``, and return the rows of sweep.csv.
 
-    ``vary`` has scenario keys, and ``method``, ``start``, ``refine`` and ``estimator``. The keys of each group in
-    ``together`` go through their values in step. With an ``estimator``, each draw also gets the RMSE of ``trials``
-    echoes. Every point has the same users: 100 draws, or those of ``channels`` or ``positions`` as for ``design``.
-    The same call resumes an interrupted sweep.
+    ``vary`` has scenario keys, and ``method``, ``start``, ``refine``, ``estimator`` and ``tolerance``. The keys of
+    each group in ``together`` go through their values in step. With an ``estimator``, each draw also gets the RMSE of
+    ``trials`` echoes. Every point has the same users: 100 draws, or those of ``channels`` or ``positions`` as for
+    ``design``. The same call resumes an interrupted sweep.
     """
     base, pool = as_scenario(scenario), Workers(workers, scheduler)
     require_seed(seed)
     if not vary or not all(len(values) for values in vary.values()):
         raise InputError("name at least one key with its values, as in --vary min_sinr_db=0,10,20")
-    options = {"method": method, "start": start, "refine": refine, "estimator": estimator}
+    options = {"method": method, "start": start, "refine": refine, "estimator": estimator, "tolerance": tolerance}
     for key in (key for key in RUN_KEYS if key in vary and options[key] != RUN_KEYS[key]):
         warn(f"the option {key} has no effect: it is varied")
     if trials is not None and estimator is None and "estimator" not in vary:

@@ -17,7 +17,7 @@ from ispac.files.store import shard_path
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
 from ispac.physics.channels import MEASURED_GHZ
-from ispac.physics.fisher import REASONS
+from ispac.physics.fisher import REASONS, main_gram
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.positioning.search import alias_period
@@ -34,6 +34,8 @@ _DRAW_DOUBTS = (
     "the probe must be weak{}, because a user stands in or near the region or its grating lobe, and must keep its SINR "
     "wherever the target is; the bound suffers, and cancel_echo = true removes the conflict",
     *(f"the bound is infinite{{}}: {reason}" for reason in REASONS),
+    "the analog combiner nulls the target{}, so the bound holds only very near its position and estimators may miss "
+    "it; where that is to spare the users its echo, add an RF chain or set cancel_echo = true",
 )
 
 
@@ -120,10 +122,8 @@ def blocked_users(channels: Tensor, first_draw: int = 0) -> str:
 
 def advise_on_structure(scenario: Scenario, design: Design) -> None:
     """Many write F with entries of modulus 1."""
-    moduli, size = (
-        design.analog.detach().abs().amax(-1),
-        scenario.main_antennas // (scenario.rf_chains if scenario.connection == "sub" else 1),
-    )
+    moduli = design.analog.detach().abs().amax(-1)
+    size = scenario.main_antennas // (scenario.rf_chains if scenario.connection == "sub" else 1)
     moduli = moduli[moduli.isfinite()]
     if size > 1 and len(moduli) and (moduli - 1).abs().max() < 1e-3:
         rest = f", W by √{size} and R by {size}" if scenario.link == "downlink" else ""
@@ -136,8 +136,17 @@ def _widest_share(draws: Draws) -> Tensor:
     return 1 / (1 + sines * draws.scenario.assist_antennas / 2)
 
 
-def doubts_of(draws: Draws, score: Score) -> Array:
-    """For each draw, a bit for each of _DRAW_DOUBTS that applies."""
+def _is_nulled(draws: Draws, design: Design) -> Tensor:
+    """(B,): whether an uplink combiner passes next to nothing of one target's response."""
+    scenario, (angle, distance) = draws.scenario, draws.targets
+    if scenario.link == "downlink" or scenario.targets > 1 or draws.spread.any():
+        return torch.zeros_like(angle[:, 0], dtype=torch.bool)
+    response = main_response(scenario, angle, distance, scenario.target_wavefront)
+    return main_gram(scenario, design, response[:, None])[:, 0, 0, 0].real < DIM_SHARE * scenario.main_antennas
+
+
+def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
+    """For each draw, a bit for each of _DRAW_DOUBTS that applies. Shards store these, so new doubts go last."""
     reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
     vague = score.objective.isfinite() & (diagonal(score.crb)[:, 1::2] > draws.targets[1] ** 2).any(-1)
     share = score.target_share.reshape(len(score), -1)
@@ -147,7 +156,7 @@ def doubts_of(draws: Draws, score: Score) -> Array:
         else torch.zeros_like(vague)
     )
     dim = share.amin(-1) < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
-    flags = torch.column_stack([vague, dim & ~weak, weak, reasons]).numpy(force=True)
+    flags = torch.column_stack([vague, dim & ~weak, weak, reasons, _is_nulled(draws, design)]).numpy(force=True)
     return flags @ (1 << np.arange(flags.shape[1]))
 
 

@@ -116,7 +116,7 @@ def design(
     advise_on_scenarios([scenario])
     advise_on_channels(draws.channels, scenario, source)
     result = solve(draws, method, begin, network, refine, seed, progress, tolerance, **steps)
-    advise_on_draws(doubts_of(draws, result.score), result.status, method)
+    advise_on_draws(doubts_of(draws, result.design, result.score), result.status, method)
     if out is not None:
         settings = {"seed": seed, "method": method, "refine": refine, "model": model, "tolerance": tolerance, **steps}
         settings |= {"read": {"channels": record}} if record else {}

@@ -111,7 +111,7 @@ def score(
     draws, checked, record = resolve_design(scenario, design, channels, variables)
     scored = score_design(draws, checked)
     advise_on_scenarios([draws.scenario])
-    advise_on_draws(doubts_of(draws, scored))
+    advise_on_draws(doubts_of(draws, checked, scored))
     if out is not None:
         status = np.where(scored.feasible.numpy(force=True), Status.CONVERGED.value, Status.NOT_FOUND.value)
         arrays = design_arrays(draws, checked, scored) | {"status": status}

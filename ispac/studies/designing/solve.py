@@ -17,14 +17,14 @@ from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.direct.stages import TOLERANCE
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
-from ispac.optimize.sensing.region import table_chunks
+from ispac.optimize.sensing.region import TargetRegion, table_chunks
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws, design_bytes
 from ispac.scenario import Scenario
 
 Method = Literal["direct", "pdd-ao"]
 Start = Literal["auto", "random", "focus", "fixed-point", "learned"]
-UNLEARNED = ("fixed-point", "focus")
+LABEL_STARTS = ("fixed-point", "focus")  # among which `auto` chooses without a model
 # Enough rows for `direct` to batch well, and few enough that an interruption costs under a minute.
 LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}
 SHARD_BYTES = 2**27
@@ -49,7 +49,7 @@ def require_solvable(scenario: Scenario, count: int, method: Method, refine: boo
 
 
 def require_tolerance(tolerance: float, method: Method, refine: bool = True) -> None:
-    if not 1e-6 <= tolerance <= 0.5:
+    if isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5:
         raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
     if method != "direct" or not refine:
         raise InputError("--tolerance stops direct's descent, so it goes with neither pdd-ao nor --no-refine")
@@ -96,10 +96,11 @@ def _best_start(names: tuple[str, ...], problem: Problem, model: Model | None, s
 
 def _auto_start(problem: Problem, model: Model | None, seed: int, descends: bool) -> tuple[Tensor, Tensor]:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
-    if not (problem.is_point and problem.has_subarrays):
+    region = isinstance(problem.sensing, TargetRegion)
+    if not (problem.has_subarrays and (problem.is_point or (region and not descends))):
         return _best_start(("fixed-point",), problem, None, seed)
     if not descends:
-        return _best_start(("learned", *UNLEARNED) if model else UNLEARNED, problem, model, seed)
+        return _best_start(("learned",) * bool(model) + LABEL_STARTS[: 1 if region else 2], problem, model, seed)
     if problem.link == "downlink" or model is None:
         return _best_start(("learned",) if model else ("fixed-point",), problem, model, seed)
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
@@ -127,7 +128,7 @@ def choose_start(
                 f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
                 "the best unlearned start and the feasibility phase"
             )
-            phases[rows], codes[rows] = _best_start(UNLEARNED, problem[rows], None, seed)
+            phases[rows], codes[rows] = _best_start(LABEL_STARTS, problem[rows], None, seed)
     return phases, codes
 
 

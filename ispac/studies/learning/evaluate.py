@@ -1,7 +1,7 @@
 """``evaluate``: the learned start against the starts that need no learning, on test rows."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
@@ -14,14 +14,15 @@ from ispac.batch import indices
 from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, tell, warn
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
 from ispac.files.output import PathLike, require_unused
-from ispac.learn.model import Model, load_model
+from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable
 from ispac.learn.network import WarmStartNetwork
 from ispac.optimize.direct.stages import TOLERANCE
+from ispac.optimize.sensing.region import table_chunks
 from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
-from ispac.studies.designing.solve import Method, require_tolerance, solve, start_phases
+from ispac.studies.designing.solve import LABEL_STARTS, Method, require_solvable, require_tolerance, solve, start_phases
 from ispac.studies.learning.generate import draw_rows
 from ispac.studies.learning.race import Maker, NearestLabel, race_in_turns
 from ispac.studies.learning.scoreboard import (
@@ -53,31 +54,43 @@ def _makers(starts: Sequence[str], model: Model, library: Dataset, seed: int) ->
             del makers["nearest-label"]
     if "untrained" in makers:
         with torch.random.fork_rng([]):
-            blank = WarmStartNetwork(model.network.link, model.network.steps, model.network.hidden)
+            blank = WarmStartNetwork(model.network.shape)
         makers["untrained"] = replace(model, network=blank).predict
     return makers
 
 
-def _labelled(draws: Draws, row: Tensor, method: Method, seed: int) -> Labelled:
-    result = solve(draws, method, seed=seed)
-    return Labelled(
-        draws, analog_phases(result.design.analog, draws.scenario), result.score.objective, result.bound, row
-    )
+def _solved_apart(draws: Draws, row: Tensor, method: Method, seed: int) -> Labelled:
+    """Labels from random phases that no raced start has."""
+    result = solve(draws, method, "random", seed=seed + 1)
+    phases = analog_phases(result.design.analog, draws.scenario)
+    return Labelled(draws, phases, result.score.objective, result.bound, row)
 
 
-def _test_rows(dataset: Dataset, limit: int | None, method: Method, seed: int) -> Iterator[Labelled]:
-    """With the optimiser-only objective: the label if it is by ``method``, and else a new one."""
+def _test_rows(dataset: Dataset, limit: int | None) -> Iterator[Labelled]:
     plan = plan_batches(dataset, "test", BATCH, solved_only=False)
     sizes = np.array([sum(len(places) for _, places in members) for members in plan])
     kept = np.diff(np.rint(np.append(0, sizes.cumsum()) * min(1, (limit or math.inf) / sizes.sum()))).astype(int)
     for members, count in zip(plan, kept.tolist(), strict=True):
         if count:
             rows = load_rows(dataset, members)[:count]
-            yield (rows if dataset.settings["method"] == method else _labelled(rows.draws, rows.row, method, seed))
+            yield from (rows[part] for part in table_chunks(rows.draws))
+
+
+def references(label: Tensor, results: Mapping[str, Tensor], labellers: Collection[str]) -> dict[str, Tensor]:
+    """For each start, the best objective of the label and of the other unlearned starts' ``results``.
+
+    The label does not count for the ``labellers``, whose own run it may be, unless no other start found a design.
+    """
+    found = {}
+    for name in results:
+        others = [result for other, result in results.items() if other != name and other in UNLEARNED]
+        best = torch.stack([torch.full_like(label, math.inf), *others]).amin(0)
+        found[name] = torch.where(best.isfinite(), best, label) if name in labellers else torch.minimum(best, label)
+    return found
 
 
 def outside_recipe(recipe: Recipe, model: Model) -> Recipe:
-    """The recipe's middle array, with a wider angle, a closer target and more users than training had."""
+    """The recipe's middle array, with a point target at a wider angle and closer, and more users than training had."""
     shapes = recipe.shapes()
     base, trained = shapes[(len(shapes) - 1) // 2], model.ranges
     angle, near = max(map(abs, trained["target_angle_deg"])), trained["target_range_m"][0]
@@ -86,11 +99,13 @@ def outside_recipe(recipe: Recipe, model: Model) -> Recipe:
         "target_range_m": [0.6 * near, 0.9 * near],
         "min_sinr_db": list(recipe.extent("min_sinr_db")),
     }
-    return Recipe(base.replace(users=min(int(trained["users"][1]) + 2, base.rf_chains), min_sinr_db=0), ranges)
+    changes = {"users": min(int(trained["users"][1]) + 2, base.rf_chains), "min_sinr_db": 0}
+    return Recipe(base.replace(**changes | dict.fromkeys(REGION_KEYS, 0)), ranges)
 
 
 def _run_set(
     batches: Iterable[Labelled],
+    labellers: Collection[str],
     makers: Makers,
     method: Method,
     seed: int,
@@ -103,10 +118,11 @@ def _run_set(
         if not len(rows := batch[indices(~batch.bound.isnan())]):
             tick(len(batch) * len(makers) * repeats)
             continue
-        reference, ran = rows.objective.nan_to_num(math.inf, math.inf), partial(tick, len(batch))
-        raced = race_in_turns(rows.draws, rows.bound, makers, method, seed, tolerance, repeats, ran)
-        for name, (curves, times) in raced.items():
-            parts[name].append(Runs(curves, times, reference, rows.bound, rows.row))
+        raced = race_in_turns(rows.draws, makers, method, seed, tolerance, repeats, partial(tick, len(batch)))
+        results = {name: curves.objective[:, -1] for name, (curves, _) in raced.items()}
+        label = rows.objective.nan_to_num(math.inf, math.inf)
+        for name, reference in references(label, results, labellers).items():
+            parts[name].append(Runs(*raced[name], reference.where(label.isfinite(), label), rows.bound, rows.row))
     joined = {name: Runs.join(runs) for name, runs in parts.items() if runs}
     return joined if any(runs.reference.isfinite().any() for runs in joined.values()) else {}
 
@@ -145,6 +161,11 @@ def evaluate(
     require_seed(seed)
     require_unused(out, overwrite)
     recipe = recipe_of(data)
+    for scenario in recipe.corners():
+        require_learnable(scenario, "so this dataset cannot be evaluated")
+        require_solvable(scenario, 1, method)
+        if scenario.phase_bits is not None:
+            raise InputError("evaluate races the continuous descent, so it does not take phase_bits")
     network = load_model(model, recipe.scenario.link)
     available = sum(recipe.row_split(row) == "test" for row in range(len(data)))
     if not available or not starts:
@@ -176,17 +197,17 @@ def evaluate(
     )
     with one_thread():
         tick(0)
-        sets = {"test": run_set(_test_rows(data, limit, method, seed))}
+        tested, labellers = _test_rows(data, limit), LABEL_STARTS if data.settings["method"] == method else ()
+        if len(unlearned := makers.keys() - {"learned"}) == 1 and unlearned <= set(labellers):
+            tested, labellers = (_solved_apart(rows.draws, rows.row, method, seed) for rows in tested), ()
+        sets = {"test": run_set(tested, labellers)}
         if not sets["test"]:
             raise InfeasibleError(f"no test row of {data.path} has a feasible design")
-        rows = range(len(data), len(data) + outside)
-        fresh = (
-            [_labelled(draw_rows(beyond, 0, ShardUsers(rows), seed), torch.tensor(rows), method, seed)]
-            if outside
-            else []
-        )
-        if runs := run_set(fresh):
-            sets["outside"] = runs
+        if outside:
+            numbers = range(len(data), len(data) + outside)
+            draws, row = draw_rows(beyond, 0, ShardUsers(numbers), seed), torch.tensor(numbers)
+            fresh = (_solved_apart(draws[part], row[part], method, seed) for part in table_chunks(draws))
+            sets |= {"outside": runs} if (runs := run_set(fresh, ())) else {}
     summary: dict[str, Any] = {"dataset": data.settings, "model": model, "training": network.training}
     summary |= {
         "method": method,

@@ -20,13 +20,14 @@ from ispac.physics.system import Draws
 from ispac.recipe import Recipe
 from ispac.scenario import ScenarioLike, as_scenario
 from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.designing.solve import Method, shard_size, solve
+from ispac.studies.designing.solve import Method, require_tolerance, shard_size, solve
 from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
 
 LEAST_SHARDS = 4
-LEAST_VALUES = 64  # that a dataset takes of a key that is drawn for each shard, if it has so many rows
+# How often a key that is drawn for each shard is drawn, in all and for each shape, if the dataset has so many rows.
+LEAST_VALUES, VALUES_A_SHAPE = 64, 12
 
 
 def draw_rows(recipe: Recipe, shard: int, users: ShardUsers, seed: int) -> Draws:
@@ -36,14 +37,22 @@ def draw_rows(recipe: Recipe, shard: int, users: ShardUsers, seed: int) -> Draws
     )
 
 
-def _label_shard(recipe: Recipe, method: Method, seed: int, shard: int, users: ShardUsers) -> dict[str, Array]:
-    result = solve(draw_rows(recipe, shard, users, seed), method, seed=seed)
+def _label_shard(
+    recipe: Recipe, method: Method, seed: int, tolerance: float | None, shard: int, users: ShardUsers
+) -> dict[str, Array]:
+    result = solve(draw_rows(recipe, shard, users, seed), method, seed=seed, tolerance=tolerance)
     splits = np.array([recipe.row_split(row) for row in users.rows])
     return result_arrays(result, method) | {
         "row": np.array(users.rows),
         "split": splits,
-        "doubts": doubts_of(result.draws, result.score),
+        "doubts": doubts_of(result.draws, result.design, result.score),
     }
+
+
+def _least_shards(recipe: Recipe) -> int:
+    if recipe.shard_keys or recipe.choices:
+        return max(LEAST_VALUES, VALUES_A_SHAPE * len(recipe.shapes()))
+    return max(LEAST_SHARDS, len(recipe.shapes()))
 
 
 def _as_recipe(recipe: Recipe | ScenarioLike | PathLike) -> Recipe:
@@ -66,6 +75,7 @@ def generate(
     progress: Progress | None = None,
     channels: Any = None,
     positions: Any = None,
+    tolerance: float | None = None,
 ) -> Dataset:
     """Fill ``out`` with ``count`` model-labelled rows, or finish an earlier call with the same settings.
 
@@ -74,27 +84,28 @@ def generate(
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
     require_seed(seed)
+    if tolerance is not None:
+        require_tolerance(tolerance, method)
     scenario, users = given_users(recipe.scenario, channels, positions, count, None)
     plan, count = replace(recipe, scenario=scenario), users.count
     users.require_fit(corners := plan.corners(), plan.varied)
-    size = shard_size(
-        method, count, corners, max(LEAST_VALUES if plan.shard_keys else LEAST_SHARDS, len(plan.shapes()))
-    )
+    size = shard_size(method, count, corners, _least_shards(plan))
     settings = {
         "recipe": plan.table(),
         "count": count,
         "method": method,
         "seed": seed,
         "shard_size": size,
+        **({} if tolerance is None else {"tolerance": tolerance}),
         **users.settings,
     }
 
     def job(shard: int) -> Job:
         rows = users.of(range(shard * size, min((shard + 1) * size, count)), plan.shard_scenario(shard, seed))
-        return partial(_label_shard, plan, method, seed, shard, rows)
+        return partial(_label_shard, plan, method, seed, tolerance, shard, rows)
 
     with claim(out, "dataset", settings) as folder:
-        warn_of_idle_among(corners, users.source, plan.ranges)
+        warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices])
         advise_on_scenarios(corners)
         made = fill_shards(folder, job, math.ceil(count / size), pool, progress)
         dataset = Dataset(folder)

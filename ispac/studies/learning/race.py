@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
-from ispac.optimize.direct.digital import fully_digital_bound, measure
+from ispac.optimize.direct.digital import bounded, measure
 from ispac.optimize.direct.restarts import restart
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.direct.stages import TOLERANCE
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.optimize.sensing.point import RANGE_BEAM
-from ispac.optimize.starts import unit_rows
+from ispac.optimize.starts import fixed_point_phases, unit_rows
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import Method
 
@@ -64,9 +64,9 @@ class _Stopwatch:
         self.since = time.perf_counter()
 
 
-def _race_direct(draws: Draws, phases: Tensor, bound: Tensor, seed: int, tolerance: float, scored: bool) -> Curves:
-    began, problem = time.perf_counter(), Problem.of(draws)
-    bound = torch.fmin(bound, fully_digital_bound(problem, tolerance))
+def _race_direct(draws: Draws, problem: Problem, phases: Tensor, seed: int, tolerance: float, scored: bool) -> Curves:
+    began = time.perf_counter()
+    bound, problem = bounded(problem, tolerance)
     bound_seconds, began = (time.perf_counter() - began) / len(draws), time.perf_counter()
     before = from_start(draws, problem, phases, bound, budget=0)
     solve_seconds = torch.full_like(bound, (time.perf_counter() - began) / len(draws))
@@ -91,7 +91,7 @@ def _race_direct(draws: Draws, phases: Tensor, bound: Tensor, seed: int, toleran
     )
 
 
-def _race_pdd_ao(draws: Draws, phases: Tensor, seed: int) -> Curves:
+def _race_pdd_ao(draws: Draws, problem: Problem, phases: Tensor, seed: int) -> Curves:
     from ispac.optimize.pdd.loop import MAX_ITERATIONS
     from ispac.optimize.pdd.solve import solve_pdd_ao
 
@@ -104,37 +104,30 @@ def _race_pdd_ao(draws: Draws, phases: Tensor, seed: int) -> Curves:
     return Curves(
         torch.column_stack([never, seconds, result.seconds]),
         torch.column_stack([never, counts, result.iterations]),
-        torch.column_stack([measure(Problem.of(draws), phases), best, result.cost]),
+        torch.column_stack([measure(problem, phases), best, result.cost]),
     )
 
 
 @torch.inference_mode()
 def race(
-    draws: Draws,
-    bound: Tensor,
-    make_start: Maker,
-    method: Method,
-    seed: int,
-    tolerance: float = TOLERANCE,
-    scored: bool = True,
+    draws: Draws, make_start: Maker, method: Method, seed: int, tolerance: float = TOLERANCE, scored: bool = True
 ) -> Curves:
-    """The time to make the start is included. The draws must not be proved infeasible.
+    """The time to set the problem up and to make the start is included. The draws must not be proved infeasible.
 
     Without ``scored``, the run is for its times alone.
     """
-    problem, began = Problem.of(draws), time.perf_counter()
+    began, problem = time.perf_counter(), Problem.of(draws)
     phases = make_start(problem)
     start_seconds = (time.perf_counter() - began) / len(draws)
     if method == "direct":
-        curves = _race_direct(draws, phases, bound, seed, tolerance, scored)
+        curves = _race_direct(draws, problem, phases, seed, tolerance, scored)
     else:
-        curves = _race_pdd_ao(draws, phases, seed)
+        curves = _race_pdd_ao(draws, problem, phases, seed)
     return replace(curves, seconds=curves.seconds + start_seconds)
 
 
 def race_in_turns(
     draws: Draws,
-    bound: Tensor,
     makers: Mapping[str, Maker],
     method: Method,
     seed: int,
@@ -148,12 +141,11 @@ def race_in_turns(
     """
     for make in makers.values():
         make(Problem.of(draws[:1]))
-    if method == "direct":
-        race(draws[:1], bound[:1], make, method, seed, WARM_UP_TOLERANCE)
+    race(draws[:1], fixed_point_phases, method, seed, WARM_UP_TOLERANCE)
     runs: dict[str, list[Curves]] = {name: [] for name in makers}
     for repeat in range(repeats):
         for name in list(makers)[:: (-1) ** repeat]:
-            runs[name].append(race(draws, bound, makers[name], method, seed, tolerance, scored=not repeat))
+            runs[name].append(race(draws, makers[name], method, seed, tolerance, scored=not repeat))
             tick()
     times = {name: torch.stack([run.seconds for run in each], 1) for name, each in runs.items()}
     return {name: (replace(runs[name][0], seconds=each.median(1).values), each) for name, each in times.items()}

@@ -26,7 +26,7 @@ class Runs(Batch):
 
     curves: Curves  # at the median times
     times: Tensor  # (B, repeats, S) the curves' seconds in every repeat
-    reference: Tensor  # the optimiser-only objective; infinite where it found no design
+    reference: Tensor  # the optimiser-only objective, of other runs than this; infinite where the label has no design
     bound: Tensor
     row: Tensor
 
@@ -91,27 +91,26 @@ def total_verdict(runs: dict[str, Runs]) -> dict[str, Any]:
     return {"best_unlearned": rival, **_range("speed_up", runs[rival].totals() / runs["learned"].totals())}
 
 
-def _speed_up(name: str, rival: Runs, learned: Runs, level: str, quantile: float) -> dict[str, float]:
-    pairs = [(rival, learned), *zip(rival.repeats(), learned.repeats(), strict=True)]
-    seconds = [[_per_draw(each)[f"seconds_to_{level}"] for each in pair] for pair in pairs]
-    row, *repeats = (statistics.ratio_of_quantiles(name, above, below, quantile) for above, below in seconds)
+def _speed_up(name: str, rival: list[np.ndarray], learned: list[np.ndarray], quantile: float) -> dict[str, float]:
+    """From each draw's seconds: the median ones, and then those of each repeat."""
+    row, *repeats = (statistics.ratio_of_quantiles(name, *pair, quantile) for pair in zip(rival, learned, strict=True))
     return _spanning(row, repeats)
 
 
 def learned_verdict(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
     """For each level, the learned start's lead over the fastest unlearned one, and when training has paid."""
     rivals, verdict = [name for name in UNLEARNED if name in runs], {}
-    values = {name: _per_draw(each) for name, each in runs.items()}
-    invested = model.training.get("label_seconds", math.nan) + model.training.get("train_seconds", math.nan)
+    values = {name: [_per_draw(each) for each in (run, *run.repeats())] for name, run in runs.items()}
     for level in LEVELS if rivals and "learned" in runs else ():
-        medians = {name: statistics.median(each[f"seconds_to_{level}"]) for name, each in values.items()}
+        seconds = {name: [one[f"seconds_to_{level}"] for one in each] for name, each in values.items()}
+        medians = {name: statistics.median(each[0]) for name, each in seconds.items()}
         rival = min(rivals, key=medians.__getitem__)
         saved = medians[rival] - medians["learned"]
         verdict[level] = {
             "best_unlearned": rival,
-            **_speed_up("speed_up", runs[rival], runs["learned"], level, 0.5),
-            **_speed_up("speed_up_p90", runs[rival], runs["learned"], level, 0.9),
-            "break_even_designs": invested / saved if 0 < saved < math.inf else math.inf,
+            **_speed_up("speed_up", seconds[rival], seconds["learned"], 0.5),
+            **_speed_up("speed_up_p90", seconds[rival], seconds["learned"], 0.9),
+            "break_even_designs": model.invested_seconds / saved if 0 < saved < math.inf else math.inf,
         }
     return verdict
 

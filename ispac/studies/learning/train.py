@@ -1,5 +1,6 @@
 """``train``: fit the warm-start network to a dataset."""
 
+import hashlib
 import logging
 import math
 import signal
@@ -24,12 +25,12 @@ from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import claim
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
 from ispac.learn.data import Batches, LabelData
-from ispac.learn.model import MODEL_FILE, RANGE_KEYS, Model, load_model, save_model
+from ispac.learn.model import MODEL_FILE, RANGE_KEYS, Model, load_model, model_path, require_learnable, save_model
 from ispac.learn.module import MONITOR, Loss, WarmStartModule
+from ispac.learn.network import Shape
 from ispac.studies.running.workers import one_thread
 
 LOG_FOLDER = "tensorboard"
-STEPS, HIDDEN = 16, 48
 
 
 @contextmanager
@@ -131,10 +132,12 @@ def train(
     devices: int | str = 1,
     strategy: str = "auto",
     progress: Progress | None = None,
+    init: PathLike | None = None,
 ) -> Path:
     """Train on the train rows, and return the file of the model that validated best.
 
     An interrupted run goes on when called again. A finished one goes on, to more ``epochs``, with ``resume``.
+    ``init`` is a model to begin from, or "shipped".
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     require_choice("loss", loss, get_args(Loss))
@@ -144,16 +147,27 @@ def train(
     if not (math.isfinite(learning_rate) and learning_rate > 0):
         raise InputError(f"the learning rate must be positive, not {learning_rate}")
     folder, recipe = require_folder(out), recipe_of(data)
+    for scenario in recipe.corners():
+        require_learnable(scenario, "so it cannot be trained on this dataset")
     if (folder / SUMMARY).exists() and not resume:
         raise InputError(f"{folder} already holds results; choose another --out, or pass --resume to train on")
     labels = LabelData(Batches(data, "train", batch_size), Batches(data, "validation", batch_size), seed)
     chosen = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
-    settings = {**chosen, "dataset": data.settings}
+    link = recipe.scenario.link
+    source = None if init is None else model_path(None if init == "shipped" else init, link)
+    first = source and load_model(source, link)
+    settings: dict[str, Any] = {**chosen, "dataset": data.settings}
+    settings |= {"init_sha256": hashlib.sha256(source.read_bytes()).hexdigest()} if source else {}
     training = {**settings, "epochs": epochs, "label_seconds": tally(data)["label_seconds"]}
+    training |= {"init_seconds": first.invested_seconds} if first else {}
 
     with _quiet_lightning(), one_thread(), torch.random.fork_rng([]):
+        # A run goes on with the shape that it began with.
+        shape = load_model(folder, link).network.shape if (folder / LAST_FILE).exists() else Shape.newest(link)
         torch.manual_seed(seed)
-        module = WarmStartModule(recipe.scenario.link, loss, learning_rate, STEPS, HIDDEN)
+        module = WarmStartModule(shape, loss, learning_rate)
+        if first:
+            module.network.adopt(first.network)
         keeper = KeepBest(folder, Model(module.network, {key: recipe.extent(key) for key in RANGE_KEYS}, training))
         trainer = _trainer(epochs, keeper, progress, **_hardware(accelerator, devices, strategy))
         with claim(folder, "training", settings):
@@ -165,16 +179,16 @@ def train(
                 warn(f"the run has had {done} epochs already, so --epochs {epochs} adds none")
                 training["epochs"] = epochs = done
                 trainer.fit_loop.max_epochs = done
-            shape = {"link": recipe.scenario.link, "epochs": epochs, "steps": STEPS, "hidden": HIDDEN}
+            size = {"link": link, "epochs": epochs, "steps": shape.steps, "hidden": shape.hidden}
             if progress:
                 progress(min(done, epochs), epochs)
             _fit(trainer, module, labels, last)
             state = read_checkpoint(last)["callbacks"][keeper.state_key]
             logger = TensorBoardLogger(folder, LOG_FOLDER, version="", default_hp_metric=False)
-            logger.log_hyperparams(chosen | shape, {f"best/{MONITOR.split('/')[1]}": state["best"]})
+            logger.log_hyperparams(chosen | size, {f"best/{MONITOR.split('/')[1]}": state["best"]})
             logger.finalize("success")
-            best = load_model(folder, recipe.scenario.link)
+            best = load_model(folder, link)
             training["train_seconds"] = state["seconds"]
             save_model(folder / MODEL_FILE, replace(best, training=training))
-            write_summary(folder, "train", training | shape | {key: state[key] for key in ("best_epoch", "metrics")})
+            write_summary(folder, "train", training | size | {key: state[key] for key in ("best_epoch", "metrics")})
     return folder / MODEL_FILE

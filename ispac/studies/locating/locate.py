@@ -106,10 +106,8 @@ def locate(
     require_unused(out, overwrite)
     given = None if design is None else _first_given(scenario, design)
     scenario = given[0].scenario if given else as_scenario(scenario)
-    estimator, actual = (
-        estimator_for(scenario, estimator, frames),
-        true_scenario(scenario, true_angle_deg, true_range_m, true_wavefront),
-    )
+    estimator = estimator_for(scenario, estimator, frames)
+    actual = true_scenario(scenario, true_angle_deg, true_range_m, true_wavefront)
     if sic != "perfect" and scenario.link == "downlink":
         raise InputError("--sic applies to the uplink only")
     if frames > 1 and (scenario.targets > 1 or method != "direct"):
@@ -150,7 +148,7 @@ def locate(
         summary |= {"sic": sic, "symbol_error_rate": rate, "symbol_error_rate_without_echo": plain}
 
     advise_on_scenarios([scenario])
-    advise_on_draws(doubts_of(possible, scored))
+    advise_on_draws(doubts_of(possible, chosen, scored))
     _advise(outcome, summary)
     warn_of_aliases(scenario, region, found)
     if not actual.has_region or sector_deg or range_m:

@@ -104,10 +104,8 @@ def given_users(
         raise InputError("give --channels or --positions, not both")
     if channels is not None:
         rows = open_channels(channels, scenario)
-        scenario, count = (
-            fit_scenario(scenario, rows.shape[1], "the channels"),
-            _count(count, rows.shape[0], "channels"),
-        )
+        scenario = fit_scenario(scenario, rows.shape[1], "the channels")
+        count = _count(count, rows.shape[0], "channels")
         return scenario, Users(count, rows, settings={"channels_sha256": _digest(rows, count, scenario)})
     if positions is not None:
         places = given_positions(positions)

@@ -1,0 +1,103 @@
+"""What the network is told of a problem: R unit rows, and numbers for each that no step changes.
+
+The users' rows come first. A point target adds its three. A region adds its L sensing rows, the most important
+first, and then the directions of its echo if the users hear that.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2, diagonal
+from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import ANGLE_BEAM, RANGE_BEAM, TARGET
+from ispac.optimize.starts import unit_rows
+
+USER, ECHO, RANGE, ANGLE, REGION = range(5)  # the kinds of row; a point's ECHO is the response a
+_POINT_KINDS = {TARGET: ECHO, RANGE_BEAM: RANGE, ANGLE_BEAM: ANGLE}
+UNHEARD = 1e3  # a ridge that takes its row out of an inverse
+# Where learning starts, for each kind: the log of the row's weight, and of its ridge in the sensing beams' inverse.
+# A user's ridge is relative to its noise, and a region's weights to each row's importance.
+PRIOR = {
+    "downlink": ((0, -1), (-7, -2), (0, -8), (-7, 0), (0.7, 0)),
+    "uplink": ((-1, 9), (-5, -2), (0, -4), (-6, 0), (0.7, 0)),
+}
+SLIGHT = 1e-5  # an importance or a share that is as good as none
+
+
+@dataclass(frozen=True)
+class Rows:
+    """In single precision. Tensors are (B, R) unless stated."""
+
+    unit: Tensor  # (B, R, N_a)
+    kind: Tensor  # (R,)
+    lead: int  # the row that the objective hangs on most: a point's range beam
+    lit: int  # the row that the features compare with the target: a point's response
+    log_min_sinr: Tensor  # zero but for the users
+    noise: Tensor  # over the row's power: a user's 1/SNR, or the same of an echo that the users hear
+    share: Tensor  # the part of the downlink's power that the row must get
+    prior: Tensor  # (B, R, 2)
+    features: Tensor  # (B, R, ·)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Rows":
+        (unit, snr), users, importance = unit_rows(problem), problem.users, problem.sensing.importance
+        if problem.is_point:
+            kinds, lead, lit = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
+            lighting = torch.zeros_like(importance).index_fill(1, unit.new_tensor(TARGET, dtype=torch.long), 1)
+            echo = lighting * problem.echo[:, None]
+        else:
+            echoes = problem.composite.echo_rows @ problem.rows[:, users:]
+            power, none = abs2(echoes).sum(-1), torch.zeros_like(importance)
+            unit = torch.cat([unit, echoes * power.clamp(min=1e-30).rsqrt()[..., None]], 1)
+            kinds, lead, lit = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
+            lighting = none + diagonal(problem.composite.lighting[:, 0]) if problem.link == "downlink" else none
+            importance, lighting = (torch.cat([part, 0 * power], 1) for part in (importance, lighting))
+            echo = torch.cat([none, power], 1)
+        kind = unit.new_tensor([USER] * users + kinds, dtype=torch.long)
+
+        def joined(of_users: Tensor | float, of_others: Tensor | float) -> Tensor:
+            return torch.cat([of_users + torch.zeros_like(snr), of_others + torch.zeros_like(echo)], 1).float()
+
+        noise = joined(1 / snr, 1 / echo if problem.link == "uplink" else UNHEARD).clamp(1e-5, UNHEARD)
+        share, log_importance = joined(0, problem.min_share * lighting), joined(0, importance.clamp(min=SLIGHT).log())
+        prior = noise.new_tensor(PRIOR[problem.link])[kind].repeat(len(unit), 1, 1)
+        prior[..., 0] += (kind == REGION) * log_importance
+        # Each feature is scaled to about ±1 on the paper's system. Their order is part of the weights' format.
+        columns: list[Tensor | float] = [
+            kind == ECHO,
+            (kind == RANGE) | (kind == REGION),
+            kind == ANGLE,
+            joined(problem.min_sinr.log() / 3 - 1, 0),
+            joined(snr.log().clamp(-5, 15) / 2 - 4, 0),
+            *(value.float()[:, None] for value in _point_features(problem)),
+            math.log(problem.subarray) - 1.5,
+            math.log(problem.rf_chains / (users + 1)) - 1,
+            problem.min_share,
+            kind == REGION,
+            log_importance / 4,
+            (share / SLIGHT + 1).log() / 6,
+            (kind != USER) * (UNHEARD / noise).log() / 10,
+            math.log(problem.sensing.size / 3),
+            1 / (1 + problem.rf_chains - users),
+            math.log(users + 1) - 1.5,
+        ]
+        features = torch.stack([torch.zeros_like(noise) + column for column in columns], -1)
+        share = share * (problem.link == "downlink")
+        levels = joined(problem.min_sinr.log(), 0), noise, share
+        return cls(unit.to(torch.complex64), kind, users + lead, users + lit, *levels, prior, features)
+
+    @property
+    def is_user(self) -> Tensor:
+        """(R,), as ones and zeros."""
+        return (self.kind == USER).float()
+
+
+def _point_features(problem: Problem) -> list[Tensor]:
+    """(B,) each: the angle's weight, what the other array tells, and the echo. A region has the last alone."""
+    echo = problem.echo.log().clamp(-5, 20) / 3 - 3
+    if not problem.is_point:
+        return [*[torch.zeros_like(echo)] * 3, echo]
+    return [problem.point.weights[:, 1].log() / 3 + 2, *problem.point.kappa.norm(dim=-1).clamp(max=3).unbind(-1), echo]
