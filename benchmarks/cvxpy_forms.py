@@ -4,6 +4,9 @@ import cvxpy as cp
 import numpy as np
 
 from ispac.optimize.pdd import conic
+from ispac.optimize.pdd.downlink import DigitalProgram, DownlinkBlocks
+from ispac.optimize.pdd.loop import Run
+from ispac.optimize.problem import Problem
 
 
 def _cone(problem):
@@ -12,8 +15,22 @@ def _cone(problem):
     return cone
 
 
-def reduced_digital(problem):
-    """The SDP with K + 1 blocks of size K + 3, compiled once. Returns a function that solves it for an E."""
+def compact_digital(draws, phases):
+    """pdd-ao's SDP, with K blocks of size K. Returns a function that gives it with one row's data."""
+    program = DigitalProgram(draws.scenario.users, draws.scenario.users + 3)
+    program.margin.value = 1.0
+
+    def loaded(row):
+        run = Run(draws[[row]], Problem.of(draws[[row]]), phases[row].numpy(), None, None, 0.0)
+        DownlinkBlocks(run, program, 1.0).load()
+        return program.exact
+
+    return loaded
+
+
+def reduced_digital(draws, phases):
+    """The same for the SDP with K + 1 blocks of size K + 3."""
+    problem = Problem.of(draws)
     users, size = problem.users, problem.rows.shape[1]
     blocks, cone = [cp.Variable(size**2) for _ in range(users + 1)], _cone(problem)
     heard, to_block, total = cp.Parameter((users, size**2)), cp.Parameter((9, size**2)), sum(blocks)
@@ -23,13 +40,13 @@ def reduced_digital(problem):
         constraints.append(heard[user] @ ((1 + 1 / sinr) * blocks[user] - total) >= 1)
     program = cp.Problem(cp.Minimize(cone.objective), constraints)
 
-    def solve(effective):
-        rows = np.linalg.qr(effective.conj().T)[1].conj().T
+    def loaded(row):
+        rows = np.linalg.qr(problem.effective(phases)[row].numpy().conj().T)[1].conj().T
         heard.value = conic.coordinates(rows[:users].conj()[:, :, None] * rows[:users, None])
         to_block.value = conic.congruence(rows[users:])
-        return program.solve(solver="CLARABEL", warm_start=False)
+        return program
 
-    return solve
+    return loaded
 
 
 def full_size_iteration(problem, phases):

@@ -1,36 +1,23 @@
-"""`direct` against one compiled cvxpy solve, and its growth with the batch and the array."""
+"""The time of a design by `direct`, and its growth with the batch and the array."""
 
 import json
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
-from common import LINKS, command, seconds
-from cvxpy_forms import reduced_digital
+from common import LINKS, command
 
 import ispac
-from ispac.optimize.problem import Problem
-from ispac.optimize.starts import fixed_point_phases
 
 BATCH = 256
-warnings.filterwarnings("ignore", "Solution may be inaccurate")
-
-solved = ispac.design(count=24)
-problem = Problem.of(solved.draws[solved.feasible])
-solve, effective = reduced_digital(problem), problem.effective(fixed_point_phases(problem)).numpy()
-baseline = np.median([seconds(lambda each=each: solve(each)) for each in effective])
-print(f"one compiled cvxpy solve of the reduced digital SDP: {1e3 * baseline:.1f} ms")
-compact = ispac.design(count=24, method="pdd-ao", start="fixed-point", refine=False)
-print(f"--method pdd-ao --no-refine, with its smaller SDP: {1e3 * compact.seconds.median():.1f} ms")
 
 for link in LINKS:
-    for sinr, start in ((10, "auto"), (10, "fixed-point"), (20, "auto")):
+    for sinr in (10, 20):
         scenario = ispac.Scenario(link=link, min_sinr_db=sinr)
-        single = np.median([float(ispac.design(scenario, start=start, seed=seed).seconds) for seed in range(9)])
-        each = {count: float(ispac.design(scenario, count=count, start=start).seconds.mean()) for count in (32, BATCH)}
-        batches = ", ".join(f"{1e3 * t:.1f} ms in {count} ({t / baseline:.2f} of cvxpy)" for count, t in each.items())
-        print(f"{link}, {sinr} dB, {start}: {1e3 * single:.0f} ms alone, {batches}", flush=True)
+        single = np.median([float(ispac.design(scenario, seed=seed).seconds) for seed in range(9)])
+        each = {count: float(ispac.design(scenario, count=count).seconds.mean()) for count in (32, BATCH)}
+        batches = ", ".join(f"{1e3 * t:.1f} ms in {count}" for count, t in each.items())
+        print(f"{link}, {sinr} dB: {1e3 * single:.0f} ms alone, {batches}", flush=True)
 
 for link in LINKS:
     first = None

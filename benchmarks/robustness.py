@@ -1,6 +1,6 @@
 """Both optimisers on 100 random scenarios, against the best of all runs: python benchmarks/robustness.py [DRAWS]
 
-`direct` gets 8 draws of each scenario from three starts, and `pdd-ao` the first DRAWS of them, by default 1.
+`direct` gets 8 draws of each scenario from three starts, and `pdd-ao` the first DRAWS of them, by default 2.
 """
 
 import sys
@@ -37,7 +37,7 @@ def scenario(seed):
     )
 
 
-slow_draws, ratios = int(sys.argv[1]) if sys.argv[1:] else 1, {"direct": [], "pdd-ao": []}
+slow_draws, ratios = int(sys.argv[1]) if sys.argv[1:] else 2, {"direct": [], "pdd-ao": []}
 for seed in range(SCENARIOS):
     settings = scenario(seed)
     own = ispac.design(settings, count=DRAWS, seed=seed)

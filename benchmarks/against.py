@@ -1,0 +1,58 @@
+"""This checkout against a git revision, in turns on one core: python benchmarks/against.py REVISION [direct|pdd-ao]"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+UPLINK = {"link": "uplink", "users": 8, "min_sinr_db": 18}
+CASES = {
+    "direct": [{"min_sinr_db": 20}, {"users": 8}, {"rf_chains": 4}, {"bs_power_dbm": 20}, UPLINK],
+    "pdd-ao": [{}, {"min_sinr_db": 20}],
+}
+# direct makes six batches of 32 designs, and pdd-ao one dataset of 12 labels.
+WORK = """
+import json, sys, tempfile, common, ispac
+method, scenario = sys.argv[1], ispac.Scenario(**json.loads(sys.argv[2]))
+ispac.design(scenario, method=method, refine=False)
+if method == "direct":
+    runs = [ispac.design(scenario, count=32, seed=seed) for seed in range(6)]
+    rows = [pair for run in runs for pair in zip(run.seconds.tolist(), run.cost.tolist())]
+else:
+    with tempfile.TemporaryDirectory() as folder:
+        shards = ispac.generate(scenario, count=12, out=folder)
+        rows = [pair for shard in shards for pair in zip(shard["seconds"].tolist(), shard["objective"].tolist())]
+print(json.dumps(rows))
+"""
+
+
+def run(tree, method, keys):
+    """The total seconds, and each draw's objective."""
+    paths = {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
+    line = [sys.executable, "-c", WORK, method, json.dumps(keys)]
+    printed = subprocess.run(line, cwd=tree, env=os.environ | paths, capture_output=True, check=True).stdout
+    seconds, objectives = np.array(json.loads(printed)).T
+    return seconds.sum(), np.nan_to_num(objectives, nan=np.inf, posinf=np.inf)
+
+
+with tempfile.TemporaryDirectory() as other:
+    archive = subprocess.run(["git", "archive", sys.argv[1]], cwd=ROOT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
+    for method in sys.argv[2:] or CASES:
+        speed_ups = []
+        for keys in CASES[method]:
+            (before, theirs), (now, ours) = (run(tree, method, keys) for tree in (other, ROOT))
+            ratios = ours[np.isfinite(theirs)] / theirs[np.isfinite(theirs)]
+            median, tail = np.quantile(ratios, (0.5, 0.95), method="higher")
+            speed_ups.append(before / now)
+            print(
+                f"{method} {keys}: {before / now:.2f} times as fast; ratio {median:.4f} (median), {tail:.4f} (95%); "
+                f"{np.isfinite(ours).sum()} solved against {len(ratios)}",
+                flush=True,
+            )
+        print(f"{method}: {np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")
