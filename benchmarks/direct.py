@@ -18,6 +18,11 @@ for link in LINKS:
         each = {count: float(ispac.design(scenario, count=count).seconds.mean()) for count in (32, BATCH)}
         batches = ", ".join(f"{1e3 * t:.1f} ms in {count}" for count, t in each.items())
         print(f"{link}, {sinr} dB: {1e3 * single:.0f} ms alone, {batches}", flush=True)
+        turns = {"auto": [], "fixed-point": []}
+        for start in [*turns] * 3:
+            turns[start].append(ispac.design(scenario, count=BATCH, start=start, tolerance=0.01).seconds.sum())
+        lead = np.median(np.divide(turns["fixed-point"], turns["auto"]))
+        print(f"  at a tolerance of 0.01, auto is {lead:.2f} times as fast as fixed-point", flush=True)
 
 for link in LINKS:
     first = None

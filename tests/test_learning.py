@@ -94,6 +94,17 @@ def test_auto_takes_the_start_that_measures_best(link):
     assert (costs.pop("auto") <= 1.003 * torch.stack(list(costs.values())).amin(0)).all()
 
 
+def test_auto_runs_the_network_only_where_it_pays():
+    region = {"target_spread_deg": 1, "users": 1}
+    cases = [
+        ({}, "learned"),
+        ({"link": "uplink"}, "fixed-point"),
+        (region, "fixed-point"),
+        (region | {"link": "uplink"}, "learned"),
+    ]
+    assert [ispac.design(keys, tolerance=0.1).start for keys, _ in cases] == [[start] for _, start in cases]
+
+
 def test_models_that_do_not_fit_are_refused(tmp_path):
     tensors, content = read_tensors(shipped_path("downlink"))
     cases = {

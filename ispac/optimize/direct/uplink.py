@@ -20,7 +20,7 @@ from ispac.physics.arrays import phasor
 from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
-STOP, EARLY_STOP = 0.1, 0.1
+STOP, EARLY_STOP = 0.1, 0.05
 ROUGH = 0.01
 NULL_STIFFNESS = 0.3
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified

@@ -97,12 +97,16 @@ def _best_start(names: tuple[str, ...], problem: Problem, model: Model | None, s
 def _auto_start(problem: Problem, model: Model | None, seed: int, descends: bool) -> tuple[Tensor, Tensor]:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
     region = isinstance(problem.sensing, TargetRegion)
-    if not (problem.has_subarrays and (problem.is_point or (region and not descends))):
-        return _best_start(("fixed-point",), problem, None, seed)
+    learned = ("learned",) if model and problem.has_subarrays and (problem.is_point or region) else ()
     if not descends:
-        return _best_start(("learned",) * bool(model) + LABEL_STARTS[: 1 if region else 2], problem, model, seed)
-    if problem.link == "downlink" or model is None:
-        return _best_start(("learned",) if model else ("fixed-point",), problem, model, seed)
+        return _best_start(
+            learned + LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)], problem, model, seed
+        )
+    # A region's descent is mostly for its digital part, unless the phases must keep its echo from the users.
+    if not learned or (region and not problem.composite.echo_rows.numel()):
+        return _best_start(("fixed-point",), problem, None, seed)
+    if problem.link == "downlink" or region:
+        return _best_start(learned, problem, model, seed)
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
     phases, codes = _best_start(("fixed-point",), problem, None, seed)
     rows = indices(~(measure(problem, phases) * analog_gain(problem) < POOR_START * problem.unit))
