@@ -11,9 +11,4 @@ ispac generate "data/$link-range.toml" --count 5120 --method direct --seed 1 --o
 ispac train "data/$link-range" --epochs 50 --out "runs/$link-1"
 ispac generate "data/$link-wide.toml" --count $rows --method direct --tolerance 0.05 --seed 1 --out "data/$link-wide"
 ispac train "data/$link-wide" --init "runs/$link-1" --epochs $epochs --batch-size 48 --out "runs/$link-2"
-last=runs/$link-2
-if [ "$link" = downlink ]; then
-    ispac train "data/$link-wide" --init "$last" --epochs 16 --batch-size 48 --learning-rate 0.002 --seed 1 --out "runs/$link-3"
-    last=runs/$link-3
-fi
-cp "$last/model.safetensors" "models/$link.safetensors"
+cp "runs/$link-2/model.safetensors" "models/$link.safetensors"
