@@ -15,29 +15,29 @@ CASES = {
     "direct": [{"min_sinr_db": 20}, {"users": 8}, {"rf_chains": 4}, {"bs_power_dbm": 20}, UPLINK],
     "pdd-ao": [{}, {"min_sinr_db": 20}],
 }
-# direct makes six batches of 32 designs, and pdd-ao one dataset of 12 labels.
+TURNS = 3
+# In each turn, direct makes four batches of 32 designs, and pdd-ao one dataset of 8 labels.
 WORK = """
 import json, sys, tempfile, common, ispac
-method, scenario = sys.argv[1], ispac.Scenario(**json.loads(sys.argv[2]))
+method, scenario, turn = sys.argv[1], ispac.Scenario(**json.loads(sys.argv[2])), int(sys.argv[3])
 ispac.design(scenario, method=method, refine=False)
 if method == "direct":
-    runs = [ispac.design(scenario, count=32, seed=seed) for seed in range(6)]
+    runs = [ispac.design(scenario, count=32, seed=4 * turn + batch) for batch in range(4)]
     rows = [pair for run in runs for pair in zip(run.seconds.tolist(), run.cost.tolist())]
 else:
     with tempfile.TemporaryDirectory() as folder:
-        shards = ispac.generate(scenario, count=12, out=folder)
+        shards = ispac.generate(scenario, count=8, seed=turn, out=folder)
         rows = [pair for shard in shards for pair in zip(shard["seconds"].tolist(), shard["objective"].tolist())]
 print(json.dumps(rows))
 """
 
 
-def run(tree, method, keys):
-    """The total seconds, and each draw's objective."""
+def run(tree, method, keys, turn):
+    """Each draw's seconds and objective."""
     paths = {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
-    line = [sys.executable, "-c", WORK, method, json.dumps(keys)]
+    line = [sys.executable, "-c", WORK, method, json.dumps(keys), str(turn)]
     printed = subprocess.run(line, cwd=tree, env=os.environ | paths, capture_output=True, check=True).stdout
-    seconds, objectives = np.array(json.loads(printed)).T
-    return seconds.sum(), np.nan_to_num(objectives, nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(np.array(json.loads(printed)).T, nan=np.inf, posinf=np.inf)
 
 
 with tempfile.TemporaryDirectory() as other:
@@ -46,12 +46,13 @@ with tempfile.TemporaryDirectory() as other:
     for method in sys.argv[2:] or CASES:
         speed_ups = []
         for keys in CASES[method]:
-            (before, theirs), (now, ours) = (run(tree, method, keys) for tree in (other, ROOT))
+            turns = [[run(tree, method, keys, turn) for tree in (other, ROOT)] for turn in range(TURNS)]
+            (before, theirs), (now, ours) = np.concatenate(turns, -1)
             ratios = ours[np.isfinite(theirs)] / theirs[np.isfinite(theirs)]
             median, tail = np.quantile(ratios, (0.5, 0.95), method="higher")
-            speed_ups.append(before / now)
+            speed_ups.append(before.sum() / now.sum())
             print(
-                f"{method} {keys}: {before / now:.2f} times as fast; ratio {median:.4f} (median), {tail:.4f} (95%); "
+                f"{method} {keys}: {speed_ups[-1]:.2f} times as fast; ratio {median:.4f} (median), {tail:.4f} (95%); "
                 f"{np.isfinite(ours).sum()} solved against {len(ratios)}",
                 flush=True,
             )
