@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct import downlink
+from ispac.optimize.direct import barrier, downlink
 from ispac.optimize.direct.digital import fully_digital_bound
 from ispac.optimize.direct.links import steps_for
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.problem import Problem
-from ispac.optimize.starts import random_phases
+from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve
 
@@ -159,6 +159,25 @@ def test_each_objective_wins_on_its_own_measure():
 def test_4096_antennas(link):
     result = ispac.design(ispac.Scenario(link=link, main_antennas=4096))
     assert result.status == ["converged"] and result.cost / result.bound < 10
+
+
+@pytest.mark.parametrize("chains", [4, 16])
+def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
+    problem = Problem.of(Draws.drawn(ispac.Scenario(rf_chains=chains, min_sinr_db=5), range(8), 0))
+    monkeypatch.setattr(downlink, "CENTRED", 1e-6)
+    point = downlink.settle(problem, fixed_point_phases(problem), 1e-3, torch.full_like(problem.unit, 4))
+    phases, (x, tau, _) = point.phases + 1e-3 * random_phases(problem, 1), downlink._unpack(point)
+    dual = downlink._dual(problem, phases, 4.0)[0]
+    centre = barrier.follow_path(dual, barrier.fit_power_price(dual, x, tau), 1e-6, tau).x
+    errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(problem, point, phases, dual), x)]
+    assert (errors[0] / errors[1]).median() < 0.05
+
+
+def test_a_bound_that_is_cut_short_is_above_its_ceiling():
+    problem = Problem.of(Draws.drawn(ispac.Scenario(min_sinr_db=15), range(16), 0))
+    exact = downlink.lower_bound(problem, phases := fixed_point_phases(problem))
+    short = downlink.lower_bound(problem, phases, ceiling=exact / 2)
+    assert ((exact / 2 <= short) & (short < exact))[exact.isfinite()].all() and exact.isfinite().sum() > 8
 
 
 def test_a_loose_tolerance_keeps_its_promise():

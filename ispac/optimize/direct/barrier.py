@@ -108,7 +108,7 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     bend = (by_terms[:, None, -COORDINATES:] @ dual.quadratic.flatten(2)).view(-1, *dual.quadratic.shape[2:])
     hessian[:, -SHAPE_VARIABLES:, -SHAPE_VARIABLES:] -= 2 * bend[:, 1:, 1:]
 
-    positive = 1 / x[:, : users + 2]
+    positive = x[:, : users + 2].reciprocal()
     counted = positive.clone()
     counted[:, 0] *= dual.degree + 1
     by_cap = dual.demand / (dual.cap[:, None] - dual.spent(x[:, None]))
@@ -168,30 +168,45 @@ def _solve(hessian: Tensor, sides: Tensor) -> Tensor:
     return size * torch.linalg.solve_ex(scaled, sides * size).result
 
 
+def predict(pair: Dual, x: Tensor, tau: Tensor, share: float) -> Tensor:
+    """The centre ``x`` moved along its tangent, which keeps the slacks to first order.
+
+    The first half of ``pair`` is the problem that ``x`` belongs to. The second is ``share`` of the way to the new one.
+    """
+    gradients, hessian = _derivatives(pair, _best_of(pair, x.repeat(2, 1)[:, None], tau.repeat(2)))
+    before, after = gradients.chunk(2)
+    step = _solve(hessian[: len(x)], (after - before)[..., None] / share)[..., 0].nan_to_num(0, 0, 0)
+    moved, prices, dual = x + step, slice(-SHAPE_VARIABLES), pair[: len(x)]
+    moved[:, prices] = x[:, prices] * (step / x)[:, prices].clamp(-1, 1).exp()
+    most = (dual.spent(x[:, None]) + dual.cap[:, None]) / 2
+    moved[:, 1:-SHAPE_VARIABLES] *= (most / dual.spent(moved[:, None])).clamp(max=1)
+    return moved
+
+
 def follow_path(
     dual: Dual, iterate: Iterate, tolerance: float, goal: float | Tensor, floor: Tensor | None = None
 ) -> Iterate:
     """Newton's method along the central path, until τ is at its goal and a step starts within ``tolerance``.
 
-    ``goal`` is each draw's τ, or one number for τ relative to the value. A draw whose barrier objective at
-    the goal falls under its ``floor`` is abandoned there.
+    ``goal`` is each draw's τ, or one number for τ relative to the value. A draw is abandoned where its value falls
+    under its ``floor``: the barrier objective at the goal in the first case, and the plain one in the second.
     """
     result, row = iterate, torch.arange(len(dual), device=iterate.x.device)
     reach, lift = iterate.x.new_tensor(CANDIDATES).unbind(1)
-    waited = torch.zeros_like(row)
+    waited, absolute = torch.zeros_like(row), isinstance(goal, Tensor)
+    cost = torch.nn.functional.pad(-dual.demand, (1, SHAPE_VARIABLES))
+    cost[:, 0] = 1
     for _ in range(MAX_STEPS):
         x, tau = iterate.x, iterate.tau
         by_barrier, hessian = _derivatives(dual, iterate)
-        cost = torch.nn.functional.pad(-dual.demand, (1, SHAPE_VARIABLES))
-        cost[:, 0] = 1
         sides = torch.stack([by_barrier - cost / tau[:, None], cost], -1)
         step, by_cost = _solve(hessian, sides).unbind(-1)
         off_path = (step * sides[..., 0]).sum(-1).abs().sqrt()
 
         last = goal[row] if isinstance(goal, Tensor) else goal * scale_of(dual, x)
-        above = tau > last * (1.0 if isinstance(goal, Tensor) else 1.5)
+        above = tau > last * (1.0 if absolute else 1.5)
         new = torch.where(above & (off_path < NEAR), torch.maximum(SHRINK * tau, last), tau)
-        step = (step + by_cost * (1 / tau - 1 / new)[:, None]).nan_to_num(0, 0, 0)
+        step = (step + by_cost * (tau.reciprocal() - new.reciprocal())[:, None]).nan_to_num(0, 0, 0)
         decrement = (step * (by_barrier - cost / new[:, None])).sum(-1, keepdim=True).abs().sqrt()
         candidates = x[:, None] + (reach / (1 + decrement)).clamp(max=1)[..., None] * step[:, None]
         candidates[..., 0] += lift * new[:, None] * decrement.clamp(max=1) ** 4
@@ -199,7 +214,7 @@ def follow_path(
 
         going = ((off_path > tolerance) | above) & off_path.isfinite()
         if floor is not None:
-            going &= dual.information(iterate.x) - last * iterate.barrier > floor[row]
+            going &= dual.information(iterate.x) - (last * iterate.barrier if absolute else 0) > floor[row]
         # Far from the path Newton creeps along the curved boundary. A heavier barrier pushes it off.
         waited = torch.where((new < tau) | (off_path < 0.5), 0, waited + 1)
         stuck = indices(going & (waited >= PATIENCE))
@@ -211,5 +226,5 @@ def follow_path(
             result, kept = result.put(row, iterate), indices(going)
             if not len(kept):
                 return result
-            dual, iterate, row, waited = dual[kept], iterate[kept], row[kept], waited[kept]
+            dual, iterate, row, waited, cost = dual[kept], iterate[kept], row[kept], waited[kept], cost[kept]
     return result.put(row, iterate)

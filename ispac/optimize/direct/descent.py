@@ -15,7 +15,8 @@ WINDOW = 10  # evaluations over which a row's gain is judged
 OPTIMISM = 4.0
 LOOSE = 1e-3  # under a tolerance above this, one small promise ends a descent; else it takes three in a row
 HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
-LARGEST_TURN = 1.5  # radians that one step may move a phase
+# Radians that one step may move a phase. Less where the digital part is solved for, which a long step makes dear.
+LARGEST_TURN, SOLVED_TURN = 1.5, 0.4
 
 
 def packed(phases: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -221,12 +222,12 @@ def descend(
     walk = _Walk(
         row, start, _Memory.empty(start.variables), torch.ones_like(start.value), torch.zeros_like(row), budget, past
     )
-    patience = 1 if tolerance > LOOSE else 3
+    patience, turn = 1 if tolerance > LOOSE else 3, SOLVED_TURN if problem.is_point else LARGEST_TURN
     best, groups = start, problem.index.unique(return_inverse=True)[1]
     leaders = None if rivals is None else torch.full_like(rivals, math.inf).scatter_reduce(0, groups, rivals, "amin")
     while len(walk):
         point, direction = walk.point, walk.memory.direction(walk.point)
-        reach = LARGEST_TURN / direction.abs().amax(-1).clamp(min=1e-300)
+        reach = turn / direction.abs().amax(-1).clamp(min=1e-300)
         promise, gain = -(direction * point.gradient).sum(-1), walk.past[:, 0] - point.value
         stalls = torch.where(promise > tolerance, 0, walk.stalls + 1)
         going = (stalls < patience) & (promise * walk.length > 1e-3 * tolerance) & (walk.left > 0) & (gain > tolerance)

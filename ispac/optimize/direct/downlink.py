@@ -21,12 +21,13 @@ HARD_PENALTY = 1e3
 # the tie in favour of the beam, whose echo an estimator can find.
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
-STOP, EARLY_STOP = 0.3, 0.06
+STOP, EARLY_STOP = 0.45, 0.06
 ROUGH = 0.0
 OUTGROWN = 1.6
 # While the constraints take under about LIGHT_LOAD of the power, the preconditioner is nearly the Hessian.
 CONDITIONING, LIGHT_LOAD = 2.6, 0.05
-CENTRED = 0.15  # the Newton decrement before a last step, which squares it
+NUDGE = 1e-5  # the share of a step over which the tangent is taken
+CENTRED = 0.3  # the Newton decrement before a last step, which squares it
 
 
 def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
@@ -75,6 +76,17 @@ def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
     return x, tau[:, 0], kept
 
 
+def _predicted(problem: Problem, point: Point, phases: Tensor, dual: Dual) -> Tensor:
+    """The dual variables of ``point``, carried to new ``phases``. They depend on EEᴴ alone, so that is what moves."""
+    x, tau, _ = _unpack(point)
+    old, new = problem.effective(point.phases), problem.effective(phases)
+    mixes = [torch.cat([math.sqrt(1 - share) * old, math.sqrt(share) * new], -1) for share in (0, NUDGE)]
+    twice = torch.arange(len(x), device=x.device).repeat(2)
+    rows = torch.linalg.qr(torch.cat(mixes).mH, mode="r").R.mH.resolve_conj()
+    moved = barrier.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
+    return moved
+
+
 def smoothing(problem: Problem) -> tuple[float, ...]:
     return (3e-4,)
 
@@ -104,7 +116,8 @@ def move(problem: Problem, point: Point, variables: Tensor) -> Point:
     if rescaled := bool(outgrown.any()):
         tau, floor = torch.where(outgrown, kept[:, 2] * information, tau), floor.masked_fill(outgrown, -math.inf)
         kept = torch.cat([torch.where(outgrown, information, scale)[:, None], kept[:, 1:]], 1)
-    start = barrier.fit_power_price(dual, x, tau, torch.where(point.feasible, expected, dual.information(x)))
+    expected = torch.where(point.feasible, expected, dual.information(x))
+    start = barrier.fit_power_price(dual, _predicted(problem, point, variables, dual), tau, expected)
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
     trial = _point(problem, variables, dual, basis, iterate, kept)
     if rescaled:
@@ -116,10 +129,14 @@ def move(problem: Problem, point: Point, variables: Tensor) -> Point:
     return trial
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Tensor:
-    """A proved bound (B,) on the objective of any digital design; NaN where there provably is none."""
+def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT, ceiling: Tensor | None = None) -> Tensor:
+    """A proved bound (B,) on the objective of any digital design; NaN where there provably is none.
+
+    Once it is above ``ceiling``, it is not tightened any further.
+    """
     dual, _ = _dual(problem, phases, HARD_PENALTY)
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy)
+    floor = torch.zeros_like(problem.unit) if ceiling is None else problem.unit / ceiling
+    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy, floor)
     information = torch.where(iterate.barrier.isfinite(), dual.information(iterate.x), math.inf)
     return torch.where(information < 0, math.nan, problem.unit / information)
 

@@ -12,7 +12,8 @@ The cap turns unmet constraints into a penalty, so the value is finite for any p
 the CRB from below, and one with a negative value proves that no digital design is feasible.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ SHAPE_VARIABLES = 7
 COORDINATES = SIZE**2  # of a Hermitian matrix on the sensing rows
 
 
+@cache
 def hermitian_basis(size: int, device: torch.device | None = None) -> Tensor:
     """An orthonormal basis (size², size, size) of the Hermitian matrices, with e₀e₀ᴴ first."""
     units = torch.eye(size**2, dtype=torch.complex128, device=device).view(size**2, size, size)
@@ -51,6 +53,14 @@ def _quadratic(problem: Problem) -> Tensor:
     return terms
 
 
+def _terms(rows: Tensor, users: int) -> Tensor:
+    served, target = rows[:, :users], rows[:, users:]
+    pairs = (target.conj()[:, :, None, :, None] * target[:, None, :, None, :]).flatten(1, 2).flatten(2)
+    by_target = (hermitian_basis(SIZE, rows.device).flatten(1) @ pairs).unflatten(-1, (rows.shape[-1], -1))
+    by_user = served.conj()[..., None] * served[..., None, :]
+    return torch.cat([identity(rows).expand(len(rows), 1, -1, -1), by_user, -by_target], 1)
+
+
 @dataclass(frozen=True)
 class Dual(Batch):
     """The data of the dual problem. Its variables are x = (μ, λ, ν, z)."""
@@ -64,13 +74,11 @@ class Dual(Batch):
 
     @classmethod
     def of(cls, problem: Problem, rows: Tensor, cap: Tensor) -> "Dual":
-        users, target = rows[:, : problem.users], rows[:, problem.users :]
-        pairs = (target.conj()[:, :, None, :, None] * target[:, None, :, None, :]).flatten(1, 2).flatten(2)
-        by_target = (hermitian_basis(SIZE, rows.device).flatten(1) @ pairs).unflatten(-1, (rows.shape[-1], -1))
-        by_user = users.conj()[..., None] * users[..., None, :]
-        terms = torch.cat([identity(rows).expand(len(rows), 1, -1, -1), by_user, -by_target], 1)
         demand = torch.nn.functional.pad(torch.ones_like(problem.min_sinr), (0, 1), value=problem.min_share)
-        return cls(rows, terms, _quadratic(problem), 1 + 1 / problem.min_sinr, demand, cap)
+        return cls(rows, _terms(rows, problem.users), _quadratic(problem), 1 + 1 / problem.min_sinr, demand, cap)
+
+    def with_rows(self, rows: Tensor) -> "Dual":
+        return replace(self, rows=rows, terms=_terms(rows, self.users))
 
     @property
     def users(self) -> int:

@@ -29,7 +29,9 @@ class Steps(Protocol):
 
 
 class SolvedSteps(Steps, Protocol):
-    def lower_bound(self, problem: Problem, phases: Tensor, accuracy: float = ...) -> Tensor: ...
+    def lower_bound(
+        self, problem: Problem, phases: Tensor, accuracy: float = ..., ceiling: Tensor | None = None
+    ) -> Tensor: ...
 
     def digital_design(self, draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design: ...
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from ispac.batch import chunks, indices
 from ispac.optimize.direct.descent import best_rivals
 from ispac.optimize.direct.digital import reached
-from ispac.optimize.direct.links import working_rows
+from ispac.optimize.direct.links import solved_steps, working_rows
 from ispac.optimize.direct.relaxation import hybrid_bound
-from ispac.optimize.direct.stages import MAX_ITERATIONS, first_point, refine, toward_full_probe
+from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result
 from ispac.optimize.starts import JITTER, analog_gain, fixed_point_phases, focus_phases, random_phases
@@ -26,7 +26,8 @@ MOST_SPARE = {"downlink": 8, "uplink": 3}  # chains that count so
 VERY_FAR = 2.0  # with few chains, such a draw gets every round
 ROUNDS, STARTS = 3, 6  # of random starts, and how many each round has
 WORTHWHILE = 0.02  # the least gain for which a new start is followed
-ALIKE = 0.1  # how far above the result the focus may start
+ALIKE = 1.08  # how far above the result the focus may start
+SCREENING = 1e-3  # the weight of the barrier under which that is judged
 
 
 def far_excess(problem: Problem) -> float:
@@ -51,15 +52,10 @@ def random_starts(problem: Problem, seed: int, first: int, count: int, optimise:
     return starts.unflatten(0, (-1, count))
 
 
-def _race(result: Result, problem: Problem, starts: Tensor, reach: float, tolerance: float) -> Result:
-    """The ``starts`` (B, S, phases) against each draw's result. Those more than ``reach`` above it do not descend."""
+def _race(result: Result, problem: Problem, starts: Tensor, tolerance: float) -> Result:
+    """The ``starts`` (B, S, phases) against each draw's result."""
     count, own = starts.shape[1], (result.cost / problem.unit).log()
     draw, starts = torch.arange(len(problem), device=own.device).repeat_interleave(count), starts.flatten(0, 1)
-    if reach < math.inf:
-        near = first_point(problem[draw], starts).level < own[draw] + reach
-        draw, starts = draw[near], starts[near]
-    if not len(draw):
-        return result
     point, left = refine(problem[draw], starts, tolerance=tolerance, rivals=own[draw] - WORTHWHILE)
     spent = result.iterations.index_add(0, draw, MAX_ITERATIONS - left)
     winners = indices(point.feasible & (point.level < own[draw]) & (point.level <= best_rivals(draw, point)))
@@ -87,13 +83,16 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
 
     if problem.is_point and len(rows := indices(above(NEAR) & result.feasible)):
         focus = focus_phases(problem[rows]) + JITTER / math.pi * random_phases(problem[rows], seed)
-        result = result.put(rows, _race(result[rows], problem[rows], focus[:, None], ALIKE, tolerance))
+        most = ALIKE * result.cost[rows]
+        alike = solved_steps(problem).lower_bound(problem[rows], focus, SCREENING, most) < most
+        if len(rows := rows[alike]):
+            result = result.put(rows, _race(result[rows], problem[rows], focus[alike, None], tolerance))
     wanted = above(far_excess(problem)) | ~result.feasible
     for round_ in range(ROUNDS):
         rows, before = indices(wanted), result.cost
         for some in (rows[part] for part in chunks(len(rows), max(1, working_rows(problem) // STARTS))):
             starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS, optimise=True)
-            result = result.put(some, _race(result[some], problem[some], starts, math.inf, tolerance))
+            result = result.put(some, _race(result[some], problem[some], starts, tolerance))
         wanted = (result.cost < (1 - WORTHWHILE) * before) & above(FAR) | (
             above(VERY_FAR) & (far_excess(problem) == FAR)
         )

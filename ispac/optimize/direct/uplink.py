@@ -190,7 +190,7 @@ def best_share(receiver: Receiver) -> Tensor:
     return _search(Receiver.objective, receiver, torch.where(high >= low, high, math.nan))
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0) -> Tensor:
+def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0, ceiling: Tensor | None = None) -> Tensor:
     """The exact objective (B,) of the best digital design; NaN where even the weakest allowed probe fails a user."""
     receiver = Receiver.of(problem, phases)
     return problem.unit * receiver.objective(best_share(receiver))[:, 0]
