@@ -19,9 +19,10 @@ from ispac.physics.arrays import analog_phases
 
 # A draw's excess is its objective over an estimate of the best hybrid one. Above NEAR it gets the target's focus as
 # a second start, if that is about as good at once. Above FAR it gets random starts. Optima abound only where few
-# chains are left beside the users', so FAR grows by a factor for each beyond two. All this was set on random
-# scenarios like those of benchmarks/robustness.py.
-NEAR, FAR, FAR_A_CHAIN = 1.05, 1.27, 1.1
+# chains are left beside the users', so FAR grows by a factor for each beyond two. An array with fewer antennas than
+# LARGE can beat the estimate, so its FAR is nearer to 1. All this was set on random scenarios like those of
+# benchmarks/robustness.py.
+NEAR, FAR, FAR_A_CHAIN, LARGE = 1.05, 1.27, 1.1, 64
 MOST_SPARE = {"downlink": 8, "uplink": 3}  # chains that count so
 VERY_FAR = 2.0  # with few chains, such a draw gets every round
 ROUNDS, STARTS = 3, 6  # of random starts, and how many each round has
@@ -30,8 +31,13 @@ ALIKE = 1.08  # how far above the result the focus may start
 SCREENING = 1e-3  # the weight of the barrier under which that is judged
 
 
+def _spare_chains(problem: Problem) -> int:
+    return min(max(problem.rf_chains - problem.users - 2, 0), MOST_SPARE[problem.link])
+
+
 def far_excess(problem: Problem) -> float:
-    return FAR * FAR_A_CHAIN ** min(max(problem.rf_chains - problem.users - 2, 0), MOST_SPARE[problem.link])
+    size = min(problem.rows.shape[-1] / LARGE, 1)
+    return (1 + (FAR - 1) * math.sqrt(size)) * FAR_A_CHAIN ** _spare_chains(problem)
 
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
@@ -93,7 +99,6 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
         for some in (rows[part] for part in chunks(len(rows), max(1, working_rows(problem) // STARTS))):
             starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS, optimise=True)
             result = result.put(some, _race(result[some], problem[some], starts, tolerance))
-        wanted = (result.cost < (1 - WORTHWHILE) * before) & above(FAR) | (
-            above(VERY_FAR) & (far_excess(problem) == FAR)
-        )
+        improved = result.cost < (1 - WORTHWHILE) * before
+        wanted = improved & above(FAR) | above(VERY_FAR) & (_spare_chains(problem) == 0)
     return result
