@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct import barrier, downlink
+from ispac.optimize.direct import barrier, downlink, uplink
 from ispac.optimize.direct.digital import fully_digital_bound
 from ispac.optimize.direct.links import steps_for
 from ispac.optimize.direct.solve import from_start
+from ispac.optimize.direct.stages import toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
@@ -199,3 +200,19 @@ def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
 def test_two_chains_for_two_users_take_few_iterations():
     result = ispac.design(HARD["two chains, two users"], count=4, seed=34)
     assert "budget" not in result.status and result.iterations.max() < 1500
+
+
+def test_a_start_on_a_saddle_is_left():
+    array = {"carrier_ghz": 60, "main_antennas": 16, "rf_chains": 8, "aperture_m": 0.0375, "assist_antennas": 8}
+    target = {"target_angle_deg": -60.8, "target_range_m": 22.6, "objective": "position"}
+    powers = {"min_sinr_db": 4.1, "bs_power_dbm": 20, "noise_dbm": -90}
+    result = ispac.design({"link": "uplink"} | array | target | powers, count=3, seed=365)
+    assert (result.cost < 1.03 * result.hybrid_bound).all()
+
+
+def test_nulls_follow_an_echo_that_is_76_db_over_the_noise():
+    array = {"main_antennas": 256, "rf_chains": 4, "spacing_wavelengths": 0.5, "assist_antennas": 8}
+    target = {"target_angle_deg": 44.9, "target_range_m": 3, "target_wavefront": "spherical", "objective": "position"}
+    problem = Problem.of(Draws.drawn(ispac.Scenario(link="uplink", noise_dbm=-90, **array, **target), range(6), 399))
+    phases = toward_full_probe(problem, random_phases(problem, 0), optimise=True)
+    assert (uplink.Receiver.of(problem, phases).largest_share() == 1).sum() >= 5

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks, indices
-from ispac.optimize.direct.descent import best_rivals
+from ispac.optimize.direct.descent import WINDOW, best_rivals
 from ispac.optimize.direct.digital import reached
 from ispac.optimize.direct.links import solved_steps, working_rows
 from ispac.optimize.direct.relaxation import hybrid_bound
@@ -38,6 +38,12 @@ def _spare_chains(problem: Problem) -> int:
 def far_excess(problem: Problem) -> float:
     size = min(problem.rows.shape[-1] / LARGE, 1)
     return (1 + (FAR - 1) * math.sqrt(size)) * FAR_A_CHAIN ** _spare_chains(problem)
+
+
+def _rugged(problem: Problem) -> bool:
+    """Whether poor optima lie even under the estimate, so that only a proof spares a draw its restarts."""
+    small = problem.rows.shape[-1] < LARGE
+    return problem.is_point and problem.rf_chains - problem.users < 2 and (problem.link == "uplink" or small)
 
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
@@ -87,18 +93,22 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
             & telling
         )
 
+    # The uplink's iteration can end on a saddle, where a descent stops at once.
+    saddle = (result.iterations < WINDOW) & (problem.link == "uplink") & problem.is_point
     if problem.is_point and len(rows := indices(above(NEAR) & result.feasible)):
         focus = focus_phases(problem[rows]) + JITTER / math.pi * random_phases(problem[rows], seed)
         most = ALIKE * result.cost[rows]
         alike = solved_steps(problem).lower_bound(problem[rows], focus, SCREENING, most) < most
         if len(rows := rows[alike]):
             result = result.put(rows, _race(result[rows], problem[rows], focus[alike, None], tolerance))
-    wanted = above(far_excess(problem)) | ~result.feasible
+    first, later = (0.0, 0.0) if _rugged(problem) else (far_excess(problem), FAR)
+    wanted = above(first) | above(NEAR) & saddle | ~result.feasible
     for round_ in range(ROUNDS):
         rows, before = indices(wanted), result.cost
         for some in (rows[part] for part in chunks(len(rows), max(1, working_rows(problem) // STARTS))):
             starts = random_starts(problem[some], seed, 1 + round_ * STARTS, STARTS, optimise=True)
             result = result.put(some, _race(result[some], problem[some], starts, tolerance))
         improved = result.cost < (1 - WORTHWHILE) * before
-        wanted = improved & above(FAR) | above(VERY_FAR) & (_spare_chains(problem) == 0)
+        wanted = improved & above(later) | above(VERY_FAR) & (_spare_chains(problem) == 0)
+        wanted |= above(0.0) & (problem.nulls_echo and round_ == 0)
     return result

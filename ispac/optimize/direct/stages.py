@@ -15,7 +15,7 @@ MAX_ITERATIONS = 1000
 PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
 EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
-ECHO_LEVELS = tuple(3 * 10.0**power for power in range(1, 9))  # over the noise
+ECHO_LEVELS = tuple(10 * 3.0**power for power in range(1, 17))  # over the noise; steps of 10 lose most nulls
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
