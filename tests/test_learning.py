@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
+from ispac.cli.printing.learning import print_evaluation
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
 from ispac.learn.network import Shape
@@ -103,6 +104,9 @@ def test_auto_runs_the_network_only_where_it_pays():
         (region | {"link": "uplink"}, "learned"),
     ]
     assert [ispac.design(keys, tolerance=0.1).start for keys, _ in cases] == [[start] for _, start in cases]
+    few, many = ({"link": "uplink", "users": users} for users in (4, 8))
+    assert "learned" not in ispac.design(few, count=128, tolerance=0.1).start
+    assert "learned" in ispac.design(many, count=32, tolerance=0.1).start
 
 
 def test_models_that_do_not_fit_are_refused(tmp_path):
@@ -237,6 +241,13 @@ def test_evaluation_by_pdd_ao(dataset):
     report = ispac.evaluate(dataset, method="pdd-ao", limit=1, outside=0, starts=["learned"])
     row = report["sets"]["test"]["starts"]["learned"]
     assert row["draws"] == 1 and 0 < row["seconds_to_5pct_median"] < row["seconds_median"]
+
+
+def test_a_percentile_that_a_start_never_reaches_prints_no_ratio(dataset, capsys):
+    report = ispac.evaluate(dataset, limit=2, outside=0, repeats=1, starts=["fixed-point", "learned"])
+    report["sets"]["test"]["learned"]["1pct"]["speed_up_p90"] = 0.0
+    print_evaluation(report)
+    assert "has no ratio" in capsys.readouterr().out.splitlines()[-1]
 
 
 def test_failures_count_against_a_start():

@@ -76,7 +76,10 @@ def print_evaluation(summary: Mapping[str, Any]) -> None:
             )
             lead, tail = (interval(verdict, name, ".2f") for name in ("speed_up", "speed_up_p90"))
             print(f"To {level[0]}%, learned is {lead} times as fast as {verdict['best_unlearned']}: {paid}")
-            print(f"    At the 90th percentile of the times it is {tail} times as fast.")
+            if 0 < verdict["speed_up_p90"] < math.inf:
+                print(f"    At the 90th percentile of the times it is {tail} times as fast.")
+            else:
+                print("    The 90th percentile has no ratio: one of them misses that level on over a tenth of the draws.")
 
 
 def _speed(row: Mapping[str, Any], level: str) -> list[str]:

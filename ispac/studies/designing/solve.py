@@ -29,7 +29,7 @@ LABEL_STARTS = ("fixed-point", "focus")  # among which `auto` chooses without a 
 LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}
 SHARD_BYTES = 2**27
 POOR_START = 1.2  # of an uplink start, over the best objective without users
-LEAST_FOR_NETWORK = 8  # poor starts, under which running it at all costs more than it saves
+LEAST_POOR, LEAST_POOR_SHARE = 8, 0.2  # of the starts; with fewer, the network costs more than it saves
 
 
 def require_solvable(scenario: Scenario, count: int, method: Method, refine: bool = True, **steps: str) -> None:
@@ -110,7 +110,7 @@ def _auto_start(problem: Problem, model: Model | None, seed: int, descends: bool
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
     phases, codes = _best_start(("fixed-point",), problem, None, seed)
     rows = indices(~(measure(problem, phases) * analog_gain(problem) < POOR_START * problem.unit))
-    if len(rows) >= LEAST_FOR_NETWORK:
+    if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(problem)):
         phases[rows], codes[rows] = _best_start(("learned",), problem[rows], model, seed)
     return phases, codes
 
