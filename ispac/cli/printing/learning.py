@@ -79,7 +79,7 @@ def print_evaluation(summary: Mapping[str, Any]) -> None:
             if 0 < verdict["speed_up_p90"] < math.inf:
                 print(f"    At the 90th percentile of the times it is {tail} times as fast.")
             else:
-                print("    The 90th percentile has no ratio: one of them misses that level on over a tenth of the draws.")
+                print("    The 90th percentile has no ratio: one of them misses that on over a tenth of the draws.")
 
 
 def _speed(row: Mapping[str, Any], level: str) -> list[str]:
