@@ -106,7 +106,8 @@ def test_doubtful_physics_gets_a_warning(run, setting, message):
 
 
 def test_sound_physics_gets_none(run):
-    assert run("design", "--set", "main_antennas=128", "--set", "min_target_share=0.1")[::2] == (0, "")
+    code, _, errors = run("design", "--set", "main_antennas=128", "--set", "min_target_share=0.1")
+    assert code == 0 and "warning" not in errors
 
 
 def test_results_are_not_overwritten_unasked(run):

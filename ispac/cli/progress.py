@@ -25,6 +25,7 @@ class _Display:
         self.bar = Bar(*columns, console=self.console, redirect_stdout=False)
         self.task = self.bar.add_task("", total=None)
         self.began, self.logged, self.skipped = time.monotonic(), 0.0, -1
+        self.working = False
 
     def show(self, note: str = "") -> None:
         self.shown, self.logged = True, time.monotonic()
@@ -39,7 +40,7 @@ class _Display:
             self.began, self.skipped = now, done
             if self.first_words:
                 print(self.first_words, file=sys.stderr)
-        self.text = f"{done}/{total} {self.unit}"
+        self.text, self.working = f"{done}/{total} {self.unit}", done < total
         if self.skipped < done < total:
             left = (now - self.began) * (total - done) / (done - self.skipped)
             self.text += f", about {timedelta(seconds=round(left))} left"
@@ -50,7 +51,7 @@ class _Display:
     def keep_showing(self, ended: threading.Event) -> None:
         """Also while one batch of draws takes long."""
         while not ended.wait(LOG_INTERVAL if self.shown else PATIENCE):
-            if self.text and time.monotonic() - self.logged > LOG_INTERVAL / 2:
+            if self.working and time.monotonic() - self.logged > LOG_INTERVAL / 2:
                 self.show(f" after {time.monotonic() - self.began:.0f} s")
 
 
