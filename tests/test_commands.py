@@ -105,9 +105,9 @@ def test_doubtful_physics_gets_a_warning(run, setting, message):
     assert code == 0 and message in errors and "warning" not in output
 
 
-def test_sound_physics_gets_none(run):
-    code, _, errors = run("design", "--set", "main_antennas=128", "--set", "min_target_share=0.1")
-    assert code == 0 and "warning" not in errors
+def test_sound_physics_gets_none(run, monkeypatch):
+    monkeypatch.setattr("ispac.cli.progress.PATIENCE", 600)  # or a slow machine would add a line of progress
+    assert run("design", "--set", "main_antennas=128", "--set", "min_target_share=0.1")[::2] == (0, "")
 
 
 def test_results_are_not_overwritten_unasked(run):
