@@ -16,8 +16,9 @@ def in_scratch(*arguments):
 if "help" in sys.argv:
     print(f"ispac --help: {min(command('--help')[0] for _ in range(5)):.2f} s")
 if "workers" in sys.argv:
-    one, two = (in_scratch("generate", "--count", 128, "--workers", workers)[0] for workers in (1, 2))
-    print(f"128 labels by pdd-ao: {one:.0f} s on one worker, {two:.0f} s on two, ratio {one / two:.2f}")
+    for count in (32, 128):
+        one, two = (in_scratch("generate", "--count", count, "--workers", workers)[0] for workers in (1, 2))
+        print(f"{count} labels by pdd-ao: {one:.0f} s on one worker, {two:.0f} s on two, ratio {one / two:.2f}")
 if "memory" in sys.argv:
     few, many = (in_scratch("generate", "--count", n, "--method", "direct", "--workers", 1) for n in (1000, 10_000))
     print(f"1,000 rows: {few[1]:.0f} MB, {few[0]:.0f} s; 10,000 rows: {many[1]:.0f} MB, {many[0]:.0f} s")
