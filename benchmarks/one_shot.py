@@ -9,7 +9,7 @@ import torch
 import ispac
 from ispac.learn.model import load_model
 from ispac.learn.network import WarmStartNetwork
-from ispac.studies.designing.solve import solve
+from ispac.studies.designing.solve import Solver
 
 HARD, NARROW = {"min_sinr_db": 20}, {"target_spread_deg": 2, "target_spread_m": 5}
 WIDE, CANCELLED = NARROW | {"target_spread_deg": 6}, {"cancel_echo": True}
@@ -27,10 +27,10 @@ print("median / 90th percentile of: learned, untrained, fixed-point")
 for keys in CASES[link]:
     slow = link == "uplink" and keys in (NARROW, WIDE, {"rf_chains": 4})
     first = ispac.design(keys | {"link": link}, count=32 if slow else 128, seed=11, start="fixed-point")
-    best = first.cost if slow else first.cost.minimum(solve(first.draws, start="learned", model=learned).cost)
+    best = first.cost if slow else first.cost.minimum(ispac.design(first.draws, start="learned").cost)
     draws, best, cells = first.draws[best.isfinite()], best[best.isfinite()], []
     for start, model in (("learned", learned), ("learned", untrained), ("fixed-point", None)):
-        ratios = solve(draws, start=start, model=model, refine=False).cost / best
+        ratios = replace(Solver.of(start=start, refine=False), model=model)(draws).cost / best
         cells.append(
             "{:.3f} / {:.3f}".format(*ratios.quantile(torch.tensor([0.5, 0.9]).double(), interpolation="higher"))
         )

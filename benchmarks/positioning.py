@@ -2,16 +2,15 @@
 
 import math
 
-import torch
 from common import LINKS, seconds
 
 import ispac
 from ispac.batch import abs2
 from ispac.physics.arrays import assist_response
 from ispac.positioning.echo import Frame
+from ispac.positioning.echoes import in_white_noise
 from ispac.positioning.estimators import two_stage
-from ispac.positioning.search import Region, grid_over
-from ispac.positioning.simulate import simulate_echo
+from ispac.positioning.search import grid_over
 
 OFF_CENTRE = {"true_angle_deg": 45.137, "true_range_m": 20.71, "sector_deg": (39, 57)}
 TRIALS = 200
@@ -43,9 +42,9 @@ for link, share, estimator in (
 
 for link in LINKS:
     scenario = ispac.Scenario(link=link, min_target_share=0.1)
-    result, region = ispac.design(scenario), Region.around(scenario, None, None)
-    echo, _ = simulate_echo(result.draws, result.design, scenario, TRIALS, "perfect", torch.Generator().manual_seed(0))
-    off_grid = seconds(lambda echo=echo, region=region: two_stage(echo, region), 5)
+    result = ispac.design(scenario)
+    echo, region = in_white_noise(echoes := ispac.simulate(None, result, trials=TRIALS))
+    off_grid = seconds(lambda echoes=echoes: two_stage(echoes), 5)
     # The estimates are finer than the root CRB, so a grid of the same resolution is at least this large.
     angle, distance = result.score.crb[0].diag().sqrt().tolist()
     steps = angle * math.cos(math.radians(scenario.target_angle_deg)), distance / scenario.target_range_m**2

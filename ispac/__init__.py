@@ -1,6 +1,6 @@
 """Near-field integrated sensing, positioning and communication.
 
-The names in ``__all__`` are the public interface; docs/library.md describes them. Each is imported on first
+The names in ``__all__`` are the public interface; docs/reference.md describes them. Each is imported on first
 use, so ``import ispac`` loads neither torch nor Lightning.
 """
 
@@ -14,32 +14,39 @@ if TYPE_CHECKING:
     from ispac.files.export import export
     from ispac.files.settings import load_scenario
     from ispac.optimize.result import Result
-    from ispac.physics.system import Design
+    from ispac.physics.system import Design, Draws
+    from ispac.positioning.echoes import Echoes
     from ispac.scenario import Scenario
     from ispac.studies.curves.figures import figures
     from ispac.studies.curves.sweep import sweep
     from ispac.studies.curves.tabulate import redraw
     from ispac.studies.demo import demo
-    from ispac.studies.designing.design import design
+    from ispac.studies.designing.blocks import beampattern, loss, response
+    from ispac.studies.designing.design import design, draw
     from ispac.studies.designing.report import plot
     from ispac.studies.designing.score import crb, score
     from ispac.studies.learning.evaluate import evaluate
     from ispac.studies.learning.generate import generate
     from ispac.studies.learning.train import train
     from ispac.studies.locating.estimate import estimate
-    from ispac.studies.locating.locate import locate
+    from ispac.studies.locating.locate import locate, simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
-    "ChannelFile", "Dataset", "Design", "InfeasibleError", "InputError", "IspacWarning", "Result", "Scenario",
-    "crb", "demo", "design", "estimate", "evaluate", "export", "figures", "generate", "load_channels",
-    "load_scenario", "locate", "plot", "redraw", "score", "sweep", "train",
+    "ChannelFile", "Dataset", "Design", "Draws", "Echoes", "InfeasibleError", "InputError", "IspacWarning", "Result",
+    "Scenario", "beampattern", "crb", "demo", "design", "draw", "estimate", "evaluate", "export", "figures", "generate",
+    "load_channels", "load_scenario", "locate", "loss", "plot", "redraw", "response", "score", "simulate", "sweep",
+    "train",
 ]  # fmt: skip
 
 _HOMES = {
     **dict.fromkeys(("InfeasibleError", "InputError", "IspacWarning"), "errors"),
     "Dataset": "files.dataset",
-    "Design": "physics.system",
+    **dict.fromkeys(("Design", "Draws"), "physics.system"),
+    "Echoes": "positioning.echoes",
+    **dict.fromkeys(("beampattern", "loss", "response"), "studies.designing.blocks"),
+    "draw": "studies.designing.design",
+    "simulate": "studies.locating.locate",
     "Result": "optimize.result",
     "Scenario": "scenario",
     "crb": "studies.designing.score",

@@ -1,6 +1,6 @@
 """Row selection for dataclasses whose tensors all have the draws on their first axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,23 +15,48 @@ class Batch:
     def _batched(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if isinstance(value, (Tensor, Batch))}
 
+    def _shared(self) -> Collection[str]:
+        """The tensors whose one row stands for all draws."""
+        return ()
+
     def __len__(self) -> int:
         first = next(value for value in vars(self).values() if isinstance(value, Tensor | Batch))
         return len(first)
 
     def __getitem__(self, rows: Tensor | slice | list[int]) -> Self:
         if isinstance(rows, Tensor) and rows.dtype == torch.long:
-            return self.merge(lambda tensor: tensor.index_select(0, rows))
-        return self.merge(lambda tensor: tensor[rows])
+            return self._rows(lambda tensor: tensor.index_select(0, rows))
+        return self._rows(lambda tensor: tensor[rows])
+
+    def _with(self, changes: dict[str, Any]) -> Self:
+        copy = object.__new__(type(self))  # several times as fast as dataclasses.replace, in the optimisers' loops
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+    def _rows(self, select: Callable[[Tensor], Tensor]) -> Self:
+        shared = self._shared()
+        return self._with(
+            {
+                name: value._rows(select) if isinstance(value, Batch) else select(value)
+                for name, value in self._batched().items()
+                if name not in shared
+            }
+        )
+
+    def _whole(self) -> dict[str, Any]:
+        fields = vars(self)
+        return fields | {name: fields[name].expand(len(self), *fields[name].shape[1:]) for name in self._shared()}
 
     def merge(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        """Apply ``function`` to each tensor together with its counterparts in ``others``."""
-        merged = object.__new__(type(self))  # several times as fast as dataclasses.replace, in the optimisers' loops
-        vars(merged).update(vars(self))
+        """Apply ``function`` to each tensor together with its counterparts in ``others``, which then have all rows."""
+        merged, fields = dict[str, Any](), [each._whole() for each in (self, *others)] if others else [vars(self)]
         for name, value in self._batched().items():
-            rest = [getattr(other, name) for other in others]
-            vars(merged)[name] = value.merge(function, *rest) if isinstance(value, Batch) else function(value, *rest)
-        return merged
+            first, *rest = (each[name] for each in fields)
+            if any(each is None for each in rest):  # an optional field is kept only if all have it
+                merged[name] = None
+            else:
+                merged[name] = first.merge(function, *rest) if isinstance(value, Batch) else function(first, *rest)
+        return self._with(merged)
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy whose ``rows`` (indices or a mask) are those of ``other``."""

@@ -3,6 +3,7 @@
 import difflib
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
@@ -28,14 +29,26 @@ def warn(message: str) -> None:
     warnings.warn(message, IspacWarning, stacklevel=3)
 
 
-def tell(message: str) -> None:
-    """What was read or chosen. The command line prints it, and programs get it from the logger "ispac"."""
-    logging.getLogger("ispac").info(message)
+def tell(message: str, opening: bool = False) -> None:
+    """What was read or chosen. The command line prints it, and programs get it from the logger "ispac".
+
+    The command line holds all other messages back until the ``opening`` one.
+    """
+    logging.getLogger("ispac").info(message, extra={"opening": opening})
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """The tail of a message about a misspelt ``word``."""
-    close = difflib.get_close_matches(word, known, n=1) or [name for name in known if word and word in name]
+    words = Counter(part for name in known for part in name.split("_"))
+
+    def likeness(name: str) -> tuple[float, float]:
+        """A word that few names have says more than one that many have."""
+        shared = set(name.split("_")) & set(word.split("_"))
+        return sum(1 / words[part] for part in shared), difflib.SequenceMatcher(None, word, name).ratio()
+
+    by_words = sorted((name for name in known if likeness(name)[0] >= 0.5), key=likeness, reverse=True)
+    close = difflib.get_close_matches(word, known, 1, 0.85) or by_words or difflib.get_close_matches(word, known, 1)
+    close = close or [name for name in known if word and word in name]
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 

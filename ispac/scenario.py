@@ -15,6 +15,11 @@ TARGET_KEYS = ("target_angle_deg", "target_range_m", "target_phase_deg")
 _FIRST_KEYS = 22
 _SPANS = ("user_range_m", "user_angle_deg")
 _SIZES = {"aperture_m", "spacing_wavelengths"}  # of which one sets the other
+_OUT_OF_RANGE = {  # by a key's name without its first word
+    "angle_deg": "; angles are measured from broadside, not from the array's axis, so 120° from the axis is ±30°",
+    "ghz": "; the unit is GHz, so 28e9 Hz is 28",
+    "target_share": "; it is a fraction, so 10% is 0.1",
+}
 
 Link = Literal["downlink", "uplink"]
 Wavefront = Literal["fresnel", "spherical", "planar"]
@@ -65,6 +70,8 @@ class Scenario(BaseModel):
     user_range_m: tuple[Range, Range] = (20.0, 30.0)
     user_angle_deg: tuple[UserAngle, UserAngle] = (-90.0, 90.0)
     path_loss: Literal["28ghz", "carrier"] = "28ghz"
+    goal: Literal["crb", "sum-rate", "min-rate", "power"] = "crb"
+    max_rcrb_m: float | None = Field(default=None, gt=0)
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -116,6 +123,10 @@ class Scenario(BaseModel):
             raise ValueError(
                 f"{listed} values, but each target needs one, and there may be 1 to {MOST_TARGETS} targets"
             )
+        if self.goal.endswith("rate") and not self.users:
+            raise ValueError(f'goal = "{self.goal}" needs users, and there are none')
+        if self.goal == "power" and not self.senses and (self.link == "uplink" or not self.users):
+            raise ValueError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
         if self.has_region:
             self._check_region()
         return self
@@ -185,6 +196,16 @@ class Scenario(BaseModel):
     @property
     def has_region(self) -> bool:
         return bool(self.target_spread_deg or self.target_spread_m)
+
+    @property
+    def cap(self) -> float | None:
+        """On the objective, for a goal other than the CRB."""
+        return None if self.goal == "crb" or self.max_rcrb_m is None else self.max_rcrb_m**2
+
+    @property
+    def senses(self) -> bool:
+        """Whether anything is asked for the target."""
+        return bool(self.goal == "crb" or self.cap or self.min_target_share)
 
     @property
     def hears_echo(self) -> bool:
@@ -261,4 +282,5 @@ def _explain(error: ValidationError) -> str:
     key = str(first["loc"][0])
     if first["type"] == "extra_forbidden":
         return f"unknown scenario key {key!r}; {suggestion(key, list(Scenario.model_fields))}"
-    return f"{key} = {first['input']!r} is not valid: {reason}"
+    hint = _OUT_OF_RANGE.get(key.split("_", 1)[1], "") if "_" in key and "_than" in first["type"] else ""
+    return f"{key} = {first['input']!r} is not valid: {reason}{hint}"

@@ -143,7 +143,7 @@ def test_no_refine_keeps_the_phases(link):
 def test_a_short_budget_is_reported_and_feasible(link):
     draws = Draws.drawn(small(link=link, min_sinr_db=-5), [0], 0)
     problem = Problem.of(draws)
-    result = from_start(draws, problem, random_phases(problem, 0), fully_digital_bound(problem), budget=1)
+    result = from_start(draws, problem, random_phases(problem, 0), fully_digital_bound(draws), budget=1)
     assert result.status == ["budget"]
     assert_designs_hold(result)
 

@@ -12,14 +12,17 @@ from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
-from ispac.cli.printing.learning import print_evaluation
+from ispac.cli.printing.evaluation import print_evaluation
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
 from ispac.learn.network import Shape
 from ispac.optimize.problem import Problem
-from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.starts import focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies import statistics
+from ispac.studies.designing import starts
+from ispac.studies.designing.solve import Solver
+from ispac.studies.learning import race
 from ispac.studies.learning.evaluate import references
 from ispac.studies.learning.race import Curves, race_in_turns
 
@@ -192,9 +195,9 @@ def test_no_start_is_measured_against_its_own_run():
 
 
 def test_labels_of_the_other_method_are_not_solved_again(dataset, monkeypatch):
-    monkeypatch.delattr(sys.modules[references.__module__], "solve")
+    monkeypatch.delattr(sys.modules[references.__module__], "_solved_apart")
     report = ispac.evaluate(dataset, method="pdd-ao", limit=1, outside=0, starts=["fixed-point"])
-    assert report["sets"]["test"]["starts"]["fixed-point"]["after_over_optimiser_median"] != 1
+    assert 0 < abs(report["sets"]["test"]["starts"]["fixed-point"]["after_over_optimiser_median"] - 1) < 0.05
 
 
 def test_label_loss_trains_on_two_processes(dataset, tmp_path):
@@ -211,28 +214,30 @@ def test_evaluation_uses_test_rows_only(dataset, trained, run):
     with open("report/draws.csv") as file:  # noqa: PTH123
         used = {int(row["row"]) for row in csv.DictReader(file) if row["set"] == "test"}
     assert used == {row for shard in dataset for row in shard["row"][shard["split"] == "test"]}
-    starts = summary("report")["sets"]["test"]["starts"]
-    assert starts["random"]["before_over_optimiser_median"] > 2 > starts["learned"]["before_over_optimiser_median"]
-    assert all(row["after_over_optimiser_median"] < 1.01 and row["draws"] == 8 for row in starts.values())
+    rows = summary("report")["sets"]["test"]["starts"]
+    assert rows["random"]["before_over_optimiser_median"] > 2 > rows["learned"]["before_over_optimiser_median"]
+    assert all(row["after_over_optimiser_median"] < 1.01 and row["draws"] == 8 for row in rows.values())
     assert "outside" in summary("report")["sets"]
     total, times = (
         summary("report")["sets"]["test"]["total"],
-        {name: row["total_seconds"] for name, row in starts.items()},
+        {name: row["total_seconds"] for name, row in rows.items()},
     )
     assert times[total["best_unlearned"]] == min(seconds for name, seconds in times.items() if name != "learned")
-    assert total["speed_up_low"] < total["speed_up"] < total["speed_up_high"] and "In total" in table
+    assert total["speed_up_low"] < total["speed_up"] < total["speed_up_high"]
+    assert "too small a sample" in table and "as fast" not in table and len(table.splitlines()) < 18
 
 
 def test_timings_take_turns_after_a_warm_up():
     result, calls = ispac.design(count=2, seed=3, refine=False), []
 
-    def maker(name):
-        return lambda problem: calls.append((name, len(problem))) or fixed_point_phases(problem)
+    def solver(name):
+        return Solver.of(
+            start=lambda draws: calls.append((name, len(draws))) or torch.zeros(len(draws), 64), tolerance=0.1
+        )
 
-    makers = {name: maker(name) for name in "ab"}
-    raced = race_in_turns(result.draws, makers, "direct", 0, 0.01, 3, lambda: None)
-    assert {name for name, size in calls[:-6] if size == 1} == {"a", "b"}
-    assert calls[-6:] == [(name, 2) for name in "abbaab"]
+    raced = race_in_turns(result.draws, {name: solver(name) for name in "ab"}, 0, 3)
+    assert {name for name, size in calls[:-12] if size == 1} == {"a", "b"}
+    assert calls[-12::2] == [(name, 2) for name in "abbaab"]
     curves, times = raced["a"]
     assert times.shape[:2] == (2, 3) and torch.equal(curves.seconds, times.median(1).values)
 
@@ -243,11 +248,46 @@ def test_evaluation_by_pdd_ao(dataset):
     assert row["draws"] == 1 and 0 < row["seconds_to_5pct_median"] < row["seconds_median"]
 
 
-def test_a_percentile_that_a_start_never_reaches_prints_no_ratio(dataset, capsys):
+def test_a_verdict_on_speed_needs_a_sample_that_carries_it(dataset, capsys):
     report = ispac.evaluate(dataset, limit=2, outside=0, repeats=1, starts=["fixed-point", "learned"])
-    report["sets"]["test"]["learned"]["1pct"]["speed_up_p90"] = 0.0
-    print_evaluation(report)
-    assert "has no ratio" in capsys.readouterr().out.splitlines()[-1]
+    total = report["sets"]["test"]["contenders"]["learned"]["total"]
+    for low, draws, words in (
+        (1.2, 2, "too small a sample"),
+        (0.9, 50, "within the timing noise"),
+        (1.2, 50, "as fast"),
+    ):
+        total |= {"speed_up": 1.3, "speed_up_low": low, "speed_up_high": 1.4}
+        report["sets"]["test"]["starts"]["fixed-point"]["draws"] = draws
+        print_evaluation(report | {"repeats": 3})
+        assert words in capsys.readouterr().out.splitlines()[1]
+
+
+def test_evaluate_times_the_calls_that_design_makes(dataset, monkeypatch):
+    calls, measure = [], starts.measure
+    monkeypatch.setattr(starts, "measure", lambda *arguments: calls.append(len(arguments[0])) or measure(*arguments))
+    ispac.evaluate(dataset, limit=4, outside=0, repeats=1, starts=["learned"])
+    assert sum(size for size in calls if size > 1) == 4  # the solve that decides on the fallback
+
+
+def test_a_stopped_evaluation_resumes(dataset, tmp_path, monkeypatch):
+    def stop(done, total):
+        if done > total / 2:
+            raise KeyboardInterrupt
+
+    options = {"limit": 2, "outside": 0, "repeats": 2, "starts": ["focus", "learned"], "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        ispac.evaluate(dataset, progress=stop, **options)
+    kept, raced, honest = len(list(tmp_path.rglob("*.npz"))), [], race.race
+    monkeypatch.setattr(race, "race", lambda *arguments, **keys: raced.append(1) or honest(*arguments, **keys))
+    ispac.evaluate(dataset, **options)
+    assert len(raced) < kept and not (tmp_path / "unfinished").exists() and summary(tmp_path)["repeats"] == 2
+
+
+def test_few_bit_labels_train_and_evaluate(tmp_path):
+    data = ispac.generate(small(phase_bits=3), count=10, method="direct", tolerance=0.05, out=tmp_path / "set")
+    model = ispac.train(data, epochs=1, init="shipped", out=tmp_path / "model")
+    row = ispac.evaluate(data, model, starts=["learned"], outside=0, repeats=1)["sets"]["test"]["starts"]["learned"]
+    assert 0.9 < row["after_over_optimiser_median"] < 1.1
 
 
 def test_failures_count_against_a_start():

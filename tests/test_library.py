@@ -16,13 +16,14 @@ from ispac.optimize.problem import Problem
 from ispac.physics.system import Draws
 
 STORED = ROOT / "tests" / "stored" / "v1"
+LATER = ["ChannelFile", "redraw", "Draws", "Echoes", "beampattern", "draw", "loss", "response", "simulate"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_public_names_and_arguments_are_pinned():
     """Programs rely on these. Additions go at the end of a list, and nothing is removed."""
     pinned = json.loads((STORED / "interface.json").read_text())
-    assert sorted(ispac.__all__) == sorted([*pinned, "ChannelFile", "redraw"])
+    assert sorted(ispac.__all__) == sorted([*pinned, *LATER])
     for name, arguments in pinned.items():
         item = getattr(ispac, name)
         assert arguments == (
@@ -99,3 +100,16 @@ def test_links_lead_somewhere(page):
 def test_every_scenario_key_is_documented():
     text = (ROOT / "docs" / "model.md").read_text()
     assert [key for key in ispac.Scenario.model_fields if f"`{key}`" not in text] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = re.findall(r"^::: ispac\.(?:\w+\.)*(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
+    assert set(ispac.__all__) <= set(listed)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_examples_are_short_and_use_only_public_names(script):
+    """.ci/check-install runs them from a wheel."""
+    text = script.read_text()
+    assert len(text.splitlines()) < 40 and set(re.findall(r"^(?:from|import) (\S+)", text, re.M)) == {"torch", "ispac"}
+    assert set(re.findall(r"\bispac\.(\w+)", text)) <= set(ispac.__all__) and not re.search(r"\._[a-z]", text)

@@ -1,19 +1,24 @@
 """Signals, batch systems and other people's machines."""
 
+import errno
 import os
 import signal
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from helpers import sets, small, summary, wait_for
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
+from ispac.batch import Batch
 from ispac.files.store import claim
 from ispac.learn.model import read_tensors, shipped_path
+from ispac.optimize.problem import Problem
 from ispac.studies.learning.train import _hardware
 from ispac.studies.running.workers import Workers
 
@@ -38,6 +43,36 @@ def test_ddp_trains_inside_a_slurm_job(dataset, tmp_path):
     command = train_command(dataset, tmp_path, "--epochs", "1", "--devices", "2", "--strategy", "ddp")
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | job)
     assert done.returncode == 0 and summary(tmp_path)["epochs"] == 1, done.stderr
+
+
+def test_a_single_task_of_a_slurm_job_logs(dataset, tmp_path):
+    job = {"SLURM_NTASKS": "4", "SLURM_PROCID": "1", "SLURM_JOB_NAME": "job"}
+    subprocess.run(
+        train_command(dataset, tmp_path, "--epochs", "1"), capture_output=True, env=os.environ | job, check=True
+    )
+    assert EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("train/crb_loss")
+
+
+def test_a_file_system_without_flock_still_locks(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "no flock")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with warnings.catch_warnings(action="ignore"), claim(tmp_path, "dataset", {}) as folder:
+        assert (folder / "manifest.json").exists()
+
+
+def tensors_in(batch):
+    for value in vars(batch).values():
+        yield from tensors_in(value) if isinstance(value, Batch) else [value] * isinstance(value, torch.Tensor)
+
+
+@pytest.mark.parametrize("keys", [{"target_spread_deg": 2}, {"target_angle_deg": [10, 40]}], ids=str)
+def test_tensors_that_draws_share_move_and_join(link, keys):
+    one, other = (Problem.of(ispac.draw(small(link=link, sensing_snr_db=snr, **keys), count=2)) for snr in (10, 10.1))
+    assert {tensor.device.type for tensor in tensors_in(one.to("meta"))} == {"meta"}
+    for joined, own in zip(tensors_in(Problem.join([one, other])[2:]), tensors_in(other), strict=True):
+        torch.testing.assert_close(joined, own.expand_as(joined))
 
 
 def test_a_float64_default_changes_nothing(dataset, tmp_path):
@@ -80,9 +115,10 @@ def test_windows_takes_61_workers(monkeypatch):
 def test_ctrl_c_inside_scs_stops_the_run(tmp_path):
     program = (
         "import scs, sys, ispac.cli; solve = scs.SCS.solve\n"
+        "from ispac.optimize.pdd import conic; conic.ATTEMPTS = [('SCS', {'eps': 1e-30, 'max_iters': 10**9}, 0)]\n"
         "scs.SCS.solve = lambda *a, **k: print('inside', flush=True) or solve(*a, **k)\nispac.cli.main(sys.argv[1:])"
     )
-    command = [sys.executable, "-c", program, "design", "--method", "pdd-ao", "--analog-step", "sdr", "--out", "a"]
+    command = [sys.executable, "-c", program, "design", "--method", "pdd-ao", "--out", "a"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, text=True) as process:
         assert process.stdout.readline() == "inside\n"
         with pytest.raises(subprocess.TimeoutExpired):
@@ -97,7 +133,7 @@ def test_running_out_of_memory_gets_one_message(run, monkeypatch, error):
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr("ispac.studies.designing.design.solve", fail)
+    monkeypatch.setattr("ispac.studies.designing.solve.Solver.__call__", fail)
     code, _, errors = run("design", *sets())
     assert code == 1 and "error: out of memory" in errors
 

@@ -48,6 +48,8 @@ OTHER = {
     "user_range_m": [10, 15],
     "user_angle_deg": [-30, 30],
     "path_loss": "carrier",
+    "goal": "sum-rate",
+    "max_rcrb_m": 5,
 }
 
 

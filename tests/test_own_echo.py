@@ -13,7 +13,6 @@ from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.fit import detection_threshold
 from ispac.positioning.peaks import search
 from ispac.positioning.search import Region
-from ispac.positioning.simulate import simulate_echo
 
 
 def test_an_echo_from_outside_the_sector_says_where_it_is(run):
@@ -60,12 +59,10 @@ def test_a_second_target_is_noticed():
 
 
 def test_two_stage_names_joint_where_it_falls_short():
-    result, stream = ispac.design(), torch.Generator().manual_seed(0)
-    echo, _ = simulate_echo(result.draws, result.design, result.draws.scenario, 20, "perfect", stream)
     with pytest.warns(ispac.IspacWarning, match="--estimator joint"):
-        ispac.estimate(None, echo.received, echo.mixing @ echo.waveform)
+        ispac.estimate(ispac.simulate(None, ispac.design(), trials=20))
     with pytest.warns(ispac.IspacWarning, match="--estimator joint"):
-        ispac.locate(trials=50)
+        ispac.locate({"min_target_share": 0.1}, trials=50, true_angle_deg=45.137, true_range_m=20.71)
 
 
 @pytest.mark.parametrize(("angle", "distance"), [(45, 2), (-20, 1.5), (60, 3)])

@@ -5,7 +5,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers import HARD, assert_designs_hold, reference, small
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
+from helpers import HARD, assert_designs_hold, reference, sets, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +19,7 @@ from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.pdd.solve import LOCAL_STEPS
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
-from ispac.optimize.starts import focus_phases, random_phases
+from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws
 
 VIOLATION, BEST = HISTORY_COLUMNS.index("violation"), HISTORY_COLUMNS.index("best_objective")
@@ -42,8 +43,17 @@ def first_phase_problem(run):
 
 
 @pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.02), ("64-20db", 1.05)])
-def test_reference_draw_without_help_from_direct(link, case, limit, monkeypatch):
-    monkeypatch.delattr(stages, "refine")
+def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkeypatch):
+    """Of direct's descent it borrows only the feasibility phase, which stops at the first feasible point."""
+    descend = stages.descend
+
+    def guarded(*arguments, until_feasible=False, **options):
+        assert until_feasible
+        return descend(*arguments, until_feasible=True, **options)
+
+    monkeypatch.setattr(stages, "descend", guarded)
+    with pytest.raises(AssertionError):
+        ispac.design(small(link=link))
     draws, known = reference(f"{link}-{case}")
     result = ispac.design(draws.scenario, draws.channels[4], method="pdd-ao", start="random")
     history = result.history[0]
@@ -144,6 +154,74 @@ def test_the_papers_own_steps_run_end_to_end(link):
     paper, default = (ispac.design(scenario, method="pdd-ao", start="random", **chosen) for chosen in (steps, {}))
     assert paper.cost < paper.history[0, 0, BEST] and paper.cost <= 1.1 * default.cost
     assert_designs_hold(paper)
+
+
+@pytest.mark.parametrize("keys", [{"min_sinr_db": 12}, {"min_target_share": 0.3}], ids=str)
+def test_the_relaxation_agrees_with_scs(link, keys):
+    draws = Draws.drawn(small(link=link, main_antennas=12, rf_chains=4, noise_dbm=-76, **keys), [0], 1)
+    run = new_run(draws, fixed_point_phases(Problem.of(draws)))
+    problem, goal = first_phase_problem(run)
+    relaxation = problem.relaxation(run.phases)
+    lifted = cp.Variable((12, 12), hermitian=True)  # written from the definition, without Relaxation.matrices
+
+    def power(one, other):
+        return cp.trace(one @ lifted @ other.conj().T)
+
+    block = [goal[i, j] - power(relaxation.target[i], relaxation.target[j]) for i in range(3) for j in range(3)]
+    margins = [
+        cp.real(power(signs[:, None] * rows, rows)) - 1
+        for signs, rows in zip(relaxation.signs, relaxation.forms, strict=True)
+    ]
+    cost = cp.sum_squares(cp.hstack(block)) - relaxation.rewards @ cp.hstack(margins)
+    reference = cp.Problem(cp.Minimize(cost), [lifted >> 0, cp.real(cp.diag(lifted)) == 1, cp.hstack(margins) >= 0])
+    reference.solve(solver="SCS", eps=1e-7, max_iters=200_000)
+    ours = relaxation.solve(goal, 1e-8)
+    assert relaxation.value(goal, ours) == pytest.approx(reference.value, rel=1e-4, abs=1e-5)
+    lifted.value = ours
+    assert np.allclose(ours.diagonal(), 1, atol=1e-5) and min(margin.value for margin in margins) > -1e-4
+    weights = np.exp(1j * run.phases)
+    assert np.linalg.eigvalsh(ours)[0] > -1e-9 and reference.value < relaxation.value(
+        goal, np.outer(weights, weights.conj())
+    )
+
+
+def test_the_papers_steps_leave_random_phases_at_a_high_sinr(link, monkeypatch):
+    monkeypatch.setattr("ispac.optimize.pdd.solve.RETRIES", 0)
+    steps = {"analog_step": "sdr"} | ({"digital_step": "sca"} if link == "uplink" else {})
+    scenario = small(link=link, main_antennas=24, min_sinr_db=15)
+    paper, best = ispac.design(scenario, method="pdd-ao", start="random", **steps), ispac.design(scenario).cost
+    assert paper.history[0, 0, BEST] > 1.5 * best and paper.cost < 1.05 * best
+
+
+def test_a_dataset_records_the_papers_steps(run):
+    steps = ("--analog-step", "sdr", "--digital-step", "sca")
+    code, output, _ = run(
+        "generate", *sets(link="uplink", main_antennas=8, rf_chains=4), *steps, "--count", 1, "--out", "a"
+    )
+    assert (
+        code == 0
+        and "analog step sdr, digital step sca" in output
+        and ispac.Dataset("a").settings["analog_step"] == "sdr"
+    )
+    assert (
+        "different settings"
+        in run("generate", *sets(link="uplink", main_antennas=8, rf_chains=4), "--count", 1, "--out", "a")[2]
+    )
+    assert "pdd-ao only" in run("generate", "--method", "direct", *steps, "--count", 1)[2]
+
+
+def test_a_bug_of_ours_is_not_a_failed_draw(monkeypatch):
+    monkeypatch.setattr(conic, "psd_factor", lambda matrix: matrix.misspelt)
+    with pytest.raises(AttributeError, match="misspelt"):
+        ispac.design(small(), method="pdd-ao")
+
+
+def test_a_panic_of_the_solver_is_one(monkeypatch):
+    def panic(*_):
+        raise type("PanicException", (BaseException,), {})()
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", panic)
+    assert ispac.design(small(), method="pdd-ao").status == ["failed"]
 
 
 def sabotage(monkeypatch, fault, when):

@@ -1,6 +1,7 @@
 """Designs for a region, and locating over several frames."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
+from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.physics.score import sinr
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve
 
@@ -46,6 +49,26 @@ def test_a_tiny_region_is_a_point(link):
     point, region = (ispac.design(small(link=link, min_target_share=0.1, target_spread_deg=s)) for s in (0, 1e-4))
     assert float(region.cost / point.cost) == pytest.approx(1, abs=0.01)
     assert float(region.bound / point.bound) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"target_spread_deg": 0.01}, {"target_spread_m": 0.05, "min_target_share": 0.003}], ids=str
+)
+def test_the_bound_of_a_narrow_region_tends_to_the_points(keys):
+    point = {"min_target_share": keys.get("min_target_share", 0)}
+    ratio = fully_digital_bound(ispac.draw(keys, count=4)) / fully_digital_bound(ispac.draw(point, count=4))
+    assert ((ratio - 1).abs() < 2e-3).all()
+
+
+def test_the_worst_sinr_is_found_between_the_nodes():
+    """A close, loud target has peaks of its echo between any fixed nodes, in range too."""
+    keys = {"link": "uplink", "target_spread_deg": 2, "target_spread_m": 2, "target_range_m": 6, "bs_power_dbm": 40}
+    result = ispac.design(keys, count=2, seed=3, tolerance=0.02)
+    places = torch.cartesian_prod(torch.linspace(43, 47, 201).deg2rad(), torch.linspace(4, 8, 61)).double()
+    for row in range(2):
+        each = replace(result.draws[[row] * len(places)], angle=places[:, 0], distance=places[:, 1], spread=0 * places)
+        least = sinr(each, result.design[[row]]).amin(0)
+        assert (least >= 0.998 * result.score.worst_sinr[row]).all() and (least >= 9.98).all()
 
 
 @pytest.fixture(scope="module")
@@ -129,14 +152,18 @@ def test_impossible_regions(keys, message):
 def test_three_frames_come_near_the_informed_bound(link):
     found = ispac.locate({"link": link, "cancel_echo": link == "uplink", **WIDE}, frames=3, trials=40).summary
     first, *_, last = found["frames"]
-    assert max(first["ratio_range_m"], first["ratio_angle_rad"]) < 1.25 and last["range_error_over_informed"] < 1.45
+    # An estimator that is handed the truth would fail the lower limits.
+    assert all(0.7 < row[f"ratio_{axis}"] < 1.3 for row in (first, last) for axis in ("range_m", "angle_rad"))
+    assert (
+        max(first["ratio_range_m"], first["ratio_angle_rad"]) < 1.25 and 0.8 < last["range_error_over_informed"] < 1.45
+    )
     assert all(row["served_share"] == row["covered_share"] == 1 and not row["outlier_share"] for row in found["frames"])
     assert last["spread_m"] < 0.3 and last["spread_rad"] < 1e-3
 
 
 def test_a_weak_echo_leaves_the_region_wide():
     frames = ispac.locate(small(sensing_snr_db=-50, **SPREAD), frames=2, trials=4).summary["frames"]
-    assert frames[1]["spread_m"] > 3.9 and frames[1]["covered_share"] == 1
+    assert frames[1]["spread_m"] > 3.9 and frames[1]["covered_share"] == 1 and frames[1]["rmse_range_m"] > 0.5
 
 
 def test_cancel_echo_is_a_receiver():

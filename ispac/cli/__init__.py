@@ -6,7 +6,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
@@ -60,37 +60,58 @@ def _failure(error: Exception) -> tuple[int, str]:
     raise error
 
 
+class _Messages(logging.Handler):
+    """Prints each note and warning once. They wait for the opening line, which states the system."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shown, self.waiting, self.opened = set[str](), list[tuple[str, TextIO]](), False
+
+    def _add(self, text: str, stream: TextIO) -> None:
+        if text not in self.shown:
+            self.shown.add(text)
+            self.waiting.append((text, stream))
+        if self.opened:
+            self.flush()
+
+    def flush(self) -> None:
+        while self.waiting:
+            text, stream = self.waiting.pop(0)
+            print(text, file=stream, flush=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "opening", False):
+            print(record.getMessage(), flush=True)
+            self.opened = True
+            self.flush()
+        else:
+            self._add(record.getMessage(), sys.stdout)
+
+    def warn(self, message: Any, *_: Any, **__: Any) -> None:
+        self._add(f"warning: {message}", sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    shown = set()
-
-    def is_new(message: Any) -> bool:
-        text = message.getMessage() if isinstance(message, logging.LogRecord) else str(message)
-        new = text not in shown
-        shown.add(text)
-        return new
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if is_new(message):
-            print(f"warning: {message}", file=sys.stderr)
-
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    logger, printer = logging.getLogger("ispac"), logging.StreamHandler(sys.stdout)
-    level, printer.filters = logger.level, [is_new]
+    logger, printer = logging.getLogger("ispac"), _Messages()
+    level = logger.level
     # As an exception, SIGTERM lets a command clean up and stop its workers.
     terminate = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         logger.setLevel(logging.INFO)
         logger.addHandler(printer)
         with warnings.catch_warnings():
-            warnings.showwarning = show
+            warnings.showwarning = printer.warn
             app(arguments, prog_name="ispac")
     except (InputError, OSError, MemoryError, RuntimeError) as error:
+        printer.flush()
         code, message = _failure(error)
         print(f"error: {message}", file=sys.stderr)
         sys.exit(code)
     finally:
+        printer.flush()
         signal.signal(signal.SIGTERM, terminate)
         logger.removeHandler(printer)
         logger.setLevel(level)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ispac
+from ispac.cli import code
 from ispac.cli import options as o
 from ispac.errors import InfeasibleError, warn
 
@@ -23,15 +24,17 @@ def sweep(
     method: o.MethodName = "direct",
     start: o.StartName = "auto",
     model: o.ModelPath = None,
+    network: o.Network = None,
     no_refine: o.NoRefine = False,
     tolerance: o.Tolerance = None,
-    estimator: Annotated[str | None, Option(metavar="two-stage|joint", help="Add its RMSE beside the bound.")] = None,
+    estimator: o.EstimatorName = None,
     trials: Annotated[int | None, Option(help="Echoes for each draw's RMSE. [default: 50]")] = None,
     channels: o.Channels = None,
     variable: o.Variable = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
+    group: o.Group = False,
     positions: o.Positions = None,
     coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
@@ -54,23 +57,28 @@ def sweep(
     given = {
         "together": groups or None,
         "model": model,
+        "network": network,
         "estimator": estimator,
         "trials": trials,
         "tolerance": tolerance,
         "start": None if start == "auto" else start,
     }
-    given |= {"channels": o.channel_file(channels, variable, axes, convention, parts), "positions": positions}
+    given |= {"channels": o.channel_file(channels, variable, axes, convention, parts, group), "positions": positions}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     chosen |= {"refine": False} if no_refine else {}
-    folder = o.resumable_folder(out, "runs/sweep", settings, varied, count or COUNT, method, seed, *chosen.items())
+    named = settings, dict(varied), count or COUNT, method, seed, *chosen.items(), *["group"] * group
+    chosen.pop("network", None)
+    chosen |= code.start_options(start, network, model, seed)
+    chosen |= {"method": code.named("method", method), "estimator": code.named("estimator", estimator)}
+    varied |= {key: [code.named(key, value) for value in varied[key]] for key in varied.keys() & RUN_KEYS}
+    if network and "start" in varied:
+        varied["start"].append(chosen.pop("start"))
+    functions = [*chosen.values(), *(value for values in varied.values() for value in values)]
+    folder = o.resumable_folder(out, "runs/sweep", *named, functions=functions)
     from ispac.cli.printing.designs import print_sweep
     from ispac.cli.progress import progress_bar
 
-    chosen |= {
-        "method": method,
-        "positions": o.positions(positions, coordinates),
-        **o.worker_options(workers, scheduler),
-    }
+    chosen |= {"positions": o.positions(positions, coordinates), **o.worker_options(workers, scheduler)}
     with progress_bar("shards", resumes=True) as progress:
         table = ispac.sweep(settings, vary=varied, count=count, seed=seed, out=folder, progress=progress, **chosen)
     print_sweep(table, list(varied))
@@ -82,10 +90,16 @@ def sweep(
 def redraw(
     sweep: Annotated[Path, Argument(help="The folder of a finished sweep.")],
     across: Annotated[str | None, Option(metavar="KEY", help="The varied key on the x axis.")] = None,
-    panels: Annotated[str, Option(metavar="A,B,...", help="The panels to draw.")] = "range,angle,feasible",
+    panels: Annotated[
+        str | None, Option(metavar="A,B,...", help="range, angle, rate, min-rate, power, feasible.")
+    ] = None,
 ) -> None:
     """Draw a sweep again, without solving."""
-    print(ispac.redraw(sweep, across=across, panels=[name.strip() for name in panels.split(",")]))
+    print(
+        ispac.redraw(
+            sweep, across=across, panels=None if panels is None else [name.strip() for name in panels.split(",")]
+        )
+    )
 
 
 def figures(

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ispac
+from ispac.cli import code
 from ispac.cli import options as o
 from ispac.errors import InfeasibleError
 
@@ -18,35 +19,37 @@ def design(
     method: o.MethodName = "direct",
     start: o.StartName = "auto",
     model: o.ModelPath = None,
+    network: o.Network = None,
     no_refine: o.NoRefine = False,
     tolerance: o.Tolerance = None,
-    analog_step: Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's F step.")] = None,
-    digital_step: Annotated[str | None, Option(metavar="exact|sca", help="pdd-ao's uplink digital step.")] = None,
+    analog_step: o.AnalogStep = None,
+    digital_step: o.DigitalStep = None,
     variable: o.Variable = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
+    group: o.Group = False,
     coordinates: o.Coordinates = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Find the design with the lowest CRB."""
+    """Find the design with the lowest CRB, or the best one for another goal."""
     settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
     from ispac.cli.printing.designs import print_result
     from ispac.cli.progress import progress_bar
     from ispac.studies.designing.advice import remedy
     from ispac.studies.running.workers import one_thread
 
-    names: dict[str, Any] = {"method": method, "start": start, "analog_step": analog_step, "digital_step": digital_step}
+    names = {"method": code.named("method", method), "analog_step": analog_step, "digital_step": digital_step}
+    names |= code.start_options(start, network, model, seed)
     with one_thread(), progress_bar("draws", quick=True) as progress:
         result = ispac.design(
             settings,
-            o.channel_file(channels, variable, axes, convention, parts),
+            o.channel_file(channels, variable, axes, convention, parts, group),
             count=count,
             positions=o.positions(positions, coordinates),
-            model=model,
             refine=not no_refine,
             seed=seed,
             out=folder,
@@ -67,8 +70,9 @@ def score(
     channels: o.Channels = None,
     variable: o.Roles = None,
     axes: o.Axes = None,
-    convention: o.Convention = "transpose",
+    convention: o.FullConvention = "transpose",
     parts: o.Parts = None,
+    group: o.Group = False,
     sets: o.Sets = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
@@ -82,10 +86,11 @@ def score(
     from ispac.files.designs import name_for, open_design
 
     given = None
-    if channels or axes or parts or convention != "transpose":
+    if channels or axes or parts or group:
         name = roles.get("channels") if channels else name_for(open_design(design), "channels", roles)
-        given = o.channel_file(channels or open_design(design).path, name, axes, convention, parts)
-    print_score(ispac.score(settings, design, given, variables=roles, out=folder, overwrite=overwrite))
+        given = o.channel_file(channels or open_design(design).path, name, axes, "transpose", parts, group)
+    read: dict[str, Any] = {"variables": roles, "convention": convention}
+    print_score(ispac.score(settings, design, given, out=folder, overwrite=overwrite, **read))
     print(f"Results are in {folder}")
 
 

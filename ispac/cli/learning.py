@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ispac
+from ispac.cli import code
 from ispac.cli import options as o
 from ispac.errors import InfeasibleError
 
@@ -15,11 +16,14 @@ def generate(
     count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
     method: o.MethodName = "pdd-ao",
     tolerance: o.Tolerance = None,
+    analog_step: o.AnalogStep = None,
+    digital_step: o.DigitalStep = None,
     channels: o.Channels = None,
     variable: o.Variable = None,
     axes: o.Axes = None,
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
+    group: o.Group = False,
     positions: o.Positions = None,
     coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
@@ -32,14 +36,20 @@ def generate(
     from ispac.files.settings import load_recipe, parse_overrides
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
-    file = o.channel_file(channels, variable, axes, convention, parts)
-    given = filter(None, (file, positions, tolerance))
-    folder = o.resumable_folder(out, f"data/{recipe.scenario.link}", recipe.table(), count, method, seed, *given)
+    file = o.channel_file(channels, variable, axes, convention, parts, group)
+    given = filter(None, (file, positions, tolerance, analog_step, digital_step, group))
+    labeller, prefix = code.named("method", method), f"data/{recipe.scenario.link}"
+    folder = o.resumable_folder(out, prefix, recipe.table(), count, method, seed, *given, functions=[labeller])
     from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
 
-    chosen: dict[str, Any] = {"method": method, "tolerance": tolerance, **o.worker_options(workers, scheduler)}
-    chosen |= {"channels": file, "positions": o.positions(positions, coordinates)}
+    chosen: dict[str, Any] = {"method": labeller, "tolerance": tolerance, **o.worker_options(workers, scheduler)}
+    chosen |= {
+        "analog_step": analog_step,
+        "digital_step": digital_step,
+        "channels": file,
+        "positions": o.positions(positions, coordinates),
+    }
     with progress_bar("shards", resumes=True) as progress:
         dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
     if not print_dataset(dataset):
@@ -54,15 +64,16 @@ def train(
     learning_rate: Annotated[float, Option(help="Adam's peak rate.")] = 3e-3,
     resume: Annotated[bool, Option("--resume", help="Train a finished run on, to --epochs.")] = False,
     init: Annotated[str | None, Option(metavar="MODEL|shipped", help="Begin from these weights.")] = None,
+    network: o.Network = None,
     accelerator: Annotated[str, Option(help="Passed to Lightning.")] = "cpu",
     devices: Annotated[str, Option(help="Passed to Lightning.")] = "1",
     strategy: Annotated[str, Option(help="Passed to Lightning.")] = "auto",
     seed: o.Seed = 0,
     out: o.Out = None,
 ) -> None:
-    """Train the warm-start network. The same command resumes."""
+    """Train the warm-start network, or your own. The same command resumes."""
     chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
-    chosen |= {"init": init} if init else {}
+    chosen |= ({"init": init} if init else {}) | ({"network": network} if network else {})
     data = ispac.Dataset(dataset)
     folder = o.resumable_folder(out, "runs/train", data.settings, chosen)
     from ispac.cli.printing.learning import print_training
@@ -72,6 +83,7 @@ def train(
         "accelerator": accelerator,
         "devices": int(devices) if devices.isdecimal() else devices,
         "strategy": strategy,
+        "network": network and code.network(network, seed),
     }
     watch = f"Watch with: tensorboard --logdir {o.quoted(folder)}"
     with progress_bar("epochs", resumes=True, first_words=watch) as progress:
@@ -82,8 +94,11 @@ def train(
 def evaluate(
     dataset: o.DatasetFolder,
     model: o.ModelPath = None,
+    network: o.Network = None,
     method: o.MethodName = "direct",
-    starts: Annotated[str | None, Option(metavar="A,B,...", help="The starts to compare. [default: all]")] = None,
+    starts: Annotated[
+        str | None, Option(metavar="A,B,...", help="The starts to compare, also as FILE.py:NAME. [default: all]")
+    ] = None,
     limit: Annotated[int | None, Option(help="Use at most this many test rows.")] = None,
     outside: Annotated[int, Option(help="Draws to add from outside the trained range.")] = 32,
     library: Annotated[Path | None, Option(metavar="DATASET", help="Take the nearest label from here.")] = None,
@@ -93,15 +108,31 @@ def evaluate(
     out: o.Out = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Compare the learned start with the unlearned ones, on test rows."""
-    from ispac.cli.printing.learning import print_evaluation
+    """Compare learned starts with the unlearned ones, on test rows. The same command resumes."""
+    from ispac.cli.printing.evaluation import print_evaluation
     from ispac.cli.progress import progress_bar
 
     folder = o.fresh_folder(out, "evaluate")
-    chosen: dict[str, Any] = {"method": method, "limit": limit, "outside": outside, "library": library, "seed": seed}
+    chosen: dict[str, Any] = {
+        "method": code.named("method", method),
+        "limit": limit,
+        "outside": outside,
+        "library": library,
+        "seed": seed,
+    }
     chosen |= {"tolerance": tolerance, "repeats": repeats}
-    chosen |= {"starts": [name.strip() for name in starts.split(",")]} if starts else {}
-    with progress_bar("runs") as progress:
+    names = [code.named("start", name.strip()) for name in starts.split(",")] if starts else None
+    if network:
+        from ispac.studies.learning.evaluate import usual_starts
+
+        names, model = (
+            [*(names or usual_starts(ispac.Dataset(dataset))), code.trained_network(network, model, seed)],
+            None,
+        )
+    chosen |= {"starts": names} if names else {}
+    with progress_bar("runs", resumes=True) as progress:
         summary = ispac.evaluate(dataset, model, out=folder, overwrite=overwrite, progress=progress, **chosen)
     print_evaluation(summary)
-    print(f"Results are in {folder}")
+    print(
+        f"evaluation.csv and crb-against-time.png have the tails, the intervals and the times. Results are in {folder}"
+    )

@@ -6,15 +6,14 @@ from typing import Annotated, Any
 from typer import Option
 
 import ispac
+from ispac.cli import code
 from ispac.cli import options as o
 
 
 def locate(
     scenario: o.ScenarioFile = None,
     trials: Annotated[int | None, Option(help="Echoes to simulate. [default: 500]")] = None,
-    estimator: Annotated[
-        str | None, Option(metavar="two-stage|joint", help="[default: two-stage for the paper's system, else joint]")
-    ] = None,
+    estimator: o.EstimatorName = None,
     frames: Annotated[int | None, Option(help="Estimate, redesign, and go on. [default: 1]")] = None,
     sector: Annotated[str | None, Option(metavar="LOW,HIGH", help="Angles to search, in degrees.")] = None,
     range_: Annotated[str | None, Option("--range", metavar="LOW,HIGH", help="Ranges to search, in metres.")] = None,
@@ -22,11 +21,15 @@ def locate(
     true_range: Annotated[str | None, Option(metavar="A,B,...", help="Each target's true range in metres.")] = None,
     true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
     sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
-    method: Annotated[str | None, Option(metavar="direct|pdd-ao", help="The optimiser.")] = None,
+    method: Annotated[str | None, Option(metavar="NAME", help=o.METHOD_HELP)] = None,
     design: Annotated[Path | None, Option(metavar="FILE", help="Use this design instead of making one.")] = None,
     echo: Annotated[Path | None, Option(metavar="FILE", help="Your own echo, instead of simulating.")] = None,
     waveform: Annotated[Path | None, Option(metavar="FILE", help="Its waveform, if not in the same file.")] = None,
+    channels: o.Channels = None,
     variable: o.Roles = None,
+    axes: o.Axes = None,
+    convention: o.FullConvention = "transpose",
+    group: o.Group = False,
     parts: o.Parts = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
@@ -37,12 +40,12 @@ def locate(
     settings = o.scenario_or_changes(scenario, sets) if design and not echo else o.scenario(scenario, sets)
     folder = o.fresh_folder(out, "locate")
     shared: dict[str, Any] = {"sector_deg": o.span("--sector", sector), "range_m": o.span("--range", range_)}
-    shared |= {"estimator": estimator, "out": folder, "overwrite": overwrite}
+    shared |= {"estimator": code.named("estimator", estimator), "out": folder, "overwrite": overwrite}
     simulated: dict[str, Any] = {
         "trials": trials,
         "frames": frames,
         "sic": sic,
-        "method": method,
+        "method": code.named("method", method),
         "true_wavefront": true_wavefront,
     }
     from ispac.cli.printing.positions import print_positions
@@ -54,11 +57,17 @@ def locate(
             o.refuse_unused(
                 "does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range, seed=seed or None
             )
-            found = ispac.estimate(settings, echo, waveform, design, variables=o.roles(variable), parts=parts, **shared)
+            o.refuse_unused("does not go with --echo", channels=channels, axes=axes, group=group or None)
+            shared |= {"variables": o.roles(variable), "parts": parts, "convention": convention}
+            found = ispac.estimate(settings, echo, waveform, design, progress=progress, **shared)
         else:
-            o.refuse_unused("needs --echo", waveform=waveform, variable=variable, parts=parts)
-            if design:
+            o.refuse_unused("needs --echo", waveform=waveform)
+            if not channels:
+                o.refuse_unused("needs --echo", variable=variable, parts=parts)
+            if design and not (frames and frames > 1):
                 o.refuse_unused("does not go with --design, which is used as it is", method=method)
+            name = variable[-1].removeprefix("channels=") if variable else None
+            shared["channels"] = o.channel_file(channels, name, axes, convention, parts, group)
             shared |= {name: value for name, value in simulated.items() if value is not None}
             found = ispac.locate(
                 settings,

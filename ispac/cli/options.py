@@ -5,6 +5,7 @@ import itertools
 import os
 import re
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,18 +22,37 @@ Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Se
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already in --out.")]
 Seed = Annotated[int, Option(help="Seed of all random draws.")]
-MethodName = Annotated[str, Option(metavar="direct|pdd-ao", help="The optimiser.")]
+METHOD_HELP = "direct, pdd-ao, zero-forcing, matched-filter, alt-min, or your own as FILE.py:NAME."
+MethodName = Annotated[str, Option(metavar="NAME", help=METHOD_HELP)]
+EstimatorName = Annotated[str | None, Option(metavar="NAME", help="two-stage, joint, music-2d, or your FILE.py:NAME.")]
+Network = Annotated[str | None, Option(metavar="FILE.py:NAME", help="A function or class that builds your network.")]
 ModelPath = Annotated[Path | None, Option(help="A model file or training folder. [default: the shipped model]")]
 WorkerCount = Annotated[int | None, Option(help="Local processes. [default: one for each core]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")]
-Channels = Annotated[Path | None, Option(metavar="FILE", help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV.")]
+Channels = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV; or a folder or quoted pattern with one file a user.",
+    ),
+]
 Positions = Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")]
 Coordinates = Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")]
-StartName = Annotated[str, Option(metavar="NAME", help="auto, random, focus, fixed-point or learned.")]
+StartName = Annotated[
+    str, Option(metavar="NAME", help="auto, random, focus, fixed-point, learned, or your FILE.py:NAME.")
+]
 Tolerance = Annotated[float | None, Option(help="Stop about this far above the optimum. [default: 0.001]")]
 NoRefine = Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")]
-Axes = Annotated[str | None, Option(help="The channel array's axes, such as antenna,user,draw.")]
+Axes = Annotated[
+    str | None, Option(help="The channel array's axes, such as antenna,user,draw. An axis named sum is added up.")
+]
+Group = Annotated[bool, Option("--group", help="The channels are a pool of users; consecutive ones form the draws.")]
 Convention = Annotated[str, Option(metavar="transpose|hermitian", help="Whether a user receives h^T x or h^H x.")]
+FullConvention = Annotated[
+    str, Option(metavar="transpose|hermitian|hermitian-all", help="The source writes h^T x, h^H x, or h^H x and a^H x.")
+]
+AnalogStep = Annotated[str | None, Option(metavar="local|sdr", help="pdd-ao's step for F. The paper's own is sdr.")]
+DigitalStep = Annotated[str | None, Option(metavar="exact|sca", help="Its uplink digital step. The paper's is sca.")]
 Variable = Annotated[str | None, Option(metavar="NAME", help="The channels' variable, or RE,IM to join two.")]
 Parts = Annotated[
     str | None, Option(metavar="axis|stacked|paired|real", help="How a real array holds real and imaginary parts.")
@@ -43,14 +63,32 @@ Roles = Annotated[
 
 
 def fresh_folder(out: Path | None, command: str) -> Path:
-    """``out``, or else the first unused of runs/COMMAND-1, runs/COMMAND-2, …"""
+    """``out``, or else the first of runs/COMMAND-1, runs/COMMAND-2, … that is unused, or that holds unfinished work."""
     folders = (Path("runs") / f"{command}-{number}" for number in itertools.count(1))
-    return out or next(folder for folder in folders if not folder.exists())
+    return out or next(
+        folder
+        for folder in folders
+        if not folder.exists() or [path.name for path in folder.iterdir()] == ["unfinished"]
+    )
 
 
-def resumable_folder(out: Path | None, prefix: str, *settings: Any) -> Path:
-    """``out``, or else a folder named after the settings, so that the same command finds it again."""
-    return out or Path(f"{prefix}-{hashlib.sha256(repr(settings).encode()).hexdigest()[:8]}")
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]
+
+
+def resumable_folder(out: Path | None, prefix: str, *settings: Any, functions: Sequence[Any] = ()) -> Path:
+    """``out``, or else a folder named after the settings, so that the same command finds it again.
+
+    A finished run is not found again once one of the user's ``functions`` has changed.
+    """
+    folder = Path(f"{prefix}-{_digest(settings)}")
+    if out is None and (folder / "summary.json").exists() and (own := list(filter(callable, functions))):
+        from ispac.files.store import changed_code
+        from ispac.plugins import Plugin, distinct, fingerprints
+
+        code = fingerprints(distinct(Plugin.of("function", function, {}) for function in own))
+        return folder.with_name(f"{folder.name}-{_digest(code)}") if changed_code(folder, code) else folder
+    return out or folder
 
 
 def worker_options(workers: int | None, scheduler: str | None) -> dict[str, Any]:
@@ -87,13 +125,17 @@ def refuse_unused(reason: str, **options: Any) -> None:
             raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
-def channel_file(path: Path | None, variable: str | None, axes: str | None, convention: Any, parts: str | None) -> Any:
+def channel_file(
+    path: Path | None, variable: str | None, axes: str | None, convention: Any, parts: str | None, group: bool
+) -> Any:
     if path is None:
         given = None if convention == "transpose" else convention
-        return refuse_unused("needs --channels", variable=variable, axes=axes, convention=given, parts=parts)
+        return refuse_unused(
+            "needs --channels", variable=variable, axes=axes, convention=given, parts=parts, group=group or None
+        )
     from ispac.files.channels import ChannelFile
 
-    return ChannelFile(path, variable, axes, convention, parts)
+    return ChannelFile(path, variable, axes, convention, parts, group)
 
 
 def positions(path: Path | None, coordinates: Any) -> Any:

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from ispac.errors import Progress
+from ispac.errors import InputError, Progress
 
 LOG_INTERVAL = 5.0  # seconds between lines
 PATIENCE = 3.0  # seconds after which a command that is usually quick shows its progress
@@ -64,7 +64,7 @@ def progress_bar(unit: str, resumes: bool = False, first_words: str = "", quick:
         clock.start()
     try:
         yield display
-    except (KeyboardInterrupt, SystemExit, OSError, MemoryError):
+    except (KeyboardInterrupt, SystemExit, OSError, MemoryError, InputError):
         if resumes and display.text:
             print("Stopped. Finished work is kept, and the same command resumes.", file=sys.stderr)
         raise

@@ -15,7 +15,7 @@ from ispac.files.formats.numpy_files import PICKLED, read_npy, read_npz
 from ispac.files.formats.octave import is_octave_text, read_octave
 from ispac.files.formats.variable import READABLE, Array, Index, Variable, Variables
 from ispac.files.output import PathLike, require_format
-from ispac.files.parts import paired_names
+from ispac.files.parts import join_pair, paired_names
 from ispac.files.text import require_file
 
 MOST_NAMED = 40  # variables in one message
@@ -87,8 +87,9 @@ class ArrayFile:
         parts = self.variable(real), self.variable(imaginary)
         if parts[0].shape != parts[1].shape or {part.kind for part in parts} != {"real"}:
             raise InputError(f"{real} and {imaginary} in {self.path} must be real arrays of one shape to be joined")
-        part = partial(_join, parts[0].part, parts[1].part) if parts[0].part and parts[1].part else None
-        return Variable(parts[0].shape, "complex", partial(_join, parts[0].load, parts[1].load), parts[0].stacked, part)
+        join = partial(_join, (real, imaginary))
+        part = partial(join, parts[0].part, parts[1].part) if parts[0].part and parts[1].part else None
+        return Variable(parts[0].shape, "complex", partial(join, parts[0].load, parts[1].load), parts[0].stacked, part)
 
     def variable(self, name: str) -> Variable:
         if name not in self and name.count(",") == 1:
@@ -145,5 +146,5 @@ class ArrayFile:
         return ", ".join(words[:MOST_NAMED]) + more or "nothing"
 
 
-def _join(real: Callable[..., Array], imaginary: Callable[..., Array], *index: Index) -> Array:
-    return real(*index) + 1j * imaginary(*index)
+def _join(names: tuple[str, str], first: Callable[..., Array], second: Callable[..., Array], *index: Index) -> Array:
+    return join_pair(names, first(*index), second(*index))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ispac.errors import InputError, warn
 
 ROLES = ("draw", "user", "antenna")
+SUM = "sum"  # for an axis whose entries add up, as the paths of a ray tracer do
 # Orders of (draw, row, column): the documented one, MATLAB's, and their transposes.
 ORDERS = ((0, 1, 2), (1, 2, 0), (0, 2, 1), (2, 1, 0))
 # A cell with one entry a user also puts the draws in the middle.
@@ -56,16 +57,16 @@ def arrange(values: Tensor, matrix: tuple[int, int], order: Order) -> Tensor:
 
 
 def named_axes(shape: tuple[int, ...], axes: str) -> list[str | int] | None:
-    """For each axis, its role or the index to take along it; None if ``axes`` does not fit ``shape``."""
+    """For each axis, its role, SUM or the index to take along it; None if ``axes`` does not fit ``shape``."""
     names = [name.strip().lower().removesuffix("s") for name in axes.split(",")]
     if len(names) == sum(size != 1 for size in shape) != len(shape):
         rest = iter(names)
         names = ["0" if size == 1 else next(rest) for size in shape]
     roles = {name for name in names if name in ROLES}
-    picks = [name.isdecimal() and int(name) < size for name, size in zip(names, shape, strict=False)]
+    picks = [name == SUM or (name.isdecimal() and int(name) < size) for name, size in zip(names, shape, strict=False)]
     if len(names) != len(shape) or len(roles) + sum(picks) != len(names) or "antenna" not in roles:
         return None
-    return [name if name in ROLES else int(name) for name in names]
+    return [int(name) if name.isdecimal() else name for name in names]
 
 
 def axes_of(shape: tuple[int, ...], matrix: tuple[int, int], order: Order) -> list[str | int]:
@@ -82,7 +83,10 @@ def arranged_shape(shape: tuple[int, ...], axes: Sequence[str | int]) -> tuple[i
 def arrange_named(values: Tensor, axes: Sequence[str | int]) -> Tensor:
     """``values`` as (draws, users, antennas)."""
     roles = [axis for axis in axes if axis in ROLES]
-    kept = values[tuple(axis if isinstance(axis, int) else slice(None) for axis in axes)]
+    kept = (
+        values.sum([place for place, axis in enumerate(axes) if axis == SUM], keepdim=True) if SUM in axes else values
+    )
+    kept = kept[tuple(slice(None) if axis in ROLES else axis if isinstance(axis, int) else 0 for axis in axes)]
     kept = kept.permute([roles.index(role) for role in ROLES if role in roles])
     return kept.reshape(arranged_shape(tuple(values.shape), axes)).contiguous()
 

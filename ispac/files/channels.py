@@ -1,47 +1,23 @@
 """A user's channels, from a file or an array."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, Literal, get_args
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2
-from ispac.errors import InputError, require_choice, tell, warn
+from ispac.errors import InputError, tell, warn
 from ispac.files.arrays import ArrayFile
-from ispac.files.axes import arrange_named, arranged_shape, as_complex, require_finite
+from ispac.files.axes import SUM, arrange_named, arranged_shape, as_complex
+from ispac.files.conventions import Convention, require_convention
 from ispac.files.layout import Fit, choose_variable
 from ispac.files.output import PathLike
-from ispac.files.parts import warn_if_real
+from ispac.files.pools import files_of, from_files, grouped, one_user
+from ispac.files.rows import ChannelRows
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-
-Convention = Literal["transpose", "hermitian"]
-MOST_GAIN = 1e20
-
-
-@dataclass(frozen=True)
-class ChannelRows:
-    """Channels that are read some draws at a time."""
-
-    name: str
-    shape: tuple[int, ...]  # (B, K, N_a)
-    read: Callable[[slice], Tensor]  # without channel_gain_db
-    record: dict[str, Any] | None = None  # what was read from a file
-
-    def gained(self, rows: slice, scenario: Scenario) -> Tensor:
-        """Checked, and for a file with the scenario's gain."""
-        channels = self.read(rows) * 10 ** (scenario.channel_gain_db / 20) if self.record else self.read(rows)
-        require_finite(channels, self.name, rows.start or 0)
-        if channels.numel() and abs2(channels).max() > MOST_GAIN:
-            raise InputError(f"{self.name} has gains above {MOST_GAIN:g}; scale it, or set channel_gain_db")
-        return channels
-
-    def warn_if_real(self, channels: Tensor) -> None:
-        if not (self.record and self.record["parts"]):
-            warn_if_real(channels, self.name)
 
 
 @dataclass(frozen=True)
@@ -53,10 +29,10 @@ class ChannelFile:
     axes: str | None = None
     convention: Convention = "transpose"
     parts: str | None = None
+    group: bool = field(default=False, repr=False)
 
 
-def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
-    require_choice("convention", source.convention, get_args(Convention))
+def _open_file(source: ChannelFile, scenario: Scenario) -> ChannelRows:
     file = ArrayFile(source.path)
     variable = source.variable or choose_variable(file, scenario, source.axes)
     item, name = file.numeric(variable), f"{file.spelt(variable)} in {file.path}"
@@ -80,10 +56,49 @@ def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
         channels = arrange_named(values, [0 if isinstance(role, int) else role for role in roles])
         return channels.conj().resolve_conj() if source.convention == "hermitian" else channels
 
-    named = {"variable": ",".join(file.pairs.get(variable, [variable])), "axes": ",".join(map(str, roles))}
+    named = {
+        "shape": item.shape,
+        "variable": ",".join(file.pairs.get(variable, [variable])),
+        "axes": ",".join(map(str, roles)),
+    }
     return ChannelRows(
         name, arranged_shape(shape, roles), read, vars(source) | named | {"parts_axis": split and split.axis}
     )
+
+
+def _is_pool_of_files(source: ChannelFile, scenario: Scenario) -> bool:
+    """A folder of .npy files may also be the arrays of one file, among which one is the channels."""
+    path = Path(source.path)
+    if path.is_file() or not files_of(path):
+        return False
+    if not (path.is_dir() and any(path.glob("*.npy"))):
+        return True
+    file = ArrayFile(path)
+    if source.variable is not None or "channels" in file or len(file.arrays) == 1:
+        return False
+    return all(Fit(one_user(scenario), source.axes).allowed(file.variables[name].shape) for name in file.arrays) and (
+        len({file.variables[name].shape for name in file.arrays}) == 1
+    )
+
+
+def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
+    require_convention(
+        source.convention,
+        *("transpose", "hermitian"),
+        otherwise="is for `score` and `locate --echo`; channels alone need hermitian",
+    )
+    if not _is_pool_of_files(source, scenario):
+        if not source.group:
+            return _open_file(source, scenario)
+        try:
+            return grouped(_open_file(source, one_user(scenario)), scenario.users)
+        except InputError:  # it may be in groups of another size already
+            any_number = Scenario(main_antennas=scenario.main_antennas, rf_chains=scenario.main_antennas)
+            return grouped(_open_file(source, any_number), scenario.users)
+    pool, names = from_files(Path(source.path), lambda file: _open_file(replace(source, path=file), one_user(scenario)))
+    one_draw = len(names) <= scenario.rf_chains and "users" not in scenario.model_fields_set
+    whole = len(names) == scenario.users or (not source.group and (one_draw or pool.shape[0] > 1))
+    return pool if whole else grouped(pool, scenario.users, names)
 
 
 def open_channels(values: Any, scenario: Scenario) -> ChannelRows:
@@ -103,10 +118,18 @@ def open_channels(values: Any, scenario: Scenario) -> ChannelRows:
 
 
 def tell_layout(rows: ChannelRows) -> None:
-    if rows.record:
-        axis = rows.record["parts_axis"]
-        joined = "" if axis is None else f", joining the real and imaginary parts on axis {axis}"
-        tell("Read {} as {} draw(s) of {} user(s) and {} antennas{}".format(rows.name, *rows.shape, joined))
+    if not rows.record:
+        return
+    axis, axes = rows.record["parts_axis"], rows.record["axes"]
+    remarks = "" if axis is None else f", joining the real and imaginary parts on axis {axis}"
+    if rows.shape[0] > 1 and "draw" in axes and not (rows.record["group"] or "files" in rows.record):
+        remarks += (
+            f", with axis {axes.split(',').index('draw')} (from 0) of its shape {rows.record['shape']} as the draws"
+        )
+        remarks += (
+            "" if axes.startswith("draw") else f"; if those are paths, add them with --axes {axes.replace('draw', SUM)}"
+        )
+    tell("Read {} as {} draw(s) of {} user(s) and {} antennas{}".format(rows.name, *rows.shape, remarks))
 
 
 def fit_scenario(scenario: Scenario, users: int, source: str) -> Scenario:
@@ -116,7 +139,10 @@ def fit_scenario(scenario: Scenario, users: int, source: str) -> Scenario:
     if "users" in scenario.model_fields_set:
         raise InputError(f"{source} has {users} users, but the scenario has users = {scenario.users}")
     fitted = scenario.replace(users=users)
-    warn(f"taking users = {users} from {source}")
+    pool = (
+        "; if they are a pool of users, --group makes draws of them" if (users, source) == (1, "the channels") else ""
+    )
+    warn(f"taking users = {users} from {source}{pool}")
     return fitted
 
 
@@ -137,11 +163,13 @@ def load_channels(
     axes: str | None = None,
     convention: Convention = "transpose",
     parts: str | None = None,
+    group: bool = False,
 ) -> Tensor:
     """Channels (B, K, N_a) from a NumPy, MATLAB, Octave, HDF5 or text file, with ``channel_gain_db`` applied.
 
     ``axes`` names the array's axes, such as "antenna,user,draw". With the ``hermitian`` convention the file's
     user receives hᴴx, so its channels are conjugated. ``parts`` says how a real array holds real and imaginary
-    parts: on an "axis" of 2, "stacked" or "paired"; or that it is just "real".
+    parts: on an "axis" of 2, "stacked" or "paired"; or that it is just "real". With ``group`` the file is a pool of
+    users, of which consecutive ones form the draws. So is a folder or a pattern with one file for each user.
     """
-    return given_channels(ChannelFile(path, variable, axes, convention, parts), as_scenario(scenario))[0]
+    return given_channels(ChannelFile(path, variable, axes, convention, parts, group), as_scenario(scenario))[0]

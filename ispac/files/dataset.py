@@ -1,6 +1,5 @@
 """Datasets: a manifest and shards, of which only one at a time is in memory."""
 
-import json
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -11,23 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ispac.batch import Batch
-from ispac.errors import InputError
+from ispac.errors import InputError, require_choice, require_count, tell
 from ispac.files.formats.variable import Array
+from ispac.files.loaders import BatchesOfOneKind, LabelledBatches, Place, Rows, Shards, as_it_is
 from ispac.files.output import MANIFEST, PathLike
-from ispac.files.store import read_shard, shard_path
+from ispac.files.results import stored_draws
+from ispac.files.store import OPTIONAL, read_shard, shard_path
 from ispac.files.text import read_json
-from ispac.physics.system import Draws
-from ispac.recipe import Recipe
+from ispac.physics.system import Design, Draws
+from ispac.recipe import SPLITS, Recipe
 from ispac.scenario import Scenario
 
 POOR = 2.0  # times the fully digital bound, above which a label is counted as looking poor
 Members = list[tuple[int, list[int]]]  # shards, and places within each
-_LABELLED = (
-    *("scenario", "target_spread", "channels", "target_angle", "target_range", "min_sinr"),
-    *("phases", "objective", "fully_digital_bound", "row"),
-)
+_LABELS = ("phases", "objective", "fully_digital_bound", "row")
+_LABELLED = ("scenario", "channels", "target_angle", "target_range", "min_sinr", *OPTIONAL, *_LABELS)
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,18 @@ class Labelled(Batch):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Labelled":
-        scenario = Scenario(**json.loads(arrays["scenario"][0]))
-        tensors = [torch.from_numpy(arrays[name]) for name in _LABELLED[2:]]
-        spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(arrays["row"]), 2))))
-        channels, angle, distance, min_sinr, *label = tensors
-        return cls(Draws(scenario, channels, angle, distance, min_sinr, spread), *label)
+        return cls(stored_draws(arrays), *(torch.from_numpy(arrays[name]) for name in _LABELS))
 
 
 class Dataset:
-    """A generated dataset. Iterating gives each shard's arrays by name."""
+    """A folder that `generate` wrote. Its length is its number of rows, and `dataset[row]` is a dict of tensors.
+
+    Iterating gives each shard's NumPy arrays by name. A shard is one file, with some of the rows.
+
+    Attributes:
+        path: The folder.
+        settings: What it was generated with.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).parent if Path(path).name == MANIFEST else Path(path)
@@ -65,6 +68,7 @@ class Dataset:
             self._shards = math.ceil(self.settings["count"] / self.settings["shard_size"])
         except (KeyError, TypeError, ZeroDivisionError) as error:
             raise InputError(f"{self.path / MANIFEST} is damaged ({error!r})") from None
+        self._read = Shards(self.path)
         for index in range(self._shards):
             if not shard_path(self.path, index).exists():
                 raise InputError(
@@ -76,6 +80,31 @@ class Dataset:
 
     def __iter__(self) -> Iterator[dict[str, Array]]:
         return (read_shard(self.path, index) for index in range(self._shards))
+
+    def __getitem__(self, row: int) -> dict[str, Tensor]:
+        return self._read.row(divmod(range(len(self))[row], self.settings["shard_size"]))
+
+    def split(self, name: str) -> torch.utils.data.Dataset[dict[str, Tensor]]:
+        """The "train", "validation" or "test" rows, each a dict of tensors, for torch's own `DataLoader`.
+
+        A row whose `feasible` is false has NaN for its design.
+        """
+        require_choice("split", name, SPLITS)
+        rows = (row for row in range(len(self)) if self._recipe.row_split(row) == name)
+        return Rows(self._read, [divmod(row, self.settings["shard_size"]) for row in rows])
+
+    def loader(self, name: str, *, batch_size: int = 64, shuffle: bool = False) -> DataLoader[tuple[Draws, Design]]:
+        """A `DataLoader` of `(draws, labels)`, where the labels are a `Design`. It reads shards as it goes.
+
+        Rows without a design are left out. Each batch has one scenario, so some may be smaller than `batch_size`.
+        """
+        require_choice("split", name, SPLITS)
+        require_count("batch size", batch_size)
+        groups = _groups(self, name, True, lambda same: same)
+        if missing := sum(map(len, _groups(self, name, False, type))) - sum(map(len, groups)):
+            tell(f"{missing} {name} rows have no feasible design, and are left out")
+        sampler = BatchesOfOneKind(groups, batch_size, shuffle)
+        return DataLoader(LabelledBatches(self._read), batch_size=None, sampler=sampler, collate_fn=as_it_is)
 
 
 def recipe_of(dataset: Dataset) -> Recipe:
@@ -109,18 +138,22 @@ def load_rows(dataset: Dataset, members: Members) -> Labelled:
     return Labelled.join(parts)
 
 
-def plan_batches(
-    dataset: Dataset, split: str, size: int, solved_only: bool, kind: Callable[[Scenario], Hashable] = lambda same: same
-) -> list[Members]:
-    """A split in batches of at most ``size`` rows, whose shards' scenarios are of one ``kind``."""
-    waiting: dict[Hashable, list[tuple[int, int]]] = {}
+def _groups(dataset: Dataset, split: str, solved_only: bool, kind: Callable[[Scenario], Hashable]) -> list[list[Place]]:
+    waiting: dict[Hashable, list[Place]] = {}
     for shard in range(dataset._shards):
         arrays = read_shard(dataset.path, shard, ("split", "objective"))
         wanted = (arrays["split"] == split) & (np.isfinite(arrays["objective"]) | (not solved_only))
         shape = dataset._recipe.shard_scenario(shard, dataset.settings["seed"])
         waiting.setdefault(kind(shape), []).extend((shard, place) for place in np.flatnonzero(wanted).tolist())
+    return list(filter(None, waiting.values()))
+
+
+def plan_batches(
+    dataset: Dataset, split: str, size: int, solved_only: bool, kind: Callable[[Scenario], Hashable] = lambda same: same
+) -> list[Members]:
+    """A split in batches of at most ``size`` rows, whose shards' scenarios are of one ``kind``."""
     batches = []
-    for rows in filter(None, waiting.values()):
+    for rows in _groups(dataset, split, solved_only, kind):
         for part in np.array_split(np.array(rows), math.ceil(len(rows) / size)):
             batches.append([(int(shard), part[part[:, 0] == shard, 1].tolist()) for shard in np.unique(part[:, 0])])
     return batches

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -104,17 +105,25 @@ def arrange_design(scenario: Scenario, arrays: Mapping[str, Any]) -> tuple[Tenso
 
 
 def load_design(
-    file: ArrayFile, scenarios: list[Scenario], channels: Any, variables: Mapping[str, str], record: dict[str, Any]
+    file: ArrayFile,
+    scenarios: list[Scenario],
+    channels: Any,
+    variables: Mapping[str, str],
+    record: dict[str, Any],
+    needs_channels: bool,
 ) -> tuple[Draws, Design]:
     """``channels`` replace the file's. ``channel_gain_db`` is not applied again to a file that ispac wrote."""
     arrays = {name: read_role(file, name, variables, record) for name in DESIGN_ARRAYS}
-    if channels is None:
+    placed = channels is None and "channels" not in variables and is_own(file) and "user_positions" in file
+    if channels is None and (needs_channels or any(name in file for name in ("channels", *_SYMBOLS["channels"]))):
         gain = 1.0 if "format_version" in file else 10 ** (scenarios[0].channel_gain_db / 20)
         channels = gain * read_role(file, "channels", variables, record)
         warn_if_real(channels, f"the channel array in {file.path}")
     try:
-        channels, design = arrange_design(scenarios[0], arrays | {"channels": channels})
+        channels, design = arrange_design(scenarios[0], arrays | ({} if channels is None else {"channels": channels}))
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
     draws = Draws.each(scenarios, channels) if len(scenarios) == len(design) else Draws.of(scenarios[0], channels)
-    return draws, design
+    places = torch.from_numpy(file.numbers("user_positions").real.copy()) if placed else None
+    fits = places is not None and places.numel() == 2 * channels[..., 0].numel()
+    return replace(draws, places=places.view(*channels.shape[:2], 2) if places is not None and fits else None), design

@@ -1,7 +1,7 @@
 """Designs and datasets as MATLAB files."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +29,7 @@ def _write_mat(path: Path, arrays: Mapping[str, Array]) -> None:
 
 def _merged(dataset: Dataset) -> Iterator[dict[str, Array]]:
     """The shards, with those of one shape joined as far as memory allows."""
-    groups: dict[tuple[tuple[int, ...], ...], list[dict[str, Array]]] = {}
+    groups: dict[Hashable, list[dict[str, Array]]] = {}
 
     def flush() -> Iterator[dict[str, Array]]:
         for shards in groups.values():
@@ -38,7 +38,7 @@ def _merged(dataset: Dataset) -> Iterator[dict[str, Array]]:
 
     for shard in dataset:
         rows = {name: array for name, array in shard.items() if array.ndim}
-        groups.setdefault(tuple(array.shape[1:] for array in rows.values()), []).append(rows)
+        groups.setdefault(tuple((name, array.shape[1:]) for name, array in rows.items()), []).append(rows)
         if sum(a.nbytes for shards in groups.values() for kept in shards for a in kept.values()) > BUFFER_BYTES:
             yield from flush()
     yield from flush()

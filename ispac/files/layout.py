@@ -54,6 +54,10 @@ class Fit:
             return None
         return choose_split(name, shape, parts, self.stated, self.allowed)
 
+    def _grouping(self, shape: Shape) -> str:
+        pool = any(self._readings(shape, 1, False))
+        return "; if it is a pool of users, --group makes draws of them" if pool else ""
+
     def roles(self, name: str, shape: Shape) -> list[str | int]:
         """For each axis, its role or the index to take along it."""
         users, antennas = self.scenario.users, self.scenario.main_antennas
@@ -62,7 +66,7 @@ class Fit:
                 return named
             raise InputError(
                 f"--axes {self.axes} does not fit the shape {shape}: give each axis as draw, user or antenna (each at "
-                "most once), or as the index to take along it, counted from 0"
+                "most once), as sum to add up along it, or as the index to take along it, counted from 0"
             )
         if (
             self.documented
@@ -76,7 +80,7 @@ class Fit:
         if not counts:
             raise InputError(
                 f"{name} has shape {shape}, which does not fit users = {users} and main_antennas = {antennas}; "
-                "change those with --set, or name the axes with --axes"
+                f"change those with --set, or name the axes with --axes{self._grouping(shape)}"
             )
         if len(counts) > 1:
             fitting = " or ".join(map(str, counts))
@@ -121,5 +125,5 @@ def choose_variable(file: ArrayFile, scenario: Scenario, axes: str | None) -> st
         )
     raise InputError(
         f"no array in {file.path} fits users = {scenario.users} and main_antennas = {scenario.main_antennas}; it "
-        f"holds {file.describe()}; change those with --set, or use --variable and --axes"
+        f"holds {file.describe()}; change those with --set, use --variable and --axes, or --group for a pool of users"
     )

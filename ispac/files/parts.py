@@ -1,9 +1,11 @@
-"""Complex numbers whose real and imaginary parts are stored apart: in two variables, or along an axis."""
+"""Complex numbers that are stored as real ones: in two variables, or along an axis."""
 
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ispac.errors import InputError, warn
 
@@ -18,10 +20,29 @@ _MARKS = (
 )
 
 
+_MAGNITUDE = r"magnitude|mag|amplitude|ampl?|abs|modulus"
+_PHASE = r"phase|phs|angle|ang|arg"
+_UNIT = r"[\W_]*(?:(?<![a-z])|(?=[\W_]))(db|lin(?:ear)?|deg(?:rees?)?|rad(?:ians?)?|°)(?![a-z])\W*"
+
+
+def _stem(name: str, mark: str) -> str | None:
+    """What is left of a name without its ``mark`` and its unit; None if it has no such mark."""
+    plain = re.sub(_UNIT, "", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name), flags=re.IGNORECASE)
+    stem, count = re.subn(rf"(?i:{mark})(?![a-z])", "", plain, count=1)
+    return stem.strip("._-() ") if count else None
+
+
+def is_polar(first: str, second: str) -> bool:
+    return _stem(first, _MAGNITUDE) is not None and _stem(second, _PHASE) is not None
+
+
 def paired_names(names: Iterable[str]) -> dict[str, tuple[str, str]]:
-    """Pairs such as H_real and H_imag, or ReH and ImH, by what is left of their names."""
+    """Pairs such as H_real and H_imag, ReH and ImH, or H_mag and H_phase, by what is left of their names."""
     known, pairs = {name.lower(): name for name in names}, {}
+    phases = {stem.lower(): name for name in known.values() if (stem := _stem(name, _PHASE)) is not None}
     for lower, name in known.items():
+        if (stem := _stem(name, _MAGNITUDE)) is not None and stem.lower() in phases:
+            pairs[stem or f"{name},{phases['']}"] = name, phases[stem.lower()]
         for pattern, others in _MARKS:
             for mark in re.finditer(pattern, lower):
                 twins = (known.get(lower[: mark.start()] + other + lower[mark.end() :]) for other in others)
@@ -29,6 +50,24 @@ def paired_names(names: Iterable[str]) -> dict[str, tuple[str, str]]:
                     stem = (name[: mark.start()] + name[mark.end() :]).strip("._-() ")
                     pairs[stem or f"{name},{twin}"] = name, twin
     return pairs
+
+
+def polar_names(names: Iterable[str]) -> list[str]:
+    """Those that speak of a magnitude or a phase."""
+    return [name for name in names if _stem(name, f"{_MAGNITUDE}|{_PHASE}") is not None]
+
+
+def join_pair(names: tuple[str, str], first: Any, second: Any) -> Any:
+    """From two NumPy arrays. Magnitudes are linear and phases in radians, unless named otherwise."""
+    if not is_polar(*names):
+        return first + 1j * second
+    units = [(re.findall(_UNIT, name.lower()) or [""])[0][:3] for name in names]
+    if units[0] != "db" and (first < 0).any():
+        raise InputError(f"the magnitude {names[0]} is negative; if it is in decibels, add dB to its name")
+    if not units[1] and (np.abs(second) > 2 * np.pi + 1e-3).any():
+        raise InputError(f"the phase {names[1]} goes beyond 2π; add its unit to its name, as _deg or _rad")
+    turn = np.radians(second) if units[1] in ("deg", "°") else second
+    return (10 ** (first / 20) if units[0] == "db" else first) * np.exp(1j * turn)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError, require_choice, warn
+from ispac.errors import InputError, require_choice, tell, warn
 from ispac.files.axes import as_real
 from ispac.files.output import PathLike
 from ispac.files.tables import Table, read_table
@@ -37,7 +38,7 @@ def _role(title: str) -> str | None:
 
 def _named_columns(path: Path, titles: list[str], units: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that have a role, in radians and metres. A unit stands in the title or in the row below it."""
-    columns = {}
+    columns, assumed = {}, dict[str, str]()
     for title, below, column in zip(titles, units or [""] * len(titles), values.T, strict=False):
         if (role := _role(title)) is None:
             continue
@@ -50,18 +51,37 @@ def _named_columns(path: Path, titles: list[str], units: list[str], values: np.n
             problem = "two units" if len(stated) > 1 else "an unknown unit"
             raise InputError(f"{path}: the column {title!r} has {problem}; use {', '.join(filter(None, known))}")
         columns[role] = column * factor
+        assumed |= {} if stated or role == "draw" else {title: "degrees" if role == "angle" else "metres"}
+        if role == "angle" and not stated and 0 < np.abs(column).max() <= math.pi / 2 + 1e-3:
+            warn(
+                f"{path}: the angles under {title!r} are taken as degrees, but all are within ±π/2; if they are "
+                "radians, name the column angle_rad"
+            )
+    if assumed:
+        tell(f"{path} states no unit, so it is read with {' and '.join(f'{t} in {u}' for t, u in assumed.items())}")
     return columns
 
 
 def _draws(path: Path, table: Table, columns: dict[str, np.ndarray]) -> np.ndarray:
     """Each row's draw. Named draws are numbered as they first appear."""
     names = next((cells for title, cells in table.words.items() if _role(title) == "draw"), None)
-    if names is None:
-        return columns.get("draw", np.zeros(len(table.rows)))
-    if "" in names:
-        raise InputError(f"{path}, line {table.lines[names.index('')]}: the draw has no name")
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    return np.array([numbers[name] for name in names])
+    numbers = columns.get("draw", np.zeros(len(table.rows)))
+    if names is not None:
+        if "" in names:
+            raise InputError(f"{path}, line {table.lines[names.index('')]}: the draw has no name")
+        spelt: dict[str, str] = {}
+        for name in names:
+            if (first := spelt.setdefault(" ".join(name.casefold().split()), name)) != name:
+                raise InputError(
+                    f"{path}: the draws {first!r} and {name!r} differ only in case or spacing; spell them alike"
+                )
+        order = {name: number for number, name in enumerate(spelt.values())}
+        numbers = np.array([order[name] for name in names])
+    sizes = Counter(names or [f"{number:g}" for number in numbers])
+    usual = Counter(sizes.values()).most_common(1)[0][0]
+    for name in (name for name in sizes if sizes[name] != usual):
+        raise InputError(f"{path}: the draw {name!r} has {sizes[name]} user(s) and another {usual}, not all the same")
+    return numbers
 
 
 def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Tensor:
@@ -95,12 +115,9 @@ def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Te
     for user in np.flatnonzero((distance <= 0) | (np.abs(angle) > math.pi / 2 + 1e-12)):
         raise InputError(
             f"{path}: user {user + 1} is at {math.degrees(angle[user]):g}° and range {distance[user]:g} m; "
-            "the range must be positive and the angle within ±90° (x ≥ 0)"
+            "the range must be positive and the angle within ±90° of broadside (x ≥ 0), not of the array's axis"
         )
     draw = _draws(path, table, columns)
-    counts = np.unique(draw, return_counts=True)[1]
-    if len(set(counts)) > 1:
-        raise InputError(f"{path}: the draws have between {counts.min()} and {counts.max()} users, not all the same")
     if unused := [title for title in (*titles, *table.words) if _role(title) not in ("draw", *_PAIRS[kinds[0]])]:
         flat = (
             "; the model is planar, so heights do not count"
@@ -109,7 +126,7 @@ def load_positions(path: PathLike, coordinates: Coordinates | None = None) -> Te
         )
         warn(f"{path}: these columns are not used: {', '.join(title or 'untitled' for title in unused)}{flat}")
     places = np.stack([angle, distance], -1)[np.argsort(draw, kind="stable")]
-    return torch.from_numpy(places).view(len(counts), -1, 2)
+    return torch.from_numpy(places).view(len(set(draw)), -1, 2)
 
 
 def given_positions(positions: Any) -> Tensor:

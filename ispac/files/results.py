@@ -1,14 +1,17 @@
 """The arrays under which designs are stored, in design.npz and in dataset shards alike."""
 
 import json
+from collections.abc import Mapping
 
 import numpy as np
+import torch
 
 from ispac.files.formats.variable import Array
 from ispac.optimize.result import Result
 from ispac.physics.arrays import analog_phases
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
+from ispac.scenario import Scenario
 
 
 def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array]:
@@ -18,11 +21,14 @@ def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array
         "crb": score.crb,
         "sinr": score.sinr,
         "objective": score.objective,
+        "sum_rate": score.sum_rate,
         "feasible": score.feasible,
         "target_angle": draws.angle,
         "target_range": draws.distance,
         "min_sinr": draws.min_sinr,
     }
+    if draws.places is not None:
+        tensors["user_positions"] = draws.places
     if draws.scenario.has_region:
         tensors |= {
             "target_spread": draws.spread,
@@ -49,3 +55,11 @@ def result_arrays(result: Result, method: str) -> dict[str, Array]:
         | {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         | {name: np.array(words) for name, words in texts.items()}
     )
+
+
+def stored_draws(arrays: Mapping[str, Array]) -> Draws:
+    """From such arrays, of draws whose scenarios differ only in the target and the SINR targets."""
+    given = [torch.from_numpy(arrays[name]) for name in ("channels", "target_angle", "target_range", "min_sinr")]
+    spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(given[0]), 2))))
+    places = torch.from_numpy(arrays["user_positions"]) if "user_positions" in arrays else None
+    return Draws(Scenario(**json.loads(arrays["scenario"][0])), given[0], given[1], given[2], given[3], spread, places)

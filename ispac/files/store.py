@@ -7,14 +7,14 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ispac.errors import InputError
+from ispac.errors import InputError, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.formats.variable import Array
-from ispac.files.output import MANIFEST, PARTIAL, PathLike, plain, require_folder, write_json
+from ispac.files.output import MANIFEST, PARTIAL, SUMMARY, PathLike, plain, require_folder, write_json
 from ispac.files.text import read_json
 
 _LOCK = ".lock"
-OPTIONAL = ("target_spread",)  # arrays that only some shards have
+OPTIONAL = ("target_spread", "user_positions")  # arrays that only some shards have
 
 
 def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
@@ -27,9 +27,20 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:
         yield f"{name} is {stored!r} there and {wanted!r} here"
 
 
+def changed_code(folder: Path, code: Mapping[str, str]) -> list[str]:
+    """The functions whose digests differ from those that the folder's run was begun with."""
+    stored = read_json(folder / MANIFEST).get("code", {}) if (folder / MANIFEST).is_file() else {}
+    return [name for name in code if stored.get(name, code[name]) != code[name]]
+
+
 @contextmanager
-def claim(out: PathLike, kind: str, settings: Mapping[str, Any]) -> Iterator[Path]:
-    """The folder, locked against other writers. It must be new, empty, or begun with the same settings."""
+def claim(
+    out: PathLike, kind: str, settings: Mapping[str, Any], code: Mapping[str, str] | None = None
+) -> Iterator[Path]:
+    """The folder, locked against other writers. It must be new, empty, or begun with the same settings.
+
+    ``code`` has the digests of a user's functions. A run that one of them stopped goes on once that is mended.
+    """
     folder, wanted = require_folder(out), plain({"kind": kind, "settings": settings})
     folder.mkdir(parents=True, exist_ok=True)
     others = [path.name for path in folder.iterdir() if path.name != _LOCK and path.suffix != PARTIAL]
@@ -47,8 +58,12 @@ def claim(out: PathLike, kind: str, settings: Mapping[str, Any]) -> Iterator[Pat
             stored = read_json(folder / MANIFEST)
             if difference := next(_differences({key: stored.get(key) for key in wanted}, wanted), None):
                 raise InputError(f"{folder} was begun with different settings: {difference}; choose another --out")
-        else:
-            write_json(folder / MANIFEST, wanted)
+            for name in changed_code(folder, code or {}):
+                if (folder / SUMMARY).exists():
+                    raise InputError(f"{folder} holds the results of another version of {name}; choose another --out")
+                warn(f"{name} has changed, but what it finished before is kept; to redo that, choose another --out")
+        if code or not (folder / MANIFEST).exists():
+            write_json(folder / MANIFEST, wanted | ({"code": code} if code else {}))
         for leftover in folder.rglob(f".*{PARTIAL}"):
             leftover.unlink()
         yield folder

@@ -5,6 +5,7 @@ import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ispac.errors import InputError, tell, warn
 from ispac.files.text import read_text
@@ -21,8 +22,9 @@ _REWRITES = (
 )
 _SPREADSHEET_ERROR = re.compile(r"#(?:[^\s#]+[!?]|N/?[ADVB]|#{2,})|Err:\d+", re.IGNORECASE)
 _UNIT = re.compile(
-    r"[(\[]?(?:-*|°|deg(?:rees?)?|rad(?:ians?)?|[kcm]?m|met(?:er|re)s?|ft|feet|units?)[)\]]?", re.IGNORECASE
+    r"[(\[]?(?:-*|°|deg(?:rees?)?|rad(?:ians?)?|[kcm]?m|met(?:er|re)s?|ft|feet|units?|db)[)\]]?", re.IGNORECASE
 )
+_TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|median|all|Σ)\W*", re.IGNORECASE)
 _DISPLAY = re.compile(rf"^ *(?:{_NUMBER} +\*|Columns? \d+.*) *$", re.IGNORECASE | re.MULTILINE)
 
 
@@ -46,6 +48,16 @@ class Table:
     rows: list[list[complex]]
     lines: list[int]  # the number of each row's line
     words: dict[str, list[str]]  # the columns that hold no number, by their title
+    numbered: int  # the line whose titles only number the columns, as a data frame's do; else 0
+
+
+def counts_up(values: Any) -> bool:
+    return len(values) > 1 and any(list(values) == list(range(first, first + len(values))) for first in (0, 1))
+
+
+def _refuse_totals(path: Path, last: Row) -> None:
+    for cell in filter(_TOTAL.fullmatch, last[1]):
+        raise InputError(f"{path}, line {last[0]}: {cell!r} looks like a row of totals, not like data; delete that row")
 
 
 def _plain_numbers(text: str) -> str:
@@ -126,6 +138,12 @@ def read_table(path: Path) -> Table:
     # A title may hold a number, such as a year. A row of data with a mistyped cell holds mostly numbers.
     most = max(counts)
     first = next(index for index, count in enumerate(counts) if 2 * count >= most)
+    # Numbers over all columns but the first, which has numbers below, are a data frame's titles.
+    framed = first + 1 < len(rows) and values[first][0] is None and values[first + 1][0] is not None
+    numbered = rows[first][0] if framed and counts_up(values[first][1:]) else 0
+    first += bool(numbered)
+    if len(rows) > first + 1 and counts[-1]:
+        _refuse_totals(path, rows[-1])
     columns = [column for column in range(width) if any(row[column] is not None for row in values[first:])]
     data = [(line, cells + [""] * (width - len(cells))) for line, cells in rows[first:]]
     for (line, cells), row in zip(data, values[first:], strict=True):
@@ -141,4 +159,5 @@ def read_table(path: Path) -> Table:
         [[value for value in row if value is not None] for row in values[first:]],
         [line for line, _ in data],
         {(titles and titles[c]) or f"number {c + 1}": [cells[c] for _, cells in data] for c in wordy},
+        numbered,
     )

@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor
 
 from ispac.errors import InputError
-from ispac.learn.model import MODEL_FILE, Model, read_tensors, save_model, write_tensors
+from ispac.learn.model import MODEL_FILE, read_tensors, save_model, write_tensors
 from ispac.learn.module import MONITOR
 
 LAST_FILE = "resume.state"  # safetensors too, but not a model
@@ -59,8 +58,8 @@ class SafeCheckpoints(CheckpointIO):
 class KeepBest(lightning.Callback):
     """After each epoch, writes the model if it validates best so far, and then the checkpoint to resume from."""
 
-    def __init__(self, folder: Path, model: Model) -> None:
-        self.folder, self.model = folder, model
+    def __init__(self, folder: Path, facts: dict[str, Any]) -> None:
+        self.folder, self.facts = folder, facts
         self.state: dict[str, Any] = {"best": math.inf, "best_epoch": 0, "metrics": {}, "seconds": 0.0}
         self.began = 0.0
 
@@ -79,6 +78,6 @@ class KeepBest(lightning.Callback):
         if metrics[MONITOR] < self.state["best"]:
             self.state |= {"best": metrics[MONITOR], "best_epoch": trainer.current_epoch + 1, "metrics": metrics}
             if trainer.is_global_zero:
-                training = self.model.training | {"train_seconds": self.state["seconds"]}
-                save_model(self.folder / MODEL_FILE, replace(self.model, network=module.network, training=training))
+                training = self.facts["training"] | {"train_seconds": self.state["seconds"]}
+                save_model(self.folder / MODEL_FILE, module.network, self.facts | {"training": training})
         trainer.save_checkpoint(self.folder / LAST_FILE, weights_only=False)

@@ -22,7 +22,8 @@ class Examples(Batch):
     problem: Problem
     phases: Tensor  # the labels'
     objective: Tensor
-    sources: tuple[Draws, ...]  # the rows, shard by shard
+    draws: Draws
+    alike: int  # how many of the first draws are sure to have that scenario in every key
 
 
 def _kind(scenario: Scenario) -> Hashable:
@@ -34,10 +35,14 @@ def _kind(scenario: Scenario) -> Hashable:
 class Batches(torch.utils.data.Dataset[Examples]):
     """The solved rows of a split, in batches of one shape."""
 
-    def __init__(self, dataset: Dataset, split: str, size: int) -> None:
+    def __init__(self, dataset: Dataset, split: str, size: int, one_scenario: bool = False) -> None:
+        """Our network takes rows of one ``_kind`` together. A user's may need ``one_scenario``."""
         recipe = recipe_of(dataset)
         spreads = any(recipe.extent(key)[1] for key in REGION_KEYS if key in recipe.ranges)
-        self.dataset, self.plan = dataset, plan_batches(dataset, split, size, True, *([] if spreads else [_kind]))
+        self.dataset, self.plan = (
+            dataset,
+            plan_batches(dataset, split, size, True, *([] if spreads or one_scenario else [_kind])),
+        )
         if not self.plan:
             raise InputError(f"{dataset.path} has no {split} row with a feasible design; generate more rows")
 
@@ -47,9 +52,9 @@ class Batches(torch.utils.data.Dataset[Examples]):
     def __getitem__(self, index: int) -> Examples:
         labels = [load_rows(self.dataset, [member]) for member in self.plan[index]]
         joined = Labelled.join(labels)
-        regions = joined.draws.spread.any()
+        regions = joined.draws.spread.any() or joined.draws.scenario.targets > 1
         problem = Problem.of(joined.draws) if regions else Problem.join([Problem.of(label.draws) for label in labels])
-        return Examples(problem, joined.phases, joined.objective, tuple(label.draws for label in labels))
+        return Examples(problem, joined.phases, joined.objective, joined.draws, len(labels[0]))
 
 
 class LabelData(lightning.LightningDataModule):

@@ -6,6 +6,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.optimize.direct.descent import Point, descend
 from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.loss import with_gradient
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
 
@@ -31,7 +32,7 @@ def _behind(problem: Problem, phases: Tensor) -> Point:
 def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tensor:
     """About log(objective / label's) behind the best digital design, with a penalty for unmet constraints.
 
-    The gradient comes from the envelope theorem.
+    It is `ispac.loss` made for training: cheaper to solve, with a margin, and with each draw's gradient clipped.
     """
     with torch.no_grad():
         point = _behind(problem, phases)
@@ -40,11 +41,11 @@ def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tenso
         if not problem.is_point and len(rows := indices(point.value.isinf())):
             gradient[rows] = _behind(problem[rows].users_only(), phases[rows]).gradient
         steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
-        gradient = (gradient / (steepness / STEEPEST[problem.link]).clamp(min=1)).nan_to_num(0, 0, 0)
-    return value.nan_to_num(WORST, WORST).clamp(max=WORST) + (gradient * (phases - phases.detach())).sum(-1)
+        gradient = gradient / (steepness / STEEPEST[problem.link]).clamp(min=1)
+    return with_gradient(phases, value.nan_to_num(WORST, WORST).clamp(max=WORST), gradient)
 
 
 def label_loss(problem: Problem, phases: Tensor, label_phases: Tensor) -> Tensor:
     """One minus the squared overlap with the label, for each sub-array, whose common phase is free."""
-    overlap = phasor(phases - label_phases).unflatten(-1, (problem.rf_chains, -1)).mean(-1)
+    overlap = problem.by_chain(phasor(phases - label_phases.flatten(1))).mean(-1)
     return 1 - overlap.abs().square().mean(-1)

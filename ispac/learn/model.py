@@ -15,6 +15,7 @@ from ispac.errors import InputError, require_count
 from ispac.files.output import WEIGHTS_VERSION, PathLike, require_format, write_bytes
 from ispac.files.text import require_file
 from ispac.learn.network import Shape, WarmStartNetwork
+from ispac.learn.own import OwnNetwork
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
@@ -61,6 +62,7 @@ class Model:
 def unlearnable(scenario: Scenario) -> list[str]:
     """The keys that the network cannot take."""
     beyond = {"several targets": scenario.targets > 1, 'connection = "full"': scenario.connection == "full"}
+    beyond[f'goal = "{scenario.goal}"'] = scenario.goal != "crb"
     return [name for name, used in beyond.items() if used]
 
 
@@ -70,8 +72,11 @@ def require_learnable(scenario: Scenario, advice: str = "use another --start") -
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], content: dict[str, Any]) -> None:
-    note = json.dumps({"format_version": WEIGHTS_VERSION, **content})
-    owned = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    """safetensors has no complex128, so a user's complex weights get a last axis of two."""
+    paired = [name for name, tensor in tensors.items() if tensor.is_complex()]
+    note = json.dumps({"format_version": WEIGHTS_VERSION, **content, **({"complex": paired} if paired else {})})
+    owned = {name: tensor.detach().cpu().resolve_conj().contiguous().clone() for name, tensor in tensors.items()}
+    owned |= {name: torch.view_as_real(owned[name]) for name in paired}
     write_bytes(path, safetensors.torch.save(owned, {"ispac": note}))
 
 
@@ -82,7 +87,10 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
             content = dict(json.loads((file.metadata() or {})["ispac"]))
             require_format(content.get("format_version"), path, WEIGHTS_VERSION)
             # Copies, since Windows refuses to replace a file that a tensor still maps.
-            return {name: file.get_tensor(name).clone() for name in list(file.keys())}, content
+            tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+            return tensors | {
+                name: torch.view_as_complex(tensors[name]) for name in content.get("complex", ())
+            }, content
     except safetensors.SafetensorError as error:
         raise InputError(
             f"{path} is truncated, or not a safetensors file ({error}); pickled checkpoints are never loaded"
@@ -91,9 +99,27 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
         raise InputError(f"{path} was not written by `ispac train`") from None
 
 
-def save_model(path: Path, model: Model) -> None:
-    content = {"network": asdict(model.network.shape), "ranges": model.ranges, "training": model.training}
-    write_tensors(path, model.network.state_dict(), content)
+def save_model(path: Path, network: WarmStartNetwork | OwnNetwork, facts: dict[str, Any]) -> None:
+    """``facts`` are the ranges and the training of a ``Model``. A user's weights keep their own names."""
+    if isinstance(network, OwnNetwork):
+        write_tensors(path, network.inner.state_dict(), {"own_network": network.plugin.name, **facts})
+    else:
+        write_tensors(path, network.state_dict(), {"network": asdict(network.shape), **facts})
+
+
+def load_weights(network: torch.nn.Module, path: PathLike) -> torch.nn.Module:
+    """Into a user's ``network``, from the file or folder of its training."""
+    tensors, content = read_tensors(file := Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path))
+    if "own_network" not in content:
+        raise InputError(f"{file} holds ispac's own network, so it does not go with --network")
+    try:
+        network.load_state_dict(tensors)
+    except RuntimeError as error:
+        problem = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"{file} was trained as {content['own_network']}, and does not fit this network: {problem}"
+        ) from None
+    return network
 
 
 def shipped_path(link: Link) -> Path:
@@ -112,6 +138,11 @@ def load_model(path: PathLike | None, link: Link) -> Model:
     """The model for ``link`` in a file or a training folder; without ``path``, the shipped one."""
     file = model_path(path, link)
     tensors, content = read_tensors(file)
+    if "own_network" in content:
+        raise InputError(
+            f"{file} holds the weights of your network {content['own_network']}, but not its code; name that with "
+            "--network FILE.py:NAME, or in Python pass the network itself as a start"
+        )
     try:
         shape, newest = Shape(**content["network"]), Shape.newest(link)
         if shape.link != link:

@@ -1,4 +1,4 @@
-"""The Lightning module around the warm-start network, for either link."""
+"""The Lightning module around the warm-start network or a user's own, for either link."""
 
 import math
 from typing import Literal
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ispac.learn.data import Examples
 from ispac.learn.losses import crb_loss, label_loss
-from ispac.learn.network import Shape, WarmStartNetwork
+from ispac.learn.network import WarmStartNetwork
+from ispac.learn.own import OwnNetwork
 from ispac.optimize.direct.digital import digital_design, measure
 from ispac.plots.beams import beam_plot
 
@@ -19,18 +20,19 @@ Loss = Literal["crb", "label", "both"]
 MONITOR = "validation/mean_log_ratio"
 WARM_UP_STEPS = 30
 LABEL_WEIGHT = 0.3  # beside the CRB; their gradients are then about as long
+FAR_WEIGHT = 0.02  # of what a log ratio has above 1, so that a network that is still far off can be seen to improve
 PICTURES = 5  # in a whole run
 
 
 class WarmStartModule(lightning.LightningModule):
-    def __init__(self, shape: Shape, loss: Loss, learning_rate: float) -> None:
+    def __init__(self, network: WarmStartNetwork | OwnNetwork, loss: Loss, learning_rate: float) -> None:
         super().__init__()
-        self.network = WarmStartNetwork(shape)
+        self.network = network
         self.loss, self.learning_rate = loss, learning_rate
         self.ratios: list[Tensor] = []
 
     def forward(self, examples: Examples) -> Tensor:
-        return self.network(examples.problem)
+        return self.network(examples.draws if isinstance(self.network, OwnNetwork) else examples.problem)
 
     def _loss(self, examples: Examples, phases: Tensor, stage: str) -> Tensor:
         losses = {
@@ -55,8 +57,8 @@ class WarmStartModule(lightning.LightningModule):
         self.ratios.append(measure(examples.problem, phases) / examples.objective)
         every = max(1, (self.trainer.max_epochs or 1) // PICTURES)
         if index == 0 and (self.current_epoch + 1) % every == 0 and isinstance(self.logger, TensorBoardLogger):
-            first = [int(self.ratios[-1][: len(examples.sources[0])].isfinite().long().argmax())]
-            draws, problem = examples.sources[0][first].to(phases.device), examples.problem[first]
+            first = [int(self.ratios[-1][: examples.alike].isfinite().long().argmax())]
+            draws, problem = examples.draws[first], examples.problem[first]
             design = digital_design(draws, problem, phases[first])
             if design.probe_covariance.isfinite().all():
                 self.logger.experiment.add_figure("beams/learned", beam_plot(draws, design).figure, self.global_step)
@@ -69,7 +71,7 @@ class WarmStartModule(lightning.LightningModule):
             "validation/crb_over_label_median": drawn.median(),
             "validation/crb_over_label_p90": drawn.quantile(0.9),
             "validation/feasible_share": ratios.isfinite().double().mean(),
-            MONITOR: ratios.log().clamp(max=1).mean(),
+            MONITOR: torch.lerp(ratios.log().clamp(max=1), ratios.log().clamp(max=10), FAR_WEIGHT).mean(),
         }
         self.log_dict(metrics, sync_dist=True)
 

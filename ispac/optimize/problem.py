@@ -22,17 +22,20 @@ from ispac.scenario import Link
 
 
 def _sensing_side(draws: Draws) -> tuple[Tensor, Sensing]:
-    if draws.scenario.targets > 1:
-        return SeveralTargets.of(draws)
     if draws.spread.any():
         return TargetRegion.of(draws)
+    if draws.scenario.targets > 1 or draws.scenario.goal != "crb":
+        return SeveralTargets.of(draws)
     rows, point = PointTarget.of(draws)
     return as_seen(draws.scenario, rows), point
 
 
 @dataclass(frozen=True)
 class Problem(Batch):
-    """Minimise the objective of ``sensing`` under the users' SINRs, the power and the target's share."""
+    """Minimise the objective of ``sensing`` under the users' SINRs, the power and the target's share.
+
+    Under another ``goal`` that objective only has a ``cap``, or none.
+    """
 
     link: Link
     rf_chains: int
@@ -45,10 +48,15 @@ class Problem(Batch):
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
     guide: Tensor | None = None  # (B, r, N_a) the conjugate beams of a fully digital design, to start digital ones from
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
+    goal: str = "crb"
+    cap: Tensor | None = None  # (B,) on the scaled objective
 
     @classmethod
     def of(cls, draws: Draws) -> "Problem":
-        scenario, (target, sensing) = draws.scenario, _sensing_side(draws)
+        scenario = draws.scenario
+        if not scenario.senses:  # there is no probe, and so no echo
+            scenario = scenario.replace(cancel_echo=True)
+        target, sensing = _sensing_side(replace(draws, scenario=scenario))
         gain = math.sqrt(
             (scenario.bs_power if scenario.link == "downlink" else scenario.user_power) / scenario.noise_power
         )
@@ -63,6 +71,8 @@ class Problem(Batch):
             min_sinr=draws.min_sinr,
             sensing=sensing,
             echo=echo_gain(scenario, draws.targets[1][:, 0]) * probe * scenario.main_antennas / scenario.noise_power,
+            goal=scenario.goal,
+            cap=scenario.cap / sensing.unit if scenario.cap else None,
         )
 
     @property
@@ -107,6 +117,14 @@ class Problem(Batch):
     def phase_count(self) -> int:
         return self.rows.shape[-1] * self.analog.phases_an_antenna
 
+    def by_chain(self, phases: Tensor) -> Tensor:
+        """Flat phases as (B, N_RF, ·)."""
+        return (
+            phases.unflatten(1, (self.rf_chains, -1))
+            if self.has_subarrays
+            else phases.unflatten(1, (-1, self.rf_chains)).mT
+        )
+
     def effective(self, phases: Tensor) -> Tensor:
         """E, shape (B, K + L, N_RF)."""
         return self.analog.effective(self.rows, phases)
@@ -137,4 +155,9 @@ class Problem(Batch):
         """The same SINRs beside a point target that asks for nothing, to find out whether they can be met."""
         ones = torch.ones_like(self.unit)[:, None]
         point = PointTarget(self.unit, ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1))
-        return replace(self, rows=self.rows[:, : self.users + SIZE], sensing=point, min_share=0.0, echo=0 * self.echo)
+        rows = self.rows[:, : self.users + SIZE]
+        return replace(self, rows=rows, sensing=point, min_share=0.0, echo=0 * self.echo, goal="crb", cap=None)
+
+    @property
+    def senses(self) -> bool:
+        return bool(self.goal == "crb" or self.cap is not None or self.min_share)

@@ -12,7 +12,7 @@ from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws, design_shapes
 
 HISTORY_COLUMNS = ("round", "seconds", "objective", "best_objective", "violation")
-START_NAMES = ("given", "random", "focus", "fixed-point", "learned")
+START_NAMES = ("given", "random", "focus", "fixed-point", "learned", "none")
 
 
 class Status(StrEnum):
@@ -25,6 +25,11 @@ class Status(StrEnum):
     @property
     def code(self) -> int:
         return list(Status).index(self)
+
+
+def ruled_out(draws: Draws, bound: Tensor) -> Tensor:
+    """(B,): whether the fully digital ``bound`` proves that there is no design."""
+    return ~(bound <= (draws.scenario.cap or math.inf))
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,8 @@ class Result(Batch):
     seconds: Tensor  # (B,) each draw's share of the wall time
     history: Tensor  # (B, S, len(HISTORY_COLUMNS)) of pdd-ao's inner iterations, padded with NaN
     _codes: Tensor  # (B,) index into Status
-    _starts: Tensor  # (B,) index into START_NAMES
+    _starts: Tensor  # (B,) index into the names
+    _start_names: tuple[str, ...] = START_NAMES
 
     @classmethod
     def checked(
@@ -51,11 +57,11 @@ class Result(Batch):
         feasible = score.feasible
         codes = torch.zeros_like(feasible, dtype=torch.long) + (stop.code if isinstance(stop, Status) else stop)
         codes = torch.where(feasible, codes.clamp(max=Status.BUDGET.code), codes.clamp(min=Status.NOT_FOUND.code))
-        codes = torch.where(~feasible & bound.isnan(), Status.INFEASIBLE.code, codes)
+        codes = torch.where(~feasible & ruled_out(draws, bound), Status.INFEASIBLE.code, codes)
         codes = torch.where(draws.channels.isfinite().flatten(1).all(-1), codes, Status.FAILED.code)
         if not feasible.all():
             design = design.merge(lambda tensor: select(feasible, tensor, math.nan))
-            score = score.merge(lambda part: select(feasible, part, math.nan) if part.is_floating_point() else part)
+            score = score.only(feasible)
         history = bound.new_zeros(len(bound), 0, len(HISTORY_COLUMNS))
         counts = torch.zeros_like(codes) + iterations
         return cls(
@@ -75,7 +81,7 @@ class Result(Batch):
     @property
     def start(self) -> list[str]:
         """The start that each draw's optimiser was given."""
-        return [START_NAMES[code] for code in self._starts.tolist()]
+        return [self._start_names[code] for code in self._starts.tolist()]
 
     @property
     def feasible(self) -> Tensor:
@@ -83,8 +89,12 @@ class Result(Batch):
 
     @property
     def cost(self) -> Tensor:
-        """The objective (B,), infinite without a design."""
-        return torch.where(self.feasible, self.score.objective, math.inf)
+        """What the scenario's goal minimises (B,), infinite without a design. For a rate, that is its inverse."""
+        score, goal = self.score, self.draws.scenario.goal
+        if goal.endswith("rate"):
+            rates = (1 + score.worst_sinr).log2()
+            return torch.where(self.feasible, 1 / (rates.sum(-1) if goal == "sum-rate" else rates.amin(-1)), math.inf)
+        return torch.where(self.feasible, score.power if goal == "power" else score.objective, math.inf)
 
     def better(self, other: "Result") -> "Result":
         """Draw by draw the better of the two, charged with the iterations of both."""

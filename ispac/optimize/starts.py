@@ -89,18 +89,20 @@ def analog_gain(problem: Problem) -> Tensor:
     return passed[:, RANGE_BEAM] if problem.is_point else (passed * problem.sensing.importance).sum(-1)
 
 
-def fixed_point_phases(problem: Problem, start: Tensor | None = None) -> Tensor:
+def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bool = True) -> Tensor:
     """Lower Σ dᵢ·[(EEᴴ)⁻¹]ᵢᵢ, the power that zero-forcing beams would need, by damped fixed-point steps.
 
     Downlink: a user's d is its SINR target over its SNR, and the sensing rows take the power that is left.
     Uplink: a user's d grows while it misses its target, and the sensing rows need not avoid the users.
     A full F needs no iteration: it spans the users and the most important sensing rows.
+    Unless it ``senses``, and the problem does, the iteration is for the users alone.
     """
     if not problem.has_subarrays:
         spanned = torch.cat([problem.rows[:, : problem.users], _by_importance(problem)], 1)
         return _spanning_phases(problem, spanned) if start is None else start
     rows, snr = unit_rows(problem)
     users, sensing, importance = slice(problem.users), slice(problem.users, None), problem.sensing.importance
+    importance = importance * (senses and problem.senses)
     demand, prices, share = problem.min_sinr / snr, torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
     if problem.is_point:
         share[:, TARGET] = problem.min_share

@@ -22,12 +22,13 @@ ROUNDING = 1e-14
 REASONS = (
     "",
     "the echo does not tell range from angle and reflection gain: the main array must send or receive at "
-    "least two independent beams around the target (a rank-one covariance or one RF chain gives only one)",
+    "least two independent beams around the target (a rank-one covariance, one RF chain or, on the downlink, "
+    "snapshots = 1 gives only one)",
     "no power reaches the target, so there is no echo",
     "the design is missing or holds NaN",
     "the targets cannot be told apart: they coincide, or the design has too few independent beams for so many",
 )
-IDENTIFIED, ONE_BEAM, DARK, MISSING, MERGED = range(len(REASONS))
+ONE_BEAM, DARK, MISSING, MERGED = range(1, len(REASONS))
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,11 @@ def _grams(draws: Draws, design: Design, main: Tensor, other: Tensor) -> tuple[T
     return _where(lit, main, identity(main)), _where(lit, other, identity(other)), known, lit, scale
 
 
+def _sends_one_beam(scenario: Scenario) -> bool:
+    """One snapshot is one beam, whatever the design's covariance, and the assisting array alone tells no range."""
+    return scenario.snapshots == 1 and (scenario.link, scenario.echo_receiver) == ("downlink", "assist")
+
+
 def single_crb(draws: Draws, design: Design, rows: TargetRows, distance: Tensor) -> tuple[Tensor, Tensor]:
     """The CRB (B, S, 2, 2) of one target at each position (B or 1, S), and an index into REASONS."""
     main, other, known, lit, scale = _grams(draws, design, rows.main, rows.other)
@@ -193,7 +199,7 @@ def single_crb(draws: Draws, design: Design, rows: TargetRows, distance: Tensor)
         leverage = abs2(main[..., 0, :]).sum(-1) / diagonal(main)[..., 0] ** 2
         noise = diagonal(other)[..., 0] * scale * leverage + diagonal(by_other).sum(-1)
         least = (first + second) / 2 - torch.hypot((first - second) / 2, mixed)
-        resolved = lit & (least > ROUNDING * noise)
+        resolved = lit & (least > ROUNDING * noise) & (not _sends_one_beam(draws.scenario))
     adjugate = torch.stack([second, -mixed, -mixed, first], -1).unflatten(-1, (2, 2))
     size = torch.where(resolved, determinant, 1.0) * snr_factor(draws.scenario, distance)
     bound = rows.unmix @ adjugate @ rows.unmix.mT / size[..., None, None]
@@ -210,12 +216,14 @@ def _joint_crb(draws: Draws, design: Design, rows: TargetRows) -> tuple[Tensor, 
     information = (jacobian @ product_gram(main, other)[:, 0] @ jacobian.mH).real
     with torch.no_grad():
         levels = torch.linalg.eigvalsh(information)
-        resolved = lit & (levels[:, 0] > ROUNDING * levels[:, -1])
+        resolved = lit & (levels[:, 0] > ROUNDING * levels[:, -1]) & (not _sends_one_beam(scenario))
     inverse = torch.linalg.inv(_where(resolved, information, identity(information)))[:, :places, :places]
     unmix = block_diagonal(rows.unmix * snr_factor(scenario, draws.distance).rsqrt()[..., None, None])
     bound = unmix @ inverse @ unmix.mT
     bound = _where(known, _where(resolved, (bound + bound.mT) / 2, math.inf), math.nan)
-    return bound, torch.where(lit, MERGED * ~resolved, torch.where(known, DARK, MISSING))
+    return bound, torch.where(
+        lit, (ONE_BEAM if _sends_one_beam(scenario) else MERGED) * ~resolved, torch.where(known, DARK, MISSING)
+    )
 
 
 def block_diagonal(blocks: Tensor) -> Tensor:

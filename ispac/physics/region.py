@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,8 @@ from ispac.physics.system import Draws
 Density = tuple[tuple[float, float], tuple[float, float]]
 DESIGN: Density = ((6, 3.5), (3, 3.5))
 SCORE: Density = ((12, 10), (7, 10))
+WATCH: Density = ((24, 20), (14, 20))  # on which the peaks of an uplink's echo are looked for
+PEAKS, ZOOMS = 4, 4  # how many of them are followed between the nodes, and in how many steps
 Rule = Callable[[int], tuple[np.ndarray, np.ndarray]]  # nodes on [−1, 1] and their weights
 
 
@@ -40,6 +42,7 @@ class Nodes:
     angle: Tensor
     distance: Tensor
     weight: Tensor  # (S,), summing to 1
+    counts: tuple[int, ...]  # in angle and in range, whose product is S
 
     @classmethod
     def of(cls, draws: Draws, density: Density, rule: Rule) -> "Nodes":
@@ -54,7 +57,28 @@ class Nodes:
             axes.append(centres.new_tensor(np.stack([nodes, weights / 2])))
         offsets, products = (torch.cartesian_prod(*parts) for parts in zip(*axes, strict=True))
         places = centres[:, None] + spreads[:, None] * offsets
-        return cls(places[..., 0], places[..., 1], products.prod(-1))
+        return cls(places[..., 0], places[..., 1], products.prod(-1), tuple(axis.shape[1] for axis in axes))
 
     def of_draws(self, rows: slice) -> "Nodes":
-        return self if len(self.angle) == 1 else Nodes(self.angle[rows], self.distance[rows], self.weight)
+        return self if len(self.angle) == 1 else replace(self, angle=self.angle[rows], distance=self.distance[rows])
+
+    def highest(self, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """The maxima (B, K) over the whole region of K smooth functions, which map positions to values (B, S, K).
+
+        An optimiser levels the peaks at its own nodes, so the highest ones lie between any fixed nodes.
+        """
+        coarse = value(self.angle, self.distance)
+        grid = coarse.detach().mT.unflatten(-1, self.counts)
+        peaks = grid.where(grid >= torch.nn.functional.max_pool2d(grid, 3, 1, 1), -math.inf).flatten(2)
+        chosen = peaks.topk(min(PEAKS, peaks.shape[-1])).indices  # (B, K, PEAKS)
+        places = torch.stack([self.angle, self.distance], -1).expand(len(grid), -1, -1)
+        low, high = places.amin(1)[:, None, None, None], places.amax(1)[:, None, None, None]
+        best = places.gather(1, chosen.flatten(1)[..., None].expand(-1, -1, 2)).view(*chosen.shape, 1, 2)
+        ways = (places.new_tensor([-1, 0, 1] if count > 1 else [0]) for count in self.counts)
+        steps = torch.cartesian_prod(*ways) * (high - low) / places.new_tensor(self.counts)
+        for _ in range(ZOOMS):
+            steps = steps / 2
+            near = (best + steps).clamp(low, high)
+            own = value(*near.flatten(1, 3).unbind(-1)).unflatten(1, near.shape[1:4]).diagonal(0, 1, 4).movedim(-1, 1)
+            best = near.take_along_dim(own.argmax(-1)[..., None, None], 3)
+        return torch.maximum(coarse.amax(1), own.amax((2, 3)))

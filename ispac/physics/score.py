@@ -1,12 +1,14 @@
 """The check that every design must pass: its CRB, SINRs, power and structure under the full model."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, chunks, diagonal, identity
+from ispac.batch import Batch, abs2, chunks, diagonal, identity, select
 from ispac.physics import region
 from ispac.physics.arrays import analog_matrix, analog_phases, assist_response, main_response, nearest_on_grid
 from ispac.physics.channels import reflections
@@ -15,9 +17,9 @@ from ispac.physics.system import Design, Draws, objective_of
 from ispac.scenario import Scenario
 
 TOLERANCE = 1e-6
-REGION_TOLERANCE = 1e-2  # of an uplink SINR, between the positions that a design was made for
+REGION_TOLERANCE = 1e-2  # of an uplink SINR, for designs that were made on a grid of positions
 STRUCTURE = "unit-modulus block structure"
-CONSTRAINTS = ("sinr", "power", "target share", STRUCTURE, "probe covariance ⪰ 0", "phase grid")
+CONSTRAINTS = ("sinr", "power", "target share", STRUCTURE, "probe covariance ⪰ 0", "phase grid", "CRB cap")
 WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
 
 
@@ -36,10 +38,19 @@ class Score(Batch):
     _met: Tensor  # (B, len(CONSTRAINTS))
     reason: Tensor  # (B,) index into REASONS
 
+    def only(self, rows: Tensor) -> "Score":
+        """With NaN for the figures of all draws but ``rows``, a mask."""
+        return self.merge(lambda part: select(rows, part, math.nan) if part.is_floating_point() else part)
+
     @property
     def feasible(self) -> Tensor:
         """(B,): every constraint holds to 1e-6 relative."""
         return self._met.all(-1)
+
+    @property
+    def sum_rate(self) -> Tensor:
+        """(B,) in bit/s/Hz. With a region, each user's rate is its least."""
+        return (1 + self.worst_sinr).log2().sum(-1).where(~self.power.isnan(), math.nan)
 
     @property
     def unmet(self) -> list[list[str]]:
@@ -64,12 +75,27 @@ def target_share(scenario: Scenario, design: Design, angle: Tensor, distance: Te
     return sent[..., 0, 0].real / (rows.shape[-1] * scenario.bs_power)
 
 
-def heard_echo(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
+def _heard_echo(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
     """The uplink echo's power (B, S, K) behind each combiner, with the targets at (B or 1, S, n)."""
     a = main_response(scenario, angle, distance, scenario.target_wavefront) * reflections(scenario, distance)[..., None]
     heard = (a.flatten(1, 2) @ (design.analog @ design.digital).conj()).unflatten(1, a.shape[1:3])
     sent = other_gram(scenario, design, assist_response(scenario, angle))
     return ((sent[..., None] * heard[:, :, None].conj()).sum(-2) * heard).real.sum(-2)
+
+
+def loudest_echo(draws: Draws, design: Design) -> Tensor:
+    """The most of that power (B, K), wherever in its region the target is."""
+    scenario = draws.scenario
+    if not (draws.spread.any() and scenario.users):
+        return _heard_echo(scenario, design, *(values[:, None] for values in draws.targets))[:, 0]
+
+    def heard(some: slice, angle: Tensor, distance: Tensor) -> Tensor:
+        return _heard_echo(scenario, design[some], angle[..., None], distance[..., None])
+
+    nodes = region.Nodes.of(draws, region.WATCH, region.lobatto)
+    width = max(scenario.users, scenario.assist_antennas, scenario.main_antennas * (len(nodes.angle) > 1))
+    parts = chunks(len(draws), max(1, WORKING_VALUES // (len(nodes.weight) * width)))
+    return torch.cat([nodes.of_draws(some).highest(partial(heard, some)) for some in parts])
 
 
 def link_budget(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
@@ -89,11 +115,11 @@ def link_budget(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
     return diagonal(gains), (gains * (1 - identity(gains))).sum(-1) + rest
 
 
-def sinr(draws: Draws, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
-    """Linear SINRs (B, K): the least with the targets at any of the positions (B or 1, S, n)."""
+def sinr(draws: Draws, design: Design) -> Tensor:
+    """Linear SINRs (B, K). With a region, the least wherever the target is."""
     signal, disturbance = link_budget(draws, design)
     if draws.scenario.hears_echo:
-        disturbance = disturbance + heard_echo(draws.scenario, design, angle, distance).amax(1)
+        disturbance = disturbance + loudest_echo(draws, design)
     return signal / torch.where(disturbance == 0, 1.0, disturbance)
 
 
@@ -128,7 +154,7 @@ def mean_crb(draws: Draws, design: Design) -> Tensor:
 
 
 def _over_region(draws: Draws, design: Design) -> list[Tensor]:
-    """The mean objective, share and root CRBs; the worst root CRBs, SINRs and reason."""
+    """The mean objective, share and root CRBs; the worst root CRBs and reason."""
     scenario, parts = draws.scenario, []
     for some, nodes, bounds, reasons in _at_nodes(draws, design):
         roots = diagonal(bounds).sqrt()
@@ -138,19 +164,26 @@ def _over_region(draws: Draws, design: Design) -> list[Tensor]:
                 target_share(scenario, design[some], nodes.angle, nodes.distance) @ nodes.weight,
                 (roots * nodes.weight[:, None]).sum(1),
                 roots.amax(1),
-                sinr(draws[some], design[some], nodes.angle[..., None], nodes.distance[..., None]),
                 reasons.amax(1),
             ]
         )
     return [torch.cat(values) for values in zip(*parts, strict=True)]
 
 
+def sensing_need(draws: Draws, design: Design) -> Tensor:
+    """(B,): by what factor the design's power on the target must grow to meet the cap and the share just so."""
+    scenario, score = draws.scenario, score_design(draws, design)
+    by_share = scenario.min_target_share / score.target_share.view(len(draws), -1).amin(-1).clamp(min=1e-300)
+    return torch.maximum(by_share, score.objective / scenario.cap) if scenario.cap else by_share
+
+
 def score_design(draws: Draws, design: Design) -> Score:
     scenario, (angle, distance) = draws.scenario, draws.targets
     crb, reason = crb_and_reason(draws, design)
-    sinrs, power = sinr(draws, design, angle[:, None], distance[:, None]), transmit_power(draws, design)
+    least, power = sinr(draws, design), transmit_power(draws, design)
     if draws.spread.any():
-        objective, share, mean, worst, least, reason = _over_region(draws, design)
+        objective, share, mean, worst, reason = _over_region(draws, design)
+        sinrs = sinr(replace(draws, spread=0 * draws.spread), design)
     else:
         variances = diagonal(crb).unflatten(-1, (-1, 2))
         objective = objective_of(scenario, variances, distance).sum(-1)
@@ -158,7 +191,7 @@ def score_design(draws: Draws, design: Design) -> Score:
         share = share.view_as(draws.angle)
         mean = variances.sqrt().mean(1)
         worst = variances.sqrt().amax(1)
-        least = sinrs
+        sinrs = least
     with torch.no_grad():
         lit = share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12
         slack = REGION_TOLERANCE if scenario.hears_echo and draws.spread.any() else TOLERANCE
@@ -167,5 +200,6 @@ def score_design(draws: Draws, design: Design) -> Score:
             power <= scenario.bs_power * (1 + TOLERANCE),
             lit.all(-1) if lit.ndim > 1 else lit,
             *_well_formed(draws, design),
+            objective <= scenario.cap * (1 + TOLERANCE) if scenario.cap else torch.ones_like(power, dtype=torch.bool),
         ]
     return Score(crb, objective, sinrs, power, share, mean, worst, least, torch.stack(met, -1), reason)

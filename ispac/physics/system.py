@@ -15,15 +15,28 @@ from ispac.scenario import Scenario
 
 @dataclass(frozen=True)
 class Draws(Batch):
-    """Cases that share a scenario. The target and the SINR targets may differ from draw to draw."""
+    """B cases to design for, which share a scenario. `draws[rows]` selects some, and `draws.to(device)` moves them.
+
+    Attributes:
+        scenario: The system.
+        channels: (B, K, N_a), with path loss. User k receives `channels[:, k] @ x`.
+        angle: (B,) of the target in radians, or (B, n) of several. It may differ from draw to draw.
+        distance: The same in metres.
+        min_sinr: (B, K) the SINR targets, linear.
+        spread: (B, 2) the half-widths of the region that the target is in, in radians and metres.
+        places: (B, K, 2) the users' angles and ranges, or None if only their channels are known.
+    """
 
     scenario: Scenario
-    channels: Tensor  # (B, K, N_a)
-    angle: Tensor  # (B,) of the target in radians, or (B, n) of several
-    distance: Tensor  # the same, in metres
-    min_sinr: Tensor  # (B, K) linear
-    spread: Tensor  # (B, 2) half-widths of the region in which the target is, in radians and metres
-    places: Tensor | None = None  # (B, K, 2) the users' angles and ranges, where they are known
+    channels: Tensor
+    angle: Tensor
+    distance: Tensor
+    min_sinr: Tensor
+    spread: Tensor
+    places: Tensor | None = None
+
+    def __getitem__(self, rows: Tensor | slice | list[int] | int) -> "Draws":
+        return super().__getitem__([rows] if isinstance(rows, int) else rows)
 
     @classmethod
     def drawn(cls, scenario: Scenario, numbers: Sequence[int], seed: int, places: Tensor | None = None) -> "Draws":
@@ -34,9 +47,10 @@ class Draws(Batch):
         return replace(cls.of(scenario, user_channels(scenario, paths)), places=paths[:, :, 0])
 
     @classmethod
-    def each(cls, scenarios: Sequence[Scenario], channels: Tensor) -> "Draws":
+    def each(cls, scenarios: Sequence[Scenario], channels: Tensor, places: Tensor | None = None) -> "Draws":
         """Draws whose scenarios differ only in the target and the SINR targets."""
-        return cls.join([cls.of(scenario, channels[row : row + 1]) for row, scenario in enumerate(scenarios)])
+        rows = [cls.of(scenario, channels[row : row + 1]) for row, scenario in enumerate(scenarios)]
+        return replace(cls.join(rows), places=places)
 
     @classmethod
     def of(cls, scenario: Scenario, channels: Tensor) -> "Draws":
@@ -46,6 +60,16 @@ class Draws(Batch):
         angle, distance = ((ones[:, None] * values).squeeze(1) for values in places.T)
         spread = ones[:, None] * ones.new_tensor([math.radians(scenario.target_spread_deg), scenario.target_spread_m])
         return cls(scenario, channels, angle, distance, min_sinr, spread)
+
+    def for_sensing(self) -> "Draws":
+        """With the CRB as the goal."""
+        return self if self.scenario.goal == "crb" else replace(self, scenario=self.scenario.replace(goal="crb"))
+
+    def without_users(self) -> "Draws":
+        scenario = self.scenario.replace(users=0, min_sinr_db=0, goal="crb")
+        return replace(
+            self, scenario=scenario, channels=self.channels[:, :0], min_sinr=self.min_sinr[:, :0], places=None
+        )
 
     def scenario_of(self, row: int) -> Scenario:
         """The scenario with this draw's own target and SINR targets."""
@@ -77,14 +101,23 @@ def objective_of(scenario: Scenario, variances: Tensor, distance: Tensor) -> Ten
 
 @dataclass(frozen=True)
 class Design(Batch):
-    """A batch of designs. ``score`` and ``crb`` also take NumPy arrays here, and a single design."""
+    """B designs. `score` and `crb` also take NumPy arrays here, and a single design without its first axis.
 
-    analog: Tensor  # F (B, N_a, N_RF), with columns of unit length
-    digital: Tensor  # precoders or combiners as columns (B, N_RF, K)
-    probe_covariance: Tensor  # R_d (B, N_RF, N_RF) or R_u (B, N_b, N_b), in watts
+    Attributes:
+        analog: F (B, N_a, N_RF), with columns of unit length.
+        digital: W (B, N_RF, K), the precoders or combiners as columns.
+        probe_covariance: R_d (B, N_RF, N_RF) on the downlink, or R_u (B, N_b, N_b) on the uplink, in watts.
+    """
+
+    analog: Tensor
+    digital: Tensor
+    probe_covariance: Tensor
 
     @classmethod
     def from_phases(cls, phases: Tensor, digital: Tensor, probe_covariance: Tensor) -> "Design":
+        """The design whose F has these ``phases`` (B, N_a) in radians, or (B, N_a, N_RF) if it is fully connected."""
+        phases = torch.as_tensor(phases)
+        phases = phases if phases.dtype == torch.float32 else phases.double()  # torch has no complex bfloat16
         return cls(analog_matrix(phases, digital.shape[1]), digital, probe_covariance)
 
 

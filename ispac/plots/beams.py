@@ -112,12 +112,13 @@ def beam_plot(draws: Draws, design: Design) -> Plot:
 
     Users are marked at their places if those are known, and else where their channel matches best.
     """
-    draws, design = draws[:1].to("cpu"), design[:1].merge(Tensor.detach).to("cpu")
+    draws, design = draws[:1].merge(Tensor.detach).to("cpu"), design[:1].merge(Tensor.detach).to("cpu")
     scenario, plane, (users, whole) = draws.scenario, _plane(draws), _patterns(draws, design)
     kind, angles, rows = scenario.target_wavefront, plane.whole(), list[dict[str, Any]]()
     targets = torch.stack(draws.targets, -1)[0]
     if draws.places is None:
-        peaks = plane.gains(draws.channels[0].mH.__rmatmul__, angles.flatten(), kind).flatten(0, 1).argmax(0)
+        matched = draws.channels[0].mH if draws.channels.any() else users  # a design may come without channels
+        peaks = plane.gains(matched.__rmatmul__, angles.flatten(), kind).flatten(0, 1).argmax(0)
         places = torch.stack([angles.flatten()[peaks % angles.numel()], plane.ranges[peaks // angles.numel()]], -1)
     else:
         places = draws.places[0]

@@ -18,7 +18,10 @@ def race_plot(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]]) -
     for column, (title, (moments, starts)) in zip(grid.T, sets.items(), strict=True):
         for place, (name, ratios) in enumerate(reversed(list(starts.items()))):
             median, tail = 100 * (np.quantile(ratios, (0.5, 0.9), axis=0, method="inverted_cdf") - 1)
-            within, look = (ratios <= 1.01).mean(0), {"color": COLOURS[place], "linestyle": LINES[place % len(LINES)]}
+            within, look = (
+                (ratios <= 1.01).mean(0),
+                {"color": COLOURS[place % len(COLOURS)], "linestyle": LINES[place % len(LINES)]},
+            )
             for axes, values in zip(column, (median.clip(min=FLOOR), tail.clip(min=FLOOR), within), strict=True):
                 axes.step(
                     1e3 * moments,
@@ -47,5 +50,7 @@ def race_plot(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]]) -
             axes.set_yscale("log")
             axes.set_ylim(0.7 * FLOOR, max(10, min(1e4, axes.get_ylim()[1])))
             plain_log_ticks(axes.yaxis, *axes.get_ylim())
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(
+        grid[0, 0].lines, [str(line.get_label()) for line in grid[0, 0].lines], loc="outside lower center", ncols=3
+    )
     return Plot(figure, rows)

@@ -5,6 +5,7 @@ import math
 import torch
 
 from ispac.errors import warn
+from ispac.positioning.echoes import Echoes
 from ispac.positioning.estimators import Estimate
 from ispac.positioning.fit import FALSE_ALARM, Fit
 from ispac.positioning.search import Region, alias_period
@@ -43,6 +44,30 @@ def warn_of_edges(region: Region, found: Estimate) -> None:
                 f"the peak lies on the edge of the search, at {place}, in {count} of {len(values)} trials; "
                 f"the target may be outside, so widen or move {option}"
             )
+
+
+def warn_of_untold(echoes: Echoes, fit: Fit) -> None:
+    """Of the coordinates of a target that is there, which the echo does not tell."""
+    untold = fit.found[..., None] & ~fit.told
+    if not untold.any():
+        return
+    scenario, trial = echoes.scenario, int(untold.flatten(1).any(1).nonzero()[0])
+    beams = (
+        int(torch.linalg.matrix_rank(echoes.waveform[trial], rtol=1e-4))
+        if scenario.link == "downlink"
+        else scenario.rf_chains
+    )
+    cause = "the echo is too weak, or the target too far away, for that to show"
+    if beams <= scenario.targets and scenario.echo_receiver == "assist":
+        cause = (
+            f"the waveform has rank {'one' if beams == 1 else beams}"
+            if scenario.link == "downlink"
+            else "there are so few RF chains"
+        )
+        cause += ", so every range gives the same echo up to a gain; more beams than targets are needed"
+    names = " or ".join(name for name, flags in zip(("angle", "range"), untold.unbind(-1), strict=True) if flags.any())
+    among = f" in {int(untold.flatten(1).any(1).sum())} of {len(fit)} trials" if len(fit) > 1 else ""
+    warn(f"no {names} can be given{among}, because {cause}")
 
 
 def warn_of_fit(region: Region, fit: Fit, estimator: str) -> None:

@@ -1,11 +1,11 @@
 """Received echoes, and the likelihood of positions given them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, identity
+from ispac.batch import abs2, diagonal, identity
 from ispac.physics.arrays import main_response, other_response
 from ispac.physics.fisher import plain_rows, product_gram, product_terms, unknowns
 from ispac.scenario import Scenario
@@ -21,6 +21,7 @@ class Echo:
     mixing: Tensor  # (1 or trials, N_a, C): the main array is seen only as aᵀ·mixing
     received: Tensor  # downlink (trials, receive antennas, T); uplink (trials, C, T), after the users are cancelled
     waveform: Tensor  # downlink (trials, C, T), of which X = mixing·waveform; uplink S (trials, N_b, T)
+    hermitian: bool = False  # a downlink's source has aᴴ·mixing instead
 
     @classmethod
     def uplink(cls, scenario: Scenario, analog: Tensor, received: Tensor, probe: Tensor) -> "Echo":
@@ -36,11 +37,11 @@ class Echo:
 
     def __getitem__(self, trials: Tensor) -> "Echo":
         mixing = self.mixing if len(self.mixing) == 1 else self.mixing[trials]
-        return Echo(self.scenario, mixing, self.received[trials], self.waveform[trials])
+        return replace(self, mixing=mixing, received=self.received[trials], waveform=self.waveform[trials])
 
     def through(self, rows: Tensor) -> Tensor:
         """Rows (trials, S, N_a) or (S, N_a) on the main array, as the digital side sees them."""
-        return rows @ (self.mixing[0] if len(self.mixing) == 1 else self.mixing)
+        return (rows.conj() if self.hermitian else rows) @ (self.mixing[0] if len(self.mixing) == 1 else self.mixing)
 
     def main(self, angle: Tensor, distance: Tensor) -> Tensor:
         return self.through(main_response(self.scenario, angle, distance, self.scenario.target_wavefront))
@@ -106,10 +107,11 @@ class Frame:
         heard, sent = (other, main) if self.echo.scenario.link == "downlink" else (main, other)
         return self.echo.received - (heard.mT * gains) @ (sent @ self.echo.waveform)
 
-    def normal_equations(self, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+    def normal_equations(self, angle: Tensor, distance: Tensor, doubt: float = 0.0) -> tuple[Tensor, Tensor]:
         """Gauss-Newton's matrix and right-hand side for θ₁, r₁, θ₂, … at (trials, n), with the β eliminated.
 
-        The matrix is σ²/2 times the Fisher information at the estimated β.
+        The matrix is σ²/2 times the Fisher information at the estimated β. It loses the share ``doubt`` of what it
+        would be if β were known.
         """
         main, other = (rows.flatten(1, 2) for rows in plain_rows(self.echo.scenario, angle, distance))
         main, targets = self.echo.through(main), angle.shape[1]
@@ -120,7 +122,10 @@ class Frame:
         by_place = unknowns(gains[:, 0])[:, : 2 * targets]
         mixed = by_place @ gram[..., ::3]
         taken = mixed @ torch.linalg.solve_ex(gram[:, ::3, ::3] * (1 + RIDGE * identity(mixed)), mixed.mH).result
-        return (by_place @ gram @ by_place.mH - taken).real, (by_place.conj() @ rest[..., None]).real[..., 0]
+        whole = (by_place @ gram @ by_place.mH).real
+        return whole - taken.real - doubt * torch.diag_embed(diagonal(whole)), (by_place.conj() @ rest[..., None]).real[
+            ..., 0
+        ]
 
 
 @dataclass(frozen=True)

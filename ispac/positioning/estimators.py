@@ -1,22 +1,24 @@
-"""``two-stage`` for either link, and ``joint``, which refines it by maximum likelihood."""
+"""The built-in estimators, and the check of what a user's returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import abs2, identity
-from ispac.errors import InputError, require_choice
+from ispac.errors import InputError
 from ispac.physics.arrays import assist_response, phasor
+from ispac.plugins import Plugin
 from ispac.positioning.echo import Echo, Likelihood
+from ispac.positioning.echoes import Echoes, in_white_noise
+from ispac.positioning.music import music_peaks, require_near_field_receiver
 from ispac.positioning.peaks import Peak, ascend, search
 from ispac.positioning.search import MOST_SINE, Region, Spectrum, climb, grid_over
 from ispac.scenario import Scenario
 
-Estimator = Literal["two-stage", "joint"]
 SUBSPACE_LOSS = 1e-4  # singular values of d(φ) under this share of the largest are dropped
 RANGE_STARTS = 3
 SPHERICAL_ROUNDS = 2
@@ -127,7 +129,7 @@ def _on_main_array(echo: Echo, region: Region, points: tuple[int, int]) -> Estim
     )
 
 
-def two_stage(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> Estimate:
+def _two_stage(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> Estimate:
     """Two searches in one dimension each. ``points`` are the sizes of their first grids."""
     scenario = echo.scenario
     if scenario.link == "downlink" and scenario.other_antennas < 2:
@@ -135,7 +137,7 @@ def two_stage(echo: Echo, region: Region, points: tuple[int, int] | None = None)
     if scenario.link == "uplink" and echo.mixing.shape[-1] < 3:
         raise InputError("the uplink's MUSIC searches need at least 3 rf_chains")
     if scenario.echo_receiver == "main":  # which hears the target's response as it is
-        echo = replace(echo, mixing=identity(echo.received.mT)[None])
+        echo = replace(echo, mixing=identity(echo.received.mT)[None], hermitian=False)
     stages = (
         _on_assisting_array if (scenario.link, scenario.echo_receiver) == ("downlink", "assist") else _on_main_array
     )
@@ -185,18 +187,29 @@ def _with_cuts(likelihood: Likelihood, region: Region, peak: Peak) -> Estimate:
     )
 
 
-def joint(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> Estimate:
+def two_stage(echoes: Echoes, points: tuple[int, int] | None = None) -> Estimate:
+    """The paper's estimator."""
+    return _two_stage(*in_white_noise(echoes), points)
+
+
+def music_2d(echoes: Echoes) -> Estimate:
+    echo, region = in_white_noise(echoes)
+    return _with_cuts(Likelihood.of(echo), region, _in_scenario_order(echo.scenario, music_peaks(echo, region)))
+
+
+def joint(echoes: Echoes) -> Estimate:
     """Maximum likelihood near the two-stage estimate, and for other systems than the paper's also from a grid.
 
     The downlink's first angle comes from the small array alone, and its error can favour a wrong range. So
     the downlink also climbs from a few evenly spread ranges.
     """
+    echo, region = in_white_noise(echoes)
     scenario, likelihood = echo.scenario, Likelihood.of(echo)
     if not (_is_the_papers(scenario) or _has_two_stages(echo)):
         return _with_cuts(
             likelihood, region, _in_scenario_order(scenario, search(likelihood, region, scenario.targets))
         )
-    first = two_stage(echo, region, points)
+    first = _two_stage(echo, region)
     starts = [first.distance]
     if scenario.link == "downlink" and scenario.echo_receiver == "assist":
         starts += [
@@ -208,14 +221,40 @@ def joint(echo: Echo, region: Region, points: tuple[int, int] | None = None) -> 
     return replace(first, angle=peak.angle[:, 0], distance=peak.distance[:, 0])
 
 
-ESTIMATORS: dict[Estimator, Callable[[Echo, Region], Estimate]] = {"two-stage": two_stage, "joint": joint}
-
-
-def estimator_for(scenario: Scenario, name: Estimator | None, frames: int = 1) -> Estimator:
-    """By default the paper's estimator for the paper's system, and else ``joint``."""
-    if name is None:
-        return "two-stage" if _is_the_papers(scenario) and frames == 1 else "joint"
-    require_choice("estimator", name, ESTIMATORS)
-    if name == "two-stage" and (scenario.targets > 1 or frames > 1):
+def _require_one_target(scenario: Scenario) -> None:
+    if scenario.targets > 1:
         raise InputError("two-stage finds one target in one frame; use --estimator joint")
-    return name
+
+
+ESTIMATORS: dict[str, Callable[[Echoes], Estimate]] = {"two-stage": two_stage, "joint": joint, "music-2d": music_2d}
+LIMITS = {"two-stage": _require_one_target, "music-2d": require_near_field_receiver}
+
+
+def estimator_for(scenario: Scenario, chosen: Any, frames: int = 1) -> Plugin:
+    """By default the paper's estimator for the paper's system, and else ``joint``."""
+    default = "two-stage" if _is_the_papers(scenario) and frames == 1 else "joint"
+    estimator = Plugin.of("estimator", default if chosen is None else chosen, ESTIMATORS)
+    if frames > 1 and estimator.function is not joint:
+        raise InputError(f"{estimator.name} finds its targets in one frame; for --frames use --estimator joint")
+    if estimator.name in LIMITS:
+        LIMITS[estimator.name](scenario)
+    return estimator
+
+
+def run_estimator(estimator: Plugin, echoes: Echoes) -> Estimate:
+    found = estimator(echoes)
+    if isinstance(found, Estimate):
+        return found
+    found = (found.angle, found.distance) if hasattr(found, "distance") else found  # as ``estimate`` returns them
+    if not (isinstance(found, tuple | list) and len(found) == 2):
+        raise estimator.refuse(f"a {type(found).__name__}", "a pair (angle, distance)")
+    shape = (len(echoes), echoes.scenario.targets)[: 1 + (echoes.scenario.targets > 1)]
+    angle, distance = (
+        estimator.finite(estimator.tensor(values, what, shape), what, "trial").detach().view(len(echoes), -1)
+        for values, what in zip(found, ("angles", "distances"), strict=True)
+    )
+    if (angle.abs() > 2 * torch.pi).any():
+        raise estimator.refuse(f"an angle of {float(angle.abs().max()):.4g}", "one in radians")
+    echo, region = in_white_noise(echoes)
+    peak = Peak(angle, distance.clamp(min=1e-9), angle[:, 0]).to(echoes.echo.device)
+    return _with_cuts(Likelihood.of(echo), region, _in_scenario_order(echoes.scenario, peak))

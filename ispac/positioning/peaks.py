@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch, chunks
-from ispac.positioning.echo import Likelihood
+from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.search import Region, grid_over
 
 SCORING_STEPS = 12  # for each target
@@ -27,13 +28,29 @@ class Peak(Batch):
         return self.where(~(other.explained > self.explained), other)
 
 
+class Surface(Protocol):
+    """A function of positions whose peaks are the estimates. ``Likelihood`` describes the members."""
+
+    @property
+    def echo(self) -> Echo: ...
+
+    @property
+    def energy(self) -> Tensor: ...
+
+    def explained(self, angle: Tensor, distance: Tensor, beside: tuple[Tensor, Tensor] | None = None) -> Tensor: ...
+
+    def explained_together(self, angle: Tensor, distance: Tensor) -> Tensor: ...
+
+    def normal_equations(self, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
 def on_grid(
-    likelihood: Likelihood, region: Region, beside: tuple[Tensor, Tensor] | None = None
+    likelihood: Surface, region: Region, beside: tuple[Tensor, Tensor] | None = None, finer: int = 1
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Angles and ranges (S,) of a coarse grid, and the share (trials, S) that each explains."""
     lobes, like = region.lobes(likelihood.echo.scenario), likelihood.energy
-    sines = grid_over(region.sines, math.ceil(GRID_POINTS[0] * lobes[0]) + 2, like)
-    nearness = grid_over(region.nearness, math.ceil(GRID_POINTS[1] * lobes[1]) + 2, like)
+    sines = grid_over(region.sines, math.ceil(finer * GRID_POINTS[0] * lobes[0]) + 2, like)
+    nearness = grid_over(region.nearness, math.ceil(finer * GRID_POINTS[1] * lobes[1]) + 2, like)
     angles, distances = (grid.flatten() for grid in torch.meshgrid(sines.asin(), 1 / nearness, indexing="ij"))
     parts = chunks(len(angles), max(1, GRID_VALUES // (len(like) * max(likelihood.echo.mixing.shape[1:]))))
     return (
@@ -43,7 +60,7 @@ def on_grid(
     )
 
 
-def ascend(likelihood: Likelihood, region: Region, angle: Tensor, distance: Tensor) -> Peak:
+def ascend(likelihood: Surface, region: Region, angle: Tensor, distance: Tensor) -> Peak:
     """The local maximum from positions (trials, n). No step lowers the likelihood."""
     lengths, trial = angle.new_tensor(LENGTHS)[:, None], torch.arange(len(angle), device=angle.device)
     for _ in range(SCORING_STEPS * angle.shape[1]):

@@ -13,14 +13,16 @@ from ispac.physics.channels import reflections, sensing_channel
 from ispac.physics.fisher import crb_and_reason
 from ispac.physics.system import Design, Draws
 from ispac.positioning.echo import Echo
+from ispac.positioning.echoes import Echoes
+from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 
 Cancellation = Literal["perfect", "decoded"]
 
 
 def simulate_echo(
-    truth: Draws, design: Design, assumed: Scenario, trials: int, sic: Cancellation, stream: Generator
-) -> tuple[Echo, Tensor]:
+    truth: Draws, design: Design, assumed: Scenario, search: Region, trials: int, sic: Cancellation, stream: Generator
+) -> tuple[Echoes, Tensor]:
     """Echoes, each with a new waveform, noise and common reflection phase.
 
     ``truth`` and ``design`` have one row, or one a trial. The echo carries only the ``assumed`` scenario. With it
@@ -33,9 +35,8 @@ def simulate_echo(
     ).sum(1)
     if scenario.link == "downlink":
         beams, streams = signals.downlink_transmit(design, trials, scenario.snapshots, stream)
-        return Echo(
-            assumed, beams, signals.downlink_echo(truth, sensing, beams, streams, stream), streams
-        ), turn.new_full((2,), math.nan)
+        echo = signals.downlink_echo(truth, sensing, beams, streams, stream)
+        return Echoes(assumed, echo, None, search, streams, beams), turn.new_full((2,), math.nan)
     probe = signals.uplink_probe(design, trials, scenario.snapshots, stream)
     symbols = signals.qpsk((trials, scenario.users, scenario.snapshots), stream)
     received = signals.uplink_received(truth, design, sensing, probe, symbols, stream)
@@ -47,7 +48,7 @@ def simulate_echo(
     )
     cleaned = received - signals.uplink_user_gains(truth, design) @ (symbols if sic == "perfect" else decided)
     errors = ((torch.stack([decided, plain]) - symbols).abs() > 0.1).double().flatten(1).mean(1)
-    return Echo.uplink(assumed, design.analog, cleaned, probe), errors
+    return Echoes(assumed, cleaned, design.analog, search, probe), errors
 
 
 def bound_for_waveform(truth: Draws, design: Design, echo: Echo) -> Tensor:

@@ -1,5 +1,6 @@
 """``demo``: the whole chain at a small size."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,11 @@ from ispac.studies.learning.generate import generate
 from ispac.studies.learning.train import LOG_FOLDER, train
 from ispac.studies.locating.locate import locate
 
-ROWS, EPOCHS, TRIALS = 40, 12, 100
+ROWS, EPOCHS, TRIALS = 40, 12, 50
+# Beams focus in range only well inside the Rayleigh distance, which is 350 m here. Two users share a direction.
+CLOSE: dict[str, Any] = {"main_antennas": 256, "spacing_wavelengths": 0.5, "users": 3, "min_target_share": 0.1}
+CLOSE |= {"target_angle_deg": 25, "target_range_m": 9, "target_wavefront": "spherical", "user_wavefront": "spherical"}
+USERS = [(math.radians(angle), distance) for angle, distance in ((-20, 5), (-20, 14), (5, 7))]
 
 
 def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | None = None) -> dict[str, Path]:
@@ -27,9 +32,10 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty; choose another --out")
     for link in ("downlink", "uplink"):
-        scenario = Scenario(link=link, min_target_share=0.1)
-        tell(f"design {link}", design(scenario, count=3, seed=seed, out=folder / link))
-    tell("locate uplink", locate(scenario, seed=seed, out=folder / "locate"))
+        scenario = Scenario(link=link, **CLOSE)
+        made = design(scenario, positions=USERS, seed=seed, out=folder / link)
+        tell(f"design {link}", made)
+    tell("locate uplink", locate(design=made, trials=2 * TRIALS, seed=seed, out=folder / "locate"))
     unknown = Scenario(target_spread_deg=10, target_spread_m=8)
     tell("design for a region", wide := design(unknown, count=1, seed=seed, out=folder / "region"))
     tell(

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from ispac.batch import diagonal
-from ispac.cli.printing.tables import counts, interval, number, numbers, print_table, shown
-from ispac.optimize.result import Result
+from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
+from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
+from ispac.studies.designing.advice import hopeless_users
 
 _BOUND_COLUMNS = ("root CRB\nrange (m)", "root CRB\nangle (°)")
 _USER_COLUMNS = ("SINR (dB)", "rate (bit/s/Hz)")
@@ -33,27 +34,44 @@ def _users(score: Score, draw: int) -> list[str]:
     return [numbers(values.tolist(), ".2f") for values in levels]
 
 
+def explain_missing(result: Result) -> None:
+    """Why some draws have no design, while others do."""
+    status, hopeless = result.status, hopeless_users(result.draws)[0].tolist()
+    limits = " and the cap" * bool(result.draws.scenario.cap)
+    reasons = {
+        Status.INFEASIBLE: f"not even a fully digital array can meet the SINR targets{limits} on these channels",
+        Status.NOT_FOUND: "no design was found, though none is ruled out",
+        Status.FAILED: "every solver failed",
+    }
+    for kind, reason in reasons.items() if result.feasible.any() else ():
+        if rows := [str(draw) for draw in range(len(result)) if status[draw] == kind and not hopeless[draw]]:
+            print(f"Draw {', '.join(rows[:MOST_ROWS])}{', …' * (len(rows) > MOST_ROWS)}: {reason}.")
+
+
 def print_result(result: Result) -> None:
-    score, status, above = result.score, result.status, result.score.objective / result.bound - 1
-    region = result.draws.scenario.has_region
+    score, status, scenario = result.score, result.status, result.draws.scenario
+    title, form, figures = "objective above\nfully digital bound", ".1%", score.objective / result.bound - 1
+    if scenario.goal == "power":
+        title, form, figures = "power (dBm)", ".2f", 30 + 10 * score.power.log10()
+    elif scenario.goal != "crb":
+        title, form, figures = "sum rate\n(bit/s/Hz)", ".2f", score.sum_rate
     rows = [
         [
             str(draw),
             status[draw],
-            *_bounds(score, draw, region),
-            number(above[draw] if above[draw].isfinite() else math.nan, ".1%"),
+            *_bounds(score, draw, scenario.has_region),
+            number(figures[draw] if figures[draw].isfinite() else math.nan, form),
             *_users(score, draw),
         ]
         for draw in shown(len(result))
     ]
-    print_table(
-        ["draw", "status", *_bound_columns(region), "objective above\nfully digital bound", *_USER_COLUMNS], rows
-    )
+    print_table(["draw", "status", *_bound_columns(scenario.has_region), title, *_USER_COLUMNS], rows)
     print(f"{counts(Counter(status))} in {float(result.seconds.sum()):.2f} s; starts: {counts(Counter(result.start))}")
+    explain_missing(result)
     if (proved := result.hybrid_bound > result.bound).any():
         gap = (result.cost / result.hybrid_bound - 1)[proved]
         print(f"{len(gap)} are proved within {gap.max():.2%} of the best hybrid design (median {gap.median():.2%}).")
-    if result.feasible.any():
+    if result.feasible.any() and scenario.goal == "crb":
         print("The objective sums CRBs, not their roots: 10% above the bound is about 5% in root CRB.")
 
 
@@ -78,6 +96,7 @@ def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None
     columns = dict(zip(("rcrb_range_m", "rcrb_angle_deg"), _BOUND_COLUMNS, strict=True))
     columns |= {
         "fully_digital_rcrb_range_m": "fully digital\nrange (m)",
+        "sum_rate": "sum rate\n(bit/s/Hz)",
         "rmse_range_m": "RMSE\nrange (m)",
         "rmse_angle_deg": "RMSE\nangle (°)",
     }

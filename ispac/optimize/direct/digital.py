@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ispac.batch import indices, select
+from ispac.batch import indices
 from ispac.optimize.analog import FullyDigital
 from ispac.optimize.direct import factored_downlink
 from ispac.optimize.direct.descent import Point
@@ -14,7 +14,9 @@ from ispac.optimize.direct.links import factored_steps, solved_steps, working_ch
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
-from ispac.physics.score import STRUCTURE, score_design
+from ispac.physics import region
+from ispac.physics.arrays import main_response
+from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
 # A certificate is off by about the root of what its descent leaves, so that may have to go far.
@@ -24,6 +26,8 @@ AT_ONCE = (
 )  # with users and several targets, a shorter descent is wasted and a longer one gains little
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
+NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
+POINTS: region.Density = ((2, 3.5), (3, 3.5))
 FINE = 0.03 * TOLERANCE  # for a design that is digital only
 
 
@@ -56,10 +60,36 @@ def measure(problem: Problem, phases: Tensor) -> Tensor:
     return torch.cat(parts).nan_to_num(math.inf, math.inf)
 
 
-def _certified(problem: Problem, wanted: float) -> tuple[Tensor, Point]:
-    """The best certificate of ever longer descents, and where they ended. Only draws whose gap is still wide go on."""
+def _told_position(draws: Draws, tolerance: float) -> Tensor:
+    """The mean (B,) over a region of each point's own bound, which tends to the centre's as the region shrinks.
+
+    A certificate is poor there: the best design leaves the target nearly dark, where the objective has a kink.
+    """
+    scenario, nodes = draws.scenario, region.Nodes.of(draws, POINTS, region.gauss)
+    # The root of a share changes by no more than the unit response does, so this much of it holds at every point.
+    corners = region.Nodes.of(draws, ((2, 0), (2, 0)), region.lobatto)
+    responses = main_response(scenario, corners.angle, corners.distance, scenario.target_wavefront)
+    change = (2 - 2 * (responses @ responses.mH).abs().min() / scenario.main_antennas).clamp(min=0).sqrt()
+    share = max(math.sqrt(scenario.min_target_share) - float(change), 0) ** 2
+    angle, distance = (values.expand(len(draws), -1).flatten() for values in (nodes.angle, nodes.distance))
+    each = draws[torch.arange(len(angle), device=angle.device) // len(nodes.weight)]
+    scenario = scenario.replace(min_target_share=share)
+    points = replace(each, scenario=scenario, angle=angle, distance=distance, spread=0 * each.spread)
+    return fully_digital_bound(points, tolerance).view(len(draws), -1).nan_to_num(0, 0) @ nodes.weight
+
+
+def _is_narrow(draws: Draws) -> bool:
+    regions = torch.column_stack([draws.angle, draws.distance, draws.spread]).tolist() if draws.spread.any() else []
+    return bool(regions) and all(draws.scenario.lobes(*each)[0] < NARROW for each in regions)
+
+
+def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, Point]:
+    """The best of ``bound`` and the certificates of ever longer descents, and where those ended.
+
+    Only draws whose gap is still wide go on.
+    """
     steps, rows = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device)
-    bound, ends = torch.zeros_like(problem.unit), None
+    bound, ends = bound.clone(), None
     tight = AT_ONCE if problem.users and problem.composite.targets > 1 else CERTIFYING
     for tolerance in (wanted,) if wanted > GAP else tight:
         part = problem[rows].holding()
@@ -77,8 +107,10 @@ def _certified(problem: Problem, wanted: float) -> tuple[Tensor, Point]:
     return bound, ends
 
 
-def bounded(problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Problem]:
+def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Problem]:
     """The ``fully_digital_bound``, and the problem with the design behind it as its ``guide``, where one is of use."""
+    if problem.goal != "crb":
+        return fully_digital_bound(draws, tolerance), problem
     digital = problem.fully_digital()
     phases = digital.zero_phases()
     if problem.is_point:
@@ -88,29 +120,35 @@ def bounded(problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Pro
         digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
     if len(rows := indices(~bound.isnan())):
         solved = digital[rows[:1] if not digital.users and len(problem.composite.lighting) == 1 else rows]
-        bound[rows], point = _certified(solved, tolerance)
+        narrow = problem.link == "downlink" and _is_narrow(draws)
+        least = _told_position(draws[rows[: len(solved)]], tolerance) if narrow else 0 * solved.unit
+        bound[rows], point = _certified(solved, tolerance, least)
         if problem.link == "downlink" and isinstance(solved.analog, FullyDigital):
             guide = (solved.analog.basis @ factored_downlink.beams_at(solved, point)).mH
             problem = replace(problem, guide=guide.new_zeros(len(problem), *guide.shape[1:]).index_put((rows,), guide))
     return bound, problem
 
 
-def fully_digital_bound(problem: Problem, tolerance: float = TOLERANCE) -> Tensor:
+def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
     """The objective (B,) that no design can beat; NaN where no design exists, which is then proved.
 
     Under a looser ``tolerance`` it is still a bound, but a lower one.
     """
-    return bounded(problem, tolerance)[0]
+    problem = Problem.of(draws := draws.for_sensing())
+    return torch.cat([bounded(draws[some], problem[some], tolerance)[0] for some in working_chunks(problem)])
 
 
-def fully_digital_score(draws: Draws) -> tuple[Tensor, Tensor]:
-    """The objective (B,) and mean root CRBs (B, 2) of the best fully digital design; NaN where none is found."""
-    problem = Problem.of(draws).fully_digital()
-    design = Design.join(
-        [digital_design(draws[some], problem[some], problem[some].zero_phases()) for some in working_chunks(problem)]
-    )
-    # Its F is a basis of the directions that matter, so only the structure is not checked.
-    scenario = draws.scenario.replace(connection="full", rf_chains=problem.rf_chains, phase_bits=None)
+def fully_digital_design(draws: Draws, problem: Problem) -> Design:
+    """The best one, whose F is an orthonormal basis of the directions that matter."""
+    digital = problem.fully_digital()
+    parts = [(draws[some], digital[some]) for some in working_chunks(digital)]
+    return Design.join([digital_design(*part, part[1].zero_phases()) for part in parts])
+
+
+def fully_digital_score(draws: Draws) -> Score:
+    """Of the best fully digital design, with NaN where none is found."""
+    design = fully_digital_design(draws, Problem.of(draws))
+    scenario = draws.scenario.replace(connection="full", rf_chains=design.analog.shape[-1], phase_bits=None)
     score = score_design(replace(draws, scenario=scenario), design)
     met = torch.tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet], device=score.power.device)
-    return select(met, score.objective, math.nan), select(met, score.mean_rcrb, math.nan)
+    return score.only(met)

@@ -23,6 +23,7 @@ LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 STOP, EARLY_STOP = 0.45, 0.06
 ROUGH = 0.0
+LEAST_INFORMATION = 1e-9
 OUTGROWN = 1.6
 # While the constraints take under about LIGHT_LOAD of the power, the preconditioner is nearly the Hessian.
 CONDITIONING, LIGHT_LOAD = 2.6, 0.05
@@ -139,6 +140,19 @@ def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT, ceili
     iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy, floor)
     information = torch.where(iterate.barrier.isfinite(), dual.information(iterate.x), math.inf)
     return torch.where(information < 0, math.nan, problem.unit / information)
+
+
+def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of the scaled objective, and its gradient. Where unmet constraints make the information negative, it
+    goes on rising with the log of their penalty."""
+    dual, basis = _dual(problem, phases, HARD_PENALTY)
+    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, EXACT)
+    iterate = barrier.follow_path(dual, iterate, 1e-4, iterate.tau)
+    information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
+    # Under a scale that nothing reaches, the value is linear in the information.
+    slope = _point(problem, phases, dual, basis, iterate, torch.stack([1e6 * ones] + [ones] * 3, 1)).gradient * 1e6
+    value = -torch.asinh(information / (2 * LEAST_INFORMATION)) - math.log(LEAST_INFORMATION)
+    return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]
 
 
 def _topped_up(users: Tensor, beams: Tensor, probe: Tensor, min_sinr: Tensor) -> Tensor:

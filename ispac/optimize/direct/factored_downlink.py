@@ -3,10 +3,13 @@
 The r columns of V are the users' precoders and then the probe's. With G the users' rows of E, the variables are
 the interference U, which is G·V off its diagonal, and N, of which V keeps the part that no user hears. The
 diagonal and the scale follow from them, so every point meets the SINRs and the power exactly.
+
+One number x is left to spend the budget with. For the CRB it is the noise, against a V of any length. For a rate it
+raises the SINRs above their targets, in proportions that are variables too. The least power needs none.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +20,7 @@ from ispac.optimize.direct.descent import Point, packed, unpacked
 from ispac.optimize.direct.penalties import barrier, certified_bound
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
+from ispac.physics.score import sensing_need
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.05, 0.02
@@ -25,11 +29,14 @@ ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing mak
 NEWTON_STEPS = 30
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
 RIDGE = 1e-13  # of GGᴴ, for users with one channel
+FIRST_SENSING = {"crb": 1.0, "power": 1.0, "sum-rate": 0.7, "min-rate": 0.7}  # of the power that the SINR targets leave
+CAP_SMOOTHING = (5e-3, 5e-4)
+TIGHTENINGS = 8
 FIRST_INTERFERENCE = 0.1  # of its natural size; with none, a probe that only the users hear could not grow
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
-    return problem.composite.smoothing
+    return problem.composite.smoothing if problem.cap is None else CAP_SMOOTHING
 
 
 def _columns(problem: Problem) -> int:
@@ -40,6 +47,7 @@ def _columns(problem: Problem) -> int:
 def _interference_unit(problem: Problem) -> Tensor:
     """(B, K, r): about the interference that costs the whole power, and zero on the diagonal."""
     size = (abs2(problem.rows[:, : problem.users]).sum(-1) / (1 + problem.min_sinr)).sqrt()
+    size = size.clamp(max=1) if problem.goal.endswith("rate") else size
     return size[..., None] * (1 - torch.eye(problem.users, _columns(problem), dtype=size.dtype, device=size.device))
 
 
@@ -48,72 +56,131 @@ def _user_inverse(users: Tensor) -> Tensor:
     return torch.linalg.inv_ex(gram * (1 + RIDGE * identity(gram))).inverse
 
 
+def _shapes(problem: Problem) -> list[tuple[int, int]]:
+    """Of U, N and the roots of the sum rate's proportions."""
+    count, users = _columns(problem), problem.users
+    return [(users, count), (problem.rf_chains, count), (users * (problem.goal == "sum-rate"), 1)]
+
+
+def _levels(problem: Problem, spent: Tensor, proportions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For x (B, 1): the SINRs (B, K), their derivative by x, and the noise (B, 1)."""
+    least, zeros = problem.min_sinr, torch.zeros_like(problem.min_sinr)
+    if problem.goal == "crb":
+        return least, zeros, spent
+    if problem.goal == "power":
+        return least, zeros, torch.ones_like(spent)
+    if problem.goal == "sum-rate":
+        return least + spent * proportions, proportions, torch.ones_like(spent)
+    common = least.amin(-1, keepdim=True) + spent
+    return torch.maximum(least, common), zeros + (common >= least), torch.ones_like(spent)
+
+
 @dataclass(frozen=True)
 class _Beams:
     effective: Tensor
     columns: Tensor  # V (B, N_RF, r)
-    power: Tensor  # (B,) ‖V‖², which is also the noise that the SINRs are met against; NaN if none fits
+    spent: Tensor  # x (B,); NaN if none fits
+    noise: Tensor  # (B,) that the SINRs are met against, and which stands for the power budget
+    sinr: Tensor  # (B, K)
+    rise: Tensor  # (B, K) the derivative of the squared signals by x
     interference: Tensor  # U (B, K, r)
+    roots: Tensor  # (B, K or 0, 1) of the proportions, over each user's SNR
     signal: Tensor  # (B, K) the diagonal of G·V
     inverse: Tensor  # A = (GGᴴ)⁻¹
     mix: Tensor  # (B, K, r) such that V = N + Gᴴ·mix
 
     @classmethod
     def of(cls, problem: Problem, variables: Tensor, guess: Tensor) -> "_Beams":
-        users, shapes = problem.users, [(problem.users, _columns(problem)), (problem.rf_chains, _columns(problem))]
-        phases, (interference, free) = unpacked(problem, variables, shapes)
+        users, by_noise = problem.users, float(problem.goal == "crb")
+        phases, (interference, free, roots) = unpacked(problem, variables, _shapes(problem))
         effective, interference = problem.effective(phases), interference * _interference_unit(problem)
         heard, inverse = effective[:, :users], _user_inverse(effective[:, :users])
         mix = inverse @ (interference - heard @ free)
         silent = torch.baddbmm(free, heard.mH, mix)
-        # With the signals z_k = √(γ_k(‖U_k‖² + y)), the power is rest + Σ z_k(A_kk·z_k + 2·cross_k). Solve it = y.
+        # With the signals z_k = √(SINR_k(‖U_k‖² + noise)), the power is rest + Σ z_k(A_kk·z_k + 2·cross_k).
         rest, cost, cross = energy(silent), diagonal(inverse), (inverse * interference[..., :users].mT).real.sum(-1)
-        floor, power = problem.min_sinr * abs2(interference).sum(-1), guess
+        disturbed, spent = abs2(interference).sum(-1), guess
+        proportions = roots.real[..., 0] ** 2 * abs2(problem.rows[:, : roots.shape[1]]).sum(-1)
         for _ in range(NEWTON_STEPS):
-            signal = torch.addcmul(floor, problem.min_sinr, power[:, None]).sqrt()
-            margin = 1 - (problem.min_sinr * (cost + cross / signal)).sum(-1)
-            excess = rest + (signal * (cost * signal + 2 * cross)).sum(-1) - power
-            open_ = excess.abs() > 1e-11 * power
+            sinr, by_spent, noise = _levels(problem, spent[:, None], proportions)
+            signal, rise = (sinr * (disturbed + noise)).sqrt(), by_spent * (disturbed + noise) + by_noise * sinr
+            slope = (rise * (cost + cross / signal)).sum(-1) - by_noise
+            excess = rest + (signal * (cost * signal + 2 * cross)).sum(-1) - noise[:, 0]
+            open_ = (excess.abs() > 1e-11 * noise[:, 0]) & (problem.goal != "power")
             if not open_.any():
                 break
-            power = torch.where(margin > 0, power + excess / margin, math.nan)
+            spent = spent - excess / slope
+            spent = torch.where((slope < 0) if by_noise else (spent > 0), spent, math.nan)
         mix[..., :users] += inverse * signal[:, None]
-        power = torch.where(~open_ & (margin > 0) & (power > 0), power, math.nan)
-        return cls(effective, torch.baddbmm(free, heard.mH, mix), power, interference, signal, inverse, mix)
+        spent = torch.where(~open_ & (spent > 0) & (slope < 0 if by_noise else True), spent, math.nan)
+        columns, noise = torch.baddbmm(free, heard.mH, mix), noise[:, 0] + 0 * spent
+        return cls(effective, columns, spent, noise, sinr, rise, interference, roots.real, signal, inverse, mix)
+
+
+def _goal(problem: Problem, beams: _Beams) -> tuple[Tensor, Tensor]:
+    """The value of a goal other than the CRB, and its derivative (B, K) by the SINRs."""
+    if problem.goal == "power":
+        return energy(beams.columns).log(), torch.zeros_like(beams.sinr)
+    least = torch.zeros_like(beams.sinr).scatter(1, problem.min_sinr.argmin(1, keepdim=True), 1)
+    weights = least if problem.goal == "min-rate" else 1 / problem.users
+    return -(weights * beams.sinr.log1p()).sum(-1), -weights / (1 + beams.sinr)
 
 
 def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
-    """``state`` is the barrier's weight and penalty, and then the power and the prices of a point nearby."""
+    """``state`` is the barrier's weight and penalty, and then the x and the prices of a point nearby."""
     users, beams = problem.users, _Beams.of(problem, variables, state[:, 2])
-    columns, power, heard = beams.columns, beams.power, beams.effective[:, :users]
+    columns, noise, heard = beams.columns, beams.noise, beams.effective[:, :users]
     lit = beams.effective[:, users:] @ columns
-    value, slope = problem.composite.smoothed(gram := lit @ lit.mH, state[:, 0])
-    value, feasible, by_power, share_prices = value + power.log(), power.isfinite(), 1 / power, state[:, :0]
+    gram, feasible, share_prices = lit @ lit.mH, noise.isfinite(), state[:, :0]
+    if problem.goal == "crb" or problem.cap is not None:
+        value, slope = problem.composite.smoothed(gram, state[:, 0])
+        value, by_noise = value + noise.log(), 1 / noise
+    else:
+        value, slope, by_noise = 0 * noise, torch.zeros_like(gram), 0 * noise
+    if problem.cap is not None:
+        feasible, (value, weight) = (
+            feasible & (value <= problem.cap.log()),
+            barrier(value - problem.cap.log(), state[:, :2]),
+        )
+        slope = weight[:, None, None] * slope
     if problem.min_share:
         shares = problem.composite.shares(gram)
-        shortfall = (problem.min_share * power[:, None] / shares).log()
+        shortfall = (problem.min_share * noise[:, None] / shares).log()
         terms, slopes = barrier(shortfall, state[:, :2])
-        value, feasible, share_prices = value + terms.sum(-1), (shortfall <= 0).all(-1), slopes / shares
-        slope, by_power = slope + problem.composite.lit(share_prices), (1 + slopes.sum(-1)) / power
+        value, feasible, share_prices = value + terms.sum(-1), feasible & (shortfall <= 0).all(-1), slopes / shares
+        slope, by_noise = slope + problem.composite.lit(share_prices), by_noise + slopes.sum(-1) / noise
     by_lit = slope @ lit
     pull = beams.effective[:, users:].mH @ by_lit
 
-    # The power's price μ makes the value stationary in y, so that y may count as fixed.
-    dual_beams, growth = beams.inverse @ heard, problem.min_sinr / beams.signal
+    # The power's price μ makes the value stationary in x, so that x may count as fixed.
+    dual_beams, growth = beams.inverse @ heard, beams.rise / beams.signal
+    disturbance = beams.signal**2 / beams.sinr
     own_pull, own = ((dual_beams * part[..., :users].mT).real.sum(-1) for part in (pull, columns))
-    price = (by_power - (own_pull * growth).sum(-1)) / (1 - (own * growth).sum(-1))
+    if problem.goal == "crb":
+        price, by_sinr = (by_noise - (own_pull * growth).sum(-1)) / (1 - (own * growth).sum(-1)), 0 * own
+        bend = torch.maximum(price, by_noise)[:, None, None]
+    else:
+        aim, by_sinr = _goal(problem, beams)
+        price = ((own_pull * growth - by_sinr * beams.rise / disturbance).sum(-1)) / (own * growth).sum(-1)
+        value, price = value + aim, (-aim).exp() if problem.goal == "power" else price
+        feasible, bend = feasible & (energy(columns) <= 1 + 1e-9), price.clamp(min=1e-3)[:, None, None]
     by_columns = price[:, None, None] * columns - pull
     by_heard = dual_beams @ by_columns
     by_free = torch.baddbmm(by_columns, heard.mH, by_heard, alpha=-1)
-    user_prices, unit = diagonal(by_heard) * growth, _interference_unit(problem)
+    user_prices, unit = diagonal(by_heard) * beams.sinr / beams.signal, _interference_unit(problem)
     by_interference = (by_heard + user_prices[..., None] * beams.interference) * unit
     on_effective = torch.cat([by_heard, by_lit], 1) @ columns.mH
     on_effective[:, :users] -= beams.mix @ by_free.mH
 
-    bend = torch.maximum(price, by_power)[:, None, None]
-    stiffness = bend * ((1 + problem.min_sinr) * diagonal(beams.inverse))[..., None] * unit.amax(-1, keepdim=True) ** 2
+    stiffness = bend * ((1 + beams.sinr) * diagonal(beams.inverse))[..., None] * unit.amax(-1, keepdim=True) ** 2
     digital = [(by_interference, stiffness), (by_free, bend)]
-    state = torch.cat([state[:, :2], power[:, None], user_prices, share_prices], 1)
+    if problem.goal == "sum-rate":
+        reach = (beams.spent[:, None] * abs2(problem.rows[:, :users]).sum(-1))[..., None]
+        by_level = (by_sinr + user_prices * disturbance / beams.sinr)[..., None]
+        digital.append(
+            ((by_level * reach * beams.roots).to(columns.dtype), (by_level - 2 * by_sinr[..., None]).abs() * reach)
+        )
+    state = torch.cat([state[:, :2], beams.spent[:, None], user_prices, share_prices], 1)
     return Point.of(problem, variables, value, on_effective, feasible, state, digital)
 
 
@@ -130,7 +197,7 @@ def _start(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     spent = energy(free - heard.mH @ inverse @ heard @ free) + (
         (1 + problem.min_sinr) * diagonal(inverse) * abs2(unit * interference).sum(-1)
     ).sum(-1)
-    scale = (room / spent).sqrt()[:, None, None]
+    scale = (room / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[:, None, None]
     free, interference = scale * free, scale * interference
     if len(rows := indices(~(room > 1 - ROOMY))):
         beams, probe = downlink.best_beams(problem[rows].users_only(), phases[rows])
@@ -140,7 +207,8 @@ def _start(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
         interference[rows] = select(
             free[rows].isfinite().all(-1).all(-1), (heard[rows] @ free[rows] / unit[rows]).where(unit[rows] > 0, 0), 0.0
         )
-    return packed(phases, [interference, free]), torch.ones_like(room)
+    roots = (diagonal(inverse) * abs2(problem.rows[:, :users]).sum(-1) * users).rsqrt()[:, : _shapes(problem)[2][0]]
+    return packed(phases, [interference, free, roots[..., None].to(free.dtype)]), torch.ones_like(room)
 
 
 def _guided(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
@@ -151,9 +219,10 @@ def _guided(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
 
 
 def beams_at(problem: Problem, point: Point) -> Tensor:
-    """V at unit power."""
-    columns = _Beams.of(problem, point.variables, point.state[:, 2]).columns
-    return columns * energy(columns).rsqrt()[:, None, None]
+    """V in units of the power budget."""
+    beams = _Beams.of(problem, point.variables, point.state[:, 2])
+    budget = beams.noise if problem.goal == "power" else energy(beams.columns)
+    return beams.columns * budget.rsqrt()[:, None, None]
 
 
 def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
@@ -176,17 +245,39 @@ def move(problem: Problem, point: Point, variables: Tensor) -> Point:
     return _point(problem, variables, point.state)
 
 
-def digital_design(draws: Draws, problem: Problem, point: Point) -> Design:
+def _design(draws: Draws, problem: Problem, point: Point) -> Design:
     columns = beams_at(problem, point) * math.sqrt(draws.scenario.bs_power)
     probe = columns[..., problem.users :]
     return problem.design(point.phases, columns[..., : problem.users], probe @ probe.mH)
+
+
+def digital_design(draws: Draws, problem: Problem, point: Point) -> Design:
+    """A barrier leaves a cap slack. So the secant method scales N, until the full model finds the cap just met."""
+    design = _design(draws, problem, point)
+    if problem.cap is None:
+        return design
+    phases, (interference, free, roots) = unpacked(problem, point.variables, _shapes(problem))
+    scale, slope = torch.zeros_like(problem.unit), torch.full_like(problem.unit, -2.0)
+    need = sensing_need(draws, design).log()
+    best = need.where(need <= 0, -math.inf)
+    for _ in range(TIGHTENINGS):
+        if not (best < -1e-4).any():
+            break
+        step = (-(need + 1e-5) / slope).clamp(-1, 1).nan_to_num(0)
+        variables = packed(phases, [interference, (scale + step).exp()[:, None, None] * free, roots])
+        trial = _design(draws, problem, replace(point, variables=variables))
+        found = sensing_need(draws, trial).log()
+        design = trial.where(closer := (found <= 0) & (found > best), design)
+        slope, best = ((found - need) / step).nan_to_num(-2, -2, -2).clamp(max=-0.01), found.where(closer, best)
+        scale, need = scale + step, found
+    return design
 
 
 def objective(problem: Problem, point: Point) -> Tensor:
     """The scenario's objective (B,) on the design's own nodes; infinite if a constraint is unmet."""
     beams = _Beams.of(problem, point.variables, point.state[:, 2])
     lit = beams.effective[:, problem.users :] @ beams.columns
-    scaled = problem.composite.evaluate(lit @ lit.mH)[0] * beams.power
+    scaled = problem.composite.evaluate(lit @ lit.mH)[0] * beams.noise
     return torch.where(point.feasible, problem.unit * scaled, math.inf)
 
 
@@ -197,7 +288,7 @@ def certificate(problem: Problem, point: Point) -> Tensor:
     value of a dual point, which the prices at ``point`` give once μ is raised until every block is semidefinite.
     """
     users, beams = problem.users, _Beams.of(problem, point.variables, point.state[:, 2])
-    power = beams.power[:, None]
+    power = beams.noise[:, None]
     rows = torch.linalg.qr(beams.effective.mH, mode="r").R.mH
     lit = beams.effective[:, users:] @ beams.columns * power.rsqrt()[..., None]
     value, slope, _ = problem.composite.evaluate(lit @ lit.mH)

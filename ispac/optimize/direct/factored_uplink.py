@@ -6,7 +6,7 @@ scaled by e^u, and are asked to hear δ of it: that family holds the optimum, an
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ from ispac.optimize.direct.descent import Point, packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.composite import as_seen
 from ispac.optimize.starts import mixing
-from ispac.physics import region
-from ispac.physics.score import heard_echo, link_budget
+from ispac.physics.score import link_budget, loudest_echo, sensing_need
 from ispac.physics.system import Design, Draws
 
 # The largest echo over the positions is replaced by a norm, which is smooth and a little larger. Its order is this
@@ -26,6 +25,7 @@ from ispac.physics.system import Design, Draws
 NORM = 0.016
 STOP, EARLY_STOP = 0.05, 0.02
 ROUGH = 0.0
+SOFT_MINIMUM = 10.0  # how far the worst rate is rounded off, over the barrier's weight
 WEAKEST = -25.0  # log p
 SEARCH_POINTS, SEARCH_ROUNDS = 16, 4
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u
@@ -64,23 +64,58 @@ class _Receiver:
         return cls(effective, probe / length, length, echo_rows, heard, inverse, mix, heard.mH @ mix)
 
 
-def _strength(problem: Problem, error: Tensor, echo: Tensor, shares: Tensor, settings: Tensor) -> list[Tensor]:
-    """At the best p: the value's terms in it, p, the largest shortfall, and the prices of errors and of shares.
+def _shortfalls(problem: Problem, errors: Tensor, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+    """About log(γ/SINR) for mean squared errors (B, S, K), and its derivative by them."""
+    steepness = 1 + 1 / problem.min_sinr[rows, None]
+    return steepness * (errors.log() + problem.min_sinr[rows, None].log1p()), steepness / errors
+
+
+def _weakest(
+    problem: Problem, objective: Tensor, error: Tensor, echo: Tensor, shares: Tensor, settings: Tensor
+) -> list[Tensor]:
+    """As ``_strength`` for the other goals, whose probe is as weak as the cap and the shares allow."""
+    cap = objective.log() - problem.cap.log() if problem.cap is not None else torch.full_like(objective, 2 * WEAKEST)
+    needs, weight = torch.cat([cap[:, None], (problem.min_share / shares).log()], 1), settings[:, :1]
+    logs = weight * (needs / weight).logsumexp(-1, keepdim=True)
+    errors = error + logs.exp() * echo
+    shortfall, by_errors = (part[:, 0] for part in _shortfalls(problem, errors[:, None]))
+    terms, slopes = penalties.barrier(shortfall := torch.cat([shortfall, logs], 1), settings)
+    if problem.goal == "power":
+        aim, by_logs = logs, torch.zeros_like(errors)
+    elif problem.goal == "sum-rate":
+        aim, by_logs = errors.log().mean(-1, keepdim=True), torch.full_like(errors, 1 / problem.users)
+    else:
+        soft = errors.log() / (SOFT_MINIMUM * weight)
+        aim, by_logs = SOFT_MINIMUM * weight * soft.logsumexp(-1, keepdim=True), soft.softmax(-1)
+    prices = slopes[:, :-1] * by_errors + by_logs / errors
+    by_strength = (prices * logs.exp() * echo).sum(-1, keepdim=True) + slopes[:, -1:] + (problem.goal == "power")
+    by_needs = by_strength * (needs / weight).softmax(-1)
+    return [
+        aim + terms.sum(-1, keepdim=True),
+        logs.exp(),
+        shortfall.amax(-1, keepdim=True),
+        prices,
+        by_needs[:, 1:],
+        by_needs[:, :1],
+    ]
+
+
+def _strength(
+    problem: Problem, objective: Tensor, error: Tensor, echo: Tensor, shares: Tensor, settings: Tensor
+) -> list[Tensor]:
+    """At the best p: the value, p, the largest shortfall, and the prices of errors, shares and log ``objective``.
 
     The terms are convex in log p. The prices mix those at both ends of the last bracket so that the slope is zero.
     """
-    limit, steepness = -torch.log1p(problem.min_sinr), 1 + 1 / problem.min_sinr
     least = (problem.min_share / shares).log()
 
     def at(logs: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         """For log p (B, S): the slope, and the results along a last axis."""
         echoed = logs.exp()[..., None] * echo[rows, None]
-        errors = error[rows, None] + echoed
-        shortfall = torch.cat(
-            [steepness[rows, None] * (errors.log() - limit[rows, None]), least[rows, None] - logs[..., None]], -1
-        )
+        shortfall, by_errors = _shortfalls(problem, error[rows, None] + echoed, rows)
+        shortfall = torch.cat([shortfall, least[rows, None] - logs[..., None]], -1)
         terms, slopes = penalties.barrier(shortfall, settings[rows])
-        prices = slopes[..., : problem.users] * steepness[rows, None] / errors
+        prices = slopes[..., : problem.users] * by_errors
         share_prices = slopes[..., problem.users :]
         worst = torch.nn.functional.pad(shortfall, (0, 1), value=-1.0).amax(-1)
         results = torch.cat([torch.stack([terms.sum(-1) - logs, logs.exp(), worst], -1), prices, share_prices], -1)
@@ -97,7 +132,8 @@ def _strength(problem: Problem, error: Tensor, echo: Tensor, shares: Tensor, set
         falling, rising = slope.gather(1, left + pair).unbind(1)
         ends = found.gather(1, (left + pair)[..., None].expand(-1, -1, found.shape[-1]))
         results[rows, 0] = torch.lerp(ends[:, 0], ends[:, 1], (falling / (falling - rising)).clamp(0, 1)[:, None])
-    return list(results[:, 0].tensor_split([1, 2, 3, 3 + problem.users], -1))
+    terms, *rest = results[:, 0].tensor_split([1, 2, 3, 3 + problem.users], -1)
+    return [terms + objective.log()[:, None], *rest, torch.ones_like(terms)]
 
 
 def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
@@ -119,7 +155,9 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
     total = weights.sum(1).clamp(min=1)
     echo = loudest * total ** (1 / order)
     shares = sensing.shares(covariance) if problem.min_share else error[:, :0]
-    terms, strength, worst, prices, share_prices = _strength(problem, error, echo, shares, state[:, :2])
+    choose = _strength if problem.goal == "crb" else _weakest
+    value, strength, worst, prices, share_prices, weight = choose(problem, objective, error, echo, shares, state[:, :2])
+    by_objective = (weight / objective[:, None])[..., None]
 
     # Derivatives by the conjugates, from the echoes back to the variables.
     by_echoes = ((prices * strength * echo / total)[:, None] * weights / powers)[..., None] * echoes
@@ -131,11 +169,9 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
     by_heard = receiver.mix @ (by_combiners - receiver.heard.mH @ by_asked).mH - by_asked @ combiners.mH
     by_effective = by_responses @ combiners.mH
     by_effective[:, :users] += by_heard[:, :users]
-    by_effective[:, users:] += receiver.echo_rows.mH @ by_heard[:, users:] - by_gram @ sensed / objective[:, None, None]
+    by_effective[:, users:] += receiver.echo_rows.mH @ by_heard[:, users:] - by_gram @ sensed * by_objective
     by_scale = (receiver.heard[:, users:].conj() * by_heard[:, users:]).real.sum((1, 2), keepdim=True)
-    by_covariance = by_covariance / objective[:, None, None] + (
-        sensing.lit(share_prices / shares) if problem.min_share else 0
-    )
+    by_covariance = by_covariance * by_objective + (sensing.lit(share_prices / shares) if problem.min_share else 0)
     by_probe = sensing.echo_assist.flatten(1, 2).mH @ by_sent - by_covariance @ probe
     by_probe = (by_probe - probe * (probe.conj() * by_probe).real.sum((1, 2), keepdim=True)) / receiver.length
 
@@ -143,7 +179,10 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
     brightness = (brightness / (brightness * abs2(probe).sum(-1)[:, None]).sum(-1, keepdim=True)).mean(1)
     pressure = (prices * strength * echo).sum(-1)[:, None, None]
     digital = [
-        (by_probe, (1 + share_prices.sum(-1, keepdim=True) + brightness)[..., None] / receiver.length**2),
+        (
+            by_probe,
+            (weight * (1 + brightness) + share_prices.sum(-1, keepdim=True) + 1e-9)[..., None] / receiver.length**2,
+        ),
         (by_asked[:, users:], (order * prices / 2)[:, None] + 1e-6),
         (by_scale[:, : min(1, paths[0])].to(probe.dtype), 2 * pressure + 1e-4),
     ]
@@ -151,9 +190,8 @@ def _point(problem: Problem, variables: Tensor, state: Tensor) -> Point:
     blur = (prices * strength * (echo - loudest)).sum(-1) + penalties.blur(
         torch.cat([prices * error, share_prices], 1), state
     )
-    return Point.of(
-        problem, variables, objective.log() + terms[:, 0], -by_effective, worst[:, 0] <= 0, state, digital, blur
-    )
+    blur = blur + (problem.goal == "min-rate") * SOFT_MINIMUM * state[:, 0]
+    return Point.of(problem, variables, value[:, 0], -by_effective, worst[:, 0] <= 0, state, digital, blur)
 
 
 def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
@@ -178,19 +216,21 @@ def move(problem: Problem, point: Point, variables: Tensor) -> Point:
 
 
 def digital_design(draws: Draws, problem: Problem, point: Point) -> Design:
-    """With the strongest probe of this shape that the SINRs allow, under the full model."""
     scenario, receiver = draws.scenario, _Receiver.of(problem, point.variables)
     beams = as_seen(scenario, problem.composite.assist_rows.mH @ receiver.probe)
     combiners = torch.nn.functional.normalize(receiver.combiners, dim=1, eps=1e-300)
     design = problem.design(point.phases, combiners, scenario.bs_power * beams @ beams.mH)
-    if not (scenario.hears_echo and scenario.users):
+    if problem.goal == "crb":
+        return with_bearable_probe(draws, design)
+    return replace(design, probe_covariance=sensing_need(draws, design)[:, None, None] * design.probe_covariance)
+
+
+def with_bearable_probe(draws: Draws, design: Design) -> Design:
+    """With the probe weakened until every user has its SINR, under the full model; NaN where that is not enough."""
+    if not (draws.scenario.hears_echo and draws.scenario.users):
         return design
-    angle, distance = (values[:, None] for values in draws.targets)
-    if draws.spread.any():
-        nodes = region.Nodes.of(draws, region.SCORE, region.lobatto)
-        angle, distance = nodes.angle[..., None], nodes.distance[..., None]
     signal, disturbance = link_budget(draws, design)
-    room = (signal / draws.min_sinr - disturbance) / heard_echo(scenario, design, angle, distance).amax(1)
+    room = (signal / draws.min_sinr - disturbance) / loudest_echo(draws, design)
     strength = torch.where(room > 0, room, math.nan).amin(-1).clamp(max=1)
     return Design(design.analog, design.digital, strength[:, None, None] * design.probe_covariance)
 

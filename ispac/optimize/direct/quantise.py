@@ -23,8 +23,7 @@ MOST_ROUNDS = 60
 
 def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
     """Each chain's common phase is free, and is chosen to bring its phases nearest to the grid."""
-    chains = problem.rf_chains
-    grouped = phases.unflatten(1, (chains, -1)) if problem.has_subarrays else phases.unflatten(1, (-1, chains)).mT
+    grouped = problem.by_chain(phases)
     offsets = torch.arange(OFFSETS).to(phases) * 2 * math.pi / (2**bits * OFFSETS)
     errors = [(turned - nearest_on_grid(turned, bits)).square().sum(-1) for turned in (grouped + o for o in offsets)]
     grouped = grouped + offsets[torch.stack(errors).argmin(0)][..., None]

@@ -16,6 +16,7 @@ PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for 
 EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
 ECHO_LEVELS = tuple(10 * 3.0**power for power in range(1, 17))  # over the noise; steps of 10 lose most nulls
+CAPPED = 2.0  # times the decrease at which a descent stops, under a cap
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
@@ -44,6 +45,7 @@ def refine(
     steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
     first, *finer = steps.smoothing(problem)
     least = max(steps.STOP * min(tolerance, TOLERANCE), steps.EARLY_STOP * tolerance)
+    least *= 1 if problem.cap is None else CAPPED
     point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
     if steps.ROUGH and len(rows := indices(~point.feasible)):
         rough = steps.settle(problem[rows], point.phases[rows], steps.ROUGH, penalty[rows], point[rows])

@@ -23,6 +23,7 @@ from ispac.physics.system import Design, Draws
 STOP, EARLY_STOP = 0.1, 0.05
 ROUGH = 0.01
 NULL_STIFFNESS = 0.3
+WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
 
 
@@ -194,6 +195,18 @@ def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0, ceiling
     """The exact objective (B,) of the best digital design; NaN where even the weakest allowed probe fails a user."""
     receiver = Receiver.of(problem, phases)
     return problem.unit * receiver.objective(best_share(receiver))[:, 0]
+
+
+def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of the scaled objective, and its gradient. SINRs that no probe meets cost a penalty."""
+    with torch.enable_grad():
+        receiver = Receiver.of(problem, phases := phases.clone().requires_grad_())
+        high = receiver.largest_share().clamp(min=max(problem.min_share, WEAKEST))
+        best = _search(Receiver.objective, receiver.merge(Tensor.detach), high.detach())
+        share = torch.where(best < (1 - 1e-6) * high[:, None], best, high[:, None])
+        shortfall = receiver.shortfall(share)[:, 0]
+        value = receiver.objective(share)[:, 0].log() + PENALTY * shortfall.where(shortfall > 1e-9, 0).sum(-1)
+        return value.detach(), torch.autograd.grad(value.sum(), phases)[0]
 
 
 def mmse_combiners(receiver: Receiver, share: Tensor) -> Tensor:

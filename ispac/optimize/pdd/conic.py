@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -35,7 +36,7 @@ class StepFailed(Exception):
 
 
 @cache
-def _basis(size: int) -> Array:
+def basis(size: int) -> Array:
     return hermitian_basis(size).numpy()
 
 
@@ -52,7 +53,7 @@ def from_coordinates(vector: Array) -> Array:
 
 def congruence(rows: Array) -> Array:
     """The matrix that takes the coordinates of R to those of rows·R·rowsᴴ."""
-    return coordinates(rows @ _basis(rows.shape[1]) @ rows.conj().T).T
+    return coordinates(rows @ basis(rows.shape[1]) @ rows.conj().T).T
 
 
 def psd_factor(matrix: Array) -> Array:
@@ -95,36 +96,34 @@ def weighted_inverse(information: Any, weights: Any) -> tuple[Any, Any]:
 
 
 def _solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
-    """SCS catches Ctrl-C itself, and cvxpy would report that as any other failure."""
+    """Raises ``cp.SolverError`` for all that goes wrong inside the solver, and for nothing else."""
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
-    answer = chain.solve_via_data(problem, data, False, False, dict(options))
-    if solver == "SCS" and answer["info"]["status_val"] == SCS_INTERRUPTED:
+    try:
+        answer = chain.solve_via_data(problem, data, False, False, dict(options))
+    except BaseException as error:
+        # A panic in Clarabel's Rust core is no Exception, and its class cannot be imported.
+        if type(error).__name__ == "PanicException":
+            raise cp.SolverError(str(error)) from error
+        raise
+    if solver == "SCS" and answer["info"]["status_val"] == SCS_INTERRUPTED:  # SCS catches Ctrl-C itself
         raise KeyboardInterrupt
     problem.unpack_results(answer, chain, inverse)
 
 
-def solve_checked(
-    problem: Any,
-    read: Callable[[], T | None],
-    margin: Any = None,
-    attempts: tuple[tuple[str, dict[str, Any], float], ...] | None = None,
-) -> T:
+def _are_finite(leaves: list[Any]) -> bool:
+    return all(leaf.value is not None and np.isfinite(leaf.value).all() for leaf in leaves)
+
+
+def solve_checked(problem: Any, read: Callable[[], T | None], margin: Any = None) -> T:
     """The first answer that ``read`` accepts. A solver's status counts for nothing.
 
     ``margin`` is the problem's parameter, if any, that tightens its constraints by a factor.
     """
-    for solver, options, slack in attempts or ATTEMPTS:
+    for solver, options, slack in ATTEMPTS:
         if margin is not None:
             margin.value = 1 + slack
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                _solve(problem, solver, options)
-                values = [variable.value for variable in problem.variables()]
-                finite = all(value is not None and np.isfinite(value).all() for value in values)
-                if finite and (answer := read()) is not None:
-                    return answer
-        except (KeyboardInterrupt, SystemExit, MemoryError):
-            raise
-        except BaseException:  # a panic in Clarabel's Rust core is not an Exception
-            continue
+        with suppress(cp.SolverError, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
+            _solve(problem, solver, options)
+            if _are_finite(problem.variables()) and (answer := read()) is not None:
+                return answer
     raise StepFailed

@@ -10,9 +10,8 @@ import torch
 
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
-from ispac.optimize.pdd.local_downlink import DownlinkPhases, downlink_step
+from ispac.optimize.pdd.local_downlink import DownlinkPhases
 from ispac.optimize.pdd.loop import DECREASE, VIOLATION, PhaseBlock, Run, penalty_dual_decomposition
-from ispac.optimize.pdd.sdr import PhaseProblem
 from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.physics.system import Design
 
@@ -142,32 +141,8 @@ class DownlinkBlocks:
             self._solve(program.coupled)
         self.objective, factor = float(program.cone.objective.value) * (rescale or 1), rescale or 1
         prices = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
-        make = self._local_problem if self.run.phase_step is downlink_step else self._relaxed_problem
-        return (
-            self.objective,
-            conic.from_coordinates(program.metric.value * program.cone.block.value),
-            make(prices, rho),
-        )
-
-    def _local_problem(self, prices: Array, rho: float) -> DownlinkPhases:
-        run, problem = self.run, self.run.problem
-        heard, lit = np.split(run.effective() @ self.columns, [problem.users])
-        share = float(np.vdot(lit[TARGET], lit[TARGET]).real)
-        return DownlinkPhases(
-            run.subarray_rows, self.columns, heard, np.array([prices[:-1].sum(), prices[-1]]), share, rho, run.weights
-        )
-
-    def _relaxed_problem(self, prices: Array, rho: float) -> PhaseProblem:
-        problem, users = self.run.problem, self.run.problem.users
-        forms = self.run.rows[:, None] * self.run.per_antenna(self.columns)
-        signs = -np.ones((users, forms.shape[1]))
-        signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
-        if problem.min_share:
-            signs = np.vstack([signs, np.full(forms.shape[1], 1 / problem.min_share)])
-        prices = np.append(prices[:users], prices[users] * problem.min_share)[: len(signs)]
-        return PhaseProblem(
-            self.run.weights[:, None, None] * forms[users:], forms[: len(signs)], signs, 2 * rho * prices
-        )
+        block = conic.from_coordinates(program.metric.value * program.cone.block.value)
+        return self.objective, block, DownlinkPhases.of(self.run, self.columns, prices, rho)
 
     def after_phase_step(self, violation: float) -> None:
         self.run.record(self.round + 1, violation)

@@ -10,12 +10,15 @@ price that, and the change of the target's share.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from ispac.optimize.pdd.conic import Array
+from ispac.optimize.pdd.lifted import Relaxation
+from ispac.optimize.pdd.loop import Run
 from ispac.optimize.sensing.point import TARGET
 
 ITERATIONS = 25
@@ -49,10 +52,37 @@ class DownlinkPhases:
     rows: Array  # (K + 3, N_RF, M) over √M
     columns: Array  # V₀
     heard: Array  # G₀·V₀
-    prices: Array  # of the users' noise and of the share
+    min_sinr: Array
+    min_share: float
+    prices: Array  # of each user's noise, and of the share
     share: float  # where d is zero
     rho: float
     weights: Array  # of the rows of Y
+
+    @classmethod
+    def of(cls, run: Run, columns: Array, prices: Array, rho: float) -> "DownlinkPhases":
+        heard, lit = np.split(run.effective() @ columns, [run.problem.users])
+        limits = run.problem.min_sinr[0].numpy(), run.problem.min_share
+        return cls(run.subarray_rows, columns, heard, *limits, prices, _energy(lit[TARGET]), rho, run.weights)
+
+    @cached_property
+    def _price_of_d(self) -> Array:
+        return np.array([self.prices[:-1].sum(), self.prices[-1]])
+
+    def relaxation(self, phases: Array) -> Relaxation:
+        users = len(self.heard)
+        forms = (self.rows[:, None] * self.columns.T[..., None]).reshape(len(self.rows), -1, len(phases))
+        signs = -np.ones((users, forms.shape[1]))
+        signs[range(users), range(users)] = 1 / self.min_sinr
+        if self.min_share:
+            signs = np.vstack([signs, np.full(forms.shape[1], 1 / self.min_share)])
+        prices = np.append(self.prices[:users], self.prices[users] * self.min_share)[: len(signs)]
+        return Relaxation(
+            self.weights[:, None, None] * forms[users:], forms[: len(signs)], signs, 2 * self.rho * prices
+        )
+
+    def admits(self, phases: Array) -> bool:
+        return bool(self.at(phases).overdrawn.max() < MOST_OVERDRAWN)
 
     def at(self, phases: Array) -> _Sent:
         terms = self.rows * np.exp(1j * phases).reshape(self.rows.shape[1:])
@@ -62,7 +92,7 @@ class DownlinkPhases:
         columns = self.columns + users.conj().T @ mix
         power = _energy(columns)
         lit = sensing @ columns / power**0.5
-        overdrawn = self.prices * [power - 1, self.share - _energy(lit[TARGET])]
+        overdrawn = self._price_of_d * [power - 1, self.share - _energy(lit[TARGET])]
         return _Sent(terms, users, sensing, inverse, mix, columns, power, lit, overdrawn)
 
     def block(self, phases: Array) -> Array:
@@ -79,7 +109,7 @@ class DownlinkPhases:
         cost = _energy(residual) + 2 * self.rho * float((overdrawn + overdrawn**2 / 2).sum())
 
         # Derivatives by the conjugates, with dV = (I − G⁺G)·dGᴴ·M − G⁺·dG·V.
-        by_noise, by_share = 2 * self.rho * self.prices * (1 + overdrawn)
+        by_noise, by_share = 2 * self.rho * self._price_of_d * (1 + overdrawn)
         by_lit = -2 * (metric * residual) @ lit
         by_lit[TARGET] -= by_share * lit[TARGET]
         by_power, by_lit = by_noise - np.vdot(by_lit, lit).real / power, by_lit / power**0.5
@@ -103,4 +133,4 @@ def downlink_step(problem: DownlinkPhases, goal: Array, phases: Array, stream: n
     minimize(
         objective, phases, jac=True, method="L-BFGS-B", callback=lambda x: visited.append(x.copy()), options=options
     )
-    return next((each for each in visited[:0:-1] if problem.at(each).overdrawn.max() < MOST_OVERDRAWN), phases)
+    return next(filter(problem.admits, visited[:0:-1]), phases)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ispac.optimize.pdd.conic import Array
+from ispac.optimize.pdd.lifted import Relaxation
 
 ITERATIONS = 40
 INSIDE = 1e-5  # the margin that the step aims for
@@ -51,6 +52,22 @@ class UplinkPhases:
 
     def block(self, phases: Array) -> Array:
         return self.at(phases).block
+
+    def admits(self, phases: Array) -> bool:
+        return bool((self.at(phases).margins >= -SLACK).all())
+
+    def relaxation(self, phases: Array) -> Relaxation:
+        users, chains = len(self.min_sinr), self.rows.shape[1]
+        paths = self.rows[: users + 1] * np.append(np.ones(users), self.echo**0.5)[:, None, None]
+        heard = (paths * np.exp(1j * phases).reshape(chains, -1)).sum(-1)
+        combiners = np.linalg.solve(heard @ heard.conj().T + np.eye(users + 1), heard)[:users].conj()
+        combiners /= np.linalg.norm(combiners, axis=1, keepdims=True)
+        forms = (combiners[:, None, :, None] * paths).reshape(users, users + 1, len(phases))
+        signs = -np.ones((users, users + 1))
+        signs[range(users), range(users)] = 1 / self.min_sinr
+        signals = np.abs((combiners * heard[:users]).sum(-1)) ** 2
+        target = (self.rows[users:, None] * np.eye(chains)[..., None]).reshape(-1, chains, len(phases))
+        return Relaxation(target, forms, signs, self.rewards * self.min_sinr / signals)
 
     def cost(self, goal: Array, phases: Array) -> float:
         return self.cost_and_gradient(goal, self.at(phases))[0]

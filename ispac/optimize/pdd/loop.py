@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ispac.optimize.pdd.conic import Array, StepFailed
+from ispac.optimize.pdd.lifted import Relaxation
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.score import score_design
@@ -26,11 +27,17 @@ MAX_ITERATIONS = 600
 
 
 class PhaseBlock(Protocol):
-    """The F step's problem."""
+    """The F step's problem, in which the digital part follows the phases."""
 
     def block(self, phases: Array) -> Array: ...
 
-    def cost(self, goal: Array, phases: Array) -> Array | float: ...
+    def cost(self, goal: Array, phases: Array) -> float: ...
+
+    def admits(self, phases: Array) -> bool:
+        """Whether the digital part can follow that far."""
+
+    def relaxation(self, phases: Array) -> Relaxation:
+        """The same problem with the digital part held as it is at ``phases``."""
 
 
 PhaseStep = Callable[[Any, Array, Array, np.random.Generator], Array]  # from its own kind of PhaseBlock
@@ -72,10 +79,6 @@ class Run:
 
     def effective(self) -> Array:
         return self.problem.effective(self.torch_phases())[0].numpy()
-
-    def per_antenna(self, columns: Array) -> Array:
-        """Digital columns (N_RF, J) as rows (J, N_a) that multiply the unit-modulus weights."""
-        return np.repeat(columns.T, self.problem.subarray, 1) / math.sqrt(self.problem.subarray)
 
     def offer(self, design: Design) -> bool:
         """Whether the model finds ``design`` feasible."""

@@ -123,7 +123,7 @@ def _solve_draw(
 def _prepare(draws: Draws, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor, float]:
     """In batches: the feasible starts and the fully digital bounds. Also the seconds that took for each draw."""
     began, problem, phases = time.perf_counter(), Problem.of(draws), phases.clone()
-    bound = torch.cat([fully_digital_bound(problem[part]) for part in working_chunks(problem)])
+    bound = fully_digital_bound(draws)
     possible = indices(~bound.isnan())
     for part in working_chunks(problem[possible]):
         phases[possible[part]] = _feasible_starts(problem[possible[part]], phases[possible[part]], refine)
@@ -133,7 +133,6 @@ def _prepare(draws: Draws, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor
 def solve_pdd_ao(
     draws: Draws,
     phases: Tensor,
-    *,
     seed: int = 0,
     refine: bool = True,
     analog_step: str = "local",

@@ -11,9 +11,8 @@ import torch
 from ispac.optimize.direct.uplink import Receiver, best_share, design_for_share, mmse_combiners
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
-from ispac.optimize.pdd.local_uplink import UplinkPhases, uplink_step
+from ispac.optimize.pdd.local_uplink import UplinkPhases
 from ispac.optimize.pdd.loop import DECREASE, PhaseBlock, Run, penalty_dual_decomposition
-from ispac.optimize.pdd.sdr import PhaseProblem
 
 BINDING = 0.1  # a user whose margin is under this share of its echo holds the probe back
 FULL = 0.99  # a share above which the probe has nothing to gain
@@ -51,29 +50,17 @@ class UplinkBlocks:
     combiners: Array
     round: int
     violation: float = 0.0
-    phase_block: UplinkPhases | PhaseProblem = field(init=False)  # with rewards for a ρ of 1/2
+    phase_block: UplinkPhases = field(init=False)  # with rewards for a ρ of 1/2
 
     def __post_init__(self) -> None:
-        self.phase_block = self._local_problem() if self.run.phase_step is uplink_step else self._relaxed_problem()
-
-    def _local_problem(self) -> UplinkPhases:
         """A margin's worth: the users that hold the probe back let it grow, and the CRB fall, by margin/``by_echo``."""
         problem = self.run.problem
         min_sinr, echo = problem.min_sinr[0].numpy(), self.share * float(problem.echo)
         unpriced = UplinkPhases(self.run.subarray_rows, min_sinr, echo, 0 * min_sinr)
         seen = unpriced.at(self.run.phases)
         binding = (seen.margins < BINDING * seen.by_echo) & (self.share < FULL)
-        return replace(unpriced, rewards=binding / np.maximum(seen.by_echo, LEAST_ECHO) / max(1, binding.sum()))
-
-    def _relaxed_problem(self) -> PhaseProblem:
-        run, problem, users = self.run, self.run.problem, self.run.problem.users
-        forms = run.per_antenna(self.combiners)[:, None] * run.rows[: users + 1]
-        signs = -np.ones((users, users + 1))
-        signs[range(users), range(users)] = 1 / problem.min_sinr[0].numpy()
-        signs[:, users] *= self.share * float(problem.echo)
-        target = run.rows[users:, None] * run.per_antenna(np.eye(problem.rf_chains))
-        disturbance = 1 - (signs.clip(max=0) * np.abs(forms @ np.exp(1j * run.phases)) ** 2).sum(-1)
-        return PhaseProblem(target, forms, signs, self._local_problem().rewards / disturbance)
+        rewards = binding / np.maximum(seen.by_echo, LEAST_ECHO) / max(1, binding.sum())
+        self.phase_block = replace(unpriced, rewards=rewards)
 
     def offer(self) -> bool:
         share, combiners = (torch.tensor([[self.share]], dtype=torch.float64), torch.from_numpy(self.combiners)[None])
@@ -102,9 +89,8 @@ class UplinkBlocks:
         )
 
     def after_phase_step(self, violation: float) -> None:
-        if isinstance(self.phase_block, UplinkPhases):
-            receiver = Receiver.of(self.run.problem, self.run.torch_phases())
-            self.combiners = mmse_combiners(receiver, receiver.clear.new_full((1, 1), self.share))[0].numpy()
+        receiver = Receiver.of(self.run.problem, self.run.torch_phases())
+        self.combiners = mmse_combiners(receiver, receiver.clear.new_full((1, 1), self.share))[0].numpy()
         self.offer()
         self.run.record(self.round, violation)
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -38,9 +38,8 @@ class Composite(Sensing, ABC):
     echo_assist: Tensor  # (G, S, n, L′) b, of unit length, on the assisting array's rows
     echo_rows: Tensor  # (G, ·, L) whose Gram matrix is that of ``echo_main``, averaged over the positions
 
-    def _batched(self) -> dict[str, Any]:
-        shared = {name for name, value in vars(self).items() if len(value) == 1} - {"unit", "importance"}
-        return {name: value for name, value in vars(self).items() if name not in shared}
+    def _shared(self) -> set[str]:
+        return {name for name, value in vars(self).items() if len(value) == 1} - {"unit", "importance"}
 
     @property
     def targets(self) -> int:

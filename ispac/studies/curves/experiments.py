@@ -8,12 +8,12 @@ from ispac.files.formats.variable import Array
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.physics.score import TOLERANCE, score_design
 from ispac.physics.system import Draws
-from ispac.positioning.estimators import ESTIMATORS
+from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 from ispac.studies import statistics
 from ispac.studies.curves.measures import bound_columns, point_statistics
-from ispac.studies.designing.solve import design_draws, solve
+from ispac.studies.designing.solve import Solver, design_draws
 from ispac.studies.locating.trials import Experiment, Trials, accuracy, run_trials
 
 TRIALS_A_DRAW = 5
@@ -37,7 +37,7 @@ def convergence(scenario: Scenario, count: int, seed: int) -> list[Row]:
     """pdd-ao from random phases on the first feasible draw: the last iterate of each outer round."""
     feasible = design_draws(scenario, range(count), seed)
     first = feasible[indices(feasible.feasible)[:1]]
-    history = solve(first.draws, "pdd-ao", "random", seed=seed).history[0].tolist() if len(first) else []
+    history = Solver.of("pdd-ao", "random")(first.draws, seed).history[0].tolist() if len(first) else []
     rounds = {values[0]: dict(zip(HISTORY_COLUMNS, values, strict=True)) for values in history}
     return [row | {"over_direct": row["objective"] / float(first.cost)} for row in rounds.values()]
 
@@ -70,12 +70,12 @@ def errors(scenario: Scenario, count: int, seed: int) -> list[Row]:
     if not typical:
         return []
     rows: list[Row] = []
-    for estimator in ESTIMATORS:
+    for estimator in ("two-stage", "joint"):
         outcomes = []
         for draw in typical:
             stream = torch.Generator().manual_seed(seed * count + draw)
             experiment = Experiment(scenario, result.draws[[draw]], TRIALS_A_DRAW, region, "perfect", stream)
-            outcomes.append(run_trials(experiment, result.design[[draw]], estimator)[1])
+            outcomes.append(run_trials(experiment, result.design[[draw]], estimator_for(scenario, estimator))[1])
         figures = accuracy(Trials.join(outcomes))
         rows.append({"line": estimator, "draws": len(typical), **figures, **_plotted(figures, "rmse")})
     return [*rows, {"line": "root CRB", "draws": len(typical), **_plotted(figures, "rcrb")}]

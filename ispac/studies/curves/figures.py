@@ -20,6 +20,7 @@ from ispac.plots.style import write_plot
 from ispac.scenario import Scenario
 from ispac.studies.curves import experiments
 from ispac.studies.curves.tabulate import PANELS, panel_for
+from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.running.workers import Workers, fill_shards
 
 LINKS = ("downlink", "uplink")
@@ -171,6 +172,7 @@ def figures(
     settings = {"quick": quick, "count": count, "seed": seed} | ({"only": only} if only else {})
     points, numbers = [point for figure in plan for point in figure.points], itertools.count()
     with claim(out, "figures", settings) as folder:
+        tell_system(Scenario(), ["the link, and the keys on each figure's axes"])
         (shards := folder / "shards").mkdir(exist_ok=True)
         fill_shards(shards, lambda index: partial(_measure, points[index], count, seed), len(points), pool, progress)
         for figure in plan:

@@ -6,28 +6,40 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ispac.batch import indices
 from ispac.files.formats.variable import Array
 from ispac.optimize.direct.digital import fully_digital_score
-from ispac.optimize.result import Result
-from ispac.positioning.estimators import Estimator
+from ispac.optimize.result import Result, ruled_out
+from ispac.physics.score import Score
+from ispac.plugins import Plugin
 from ispac.positioning.search import Region
 from ispac.studies import statistics
 from ispac.studies.locating.trials import Experiment, accuracy, run_trials, true_draws
 
-_MEDIANS = ("rcrb_range_m", "rcrb_angle_deg", "objective", "over_fully_digital")
+_MEDIANS = ("rcrb_range_m", "rcrb_angle_deg", "objective", "over_fully_digital", "power_dbm")
+_RATES = ("sum_rate", "min_rate")
 _UNITS = {"range_m": ("range_m", 1.0), "angle_deg": ("angle_rad", 180 / math.pi)}
 _ERRORS = ("rmse_{}", "rmse_{}_low", "rmse_{}_high", "rcrb_{}")
 
 
+def _figures(score: Score) -> dict[str, Tensor]:
+    least = torch.nn.functional.pad(score.worst_sinr, (0, 1 * (not score.sinr.numel()))).amin(-1)
+    return {
+        "rcrb_angle_deg": score.mean_rcrb[:, 0].rad2deg(),
+        "rcrb_range_m": score.mean_rcrb[:, 1],
+        "objective": score.objective,
+        "sum_rate": score.sum_rate,
+        "min_rate": (1 + least).log2(),
+        "power_dbm": 30 + 10 * score.power.log10(),
+    }
+
+
 def bound_columns(result: Result) -> dict[str, Array]:
     """NaN without a design. Root CRBs are means over a region or over the targets."""
-    mean, worst = result.score.mean_rcrb, result.score.worst_rcrb
-    values = {
-        "rcrb_angle_deg": mean[:, 0].rad2deg(),
-        "rcrb_range_m": mean[:, 1],
-        "objective": result.score.objective,
+    worst = result.score.worst_rcrb
+    values = _figures(result.score) | {
         "over_fully_digital": result.score.objective / result.bound,
         "target_share": result.score.target_share.view(len(result), -1).amin(-1),
         "feasible": result.feasible,
@@ -42,17 +54,13 @@ def bound_columns(result: Result) -> dict[str, Array]:
 
 def digital_columns(result: Result) -> dict[str, Array]:
     """The same draws with a fully digital array."""
-    values = torch.full_like(result.score.mean_rcrb[:, :1], math.nan).repeat(1, 3)
-    if len(rows := indices(~result.bound.isnan())):
-        values[rows] = torch.column_stack(fully_digital_score(result.draws[rows]))
-    objective, angle, distance = values.numpy().T
-    named = {"objective": objective, "rcrb_angle_deg": np.degrees(angle), "rcrb_range_m": distance}
-    return {f"fully_digital_{name}": each for name, each in named.items()}
+    score = result.score.only(torch.zeros_like(result.feasible))
+    if len(rows := indices(~ruled_out(result.draws, result.bound))):
+        score = score.put(rows, fully_digital_score(result.draws[rows]))
+    return {f"fully_digital_{name}": values.numpy() for name, values in _figures(score).items()}
 
 
-def error_columns(
-    result: Result, rows: Sequence[int], estimator: Estimator, trials: int, seed: int
-) -> dict[str, Array]:
+def error_columns(result: Result, rows: Sequence[int], estimator: Plugin, trials: int, seed: int) -> dict[str, Array]:
     """Each draw's RMSE with its interval, and the root of its trials' mean CRB. Several targets are averaged."""
     scenario = result.draws.scenario
     region, found = Region.around(scenario, None, None), {}
@@ -77,9 +85,10 @@ def error_columns(
 
 
 def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
-    """Medians over all draws, in which a draw without a design counts as infinite."""
+    """Medians over all draws, in which a draw without a design has an infinite bound and power, and no rate."""
+    columns = {name: np.nan_to_num(values) if name.endswith(_RATES) else values for name, values in columns.items()}
     row = {"draws": len(columns["feasible"]), **statistics.share("feasible_share", columns["feasible"])}
-    for name in _MEDIANS:
+    for name in (name for name in (*_MEDIANS, *_RATES) if name in columns):
         row |= statistics.quantile(name, columns[name], 0.5)
     plain = ("fully_digital", "worst", "trial", "iterations", "outlier")
     row |= {name: statistics.median(values) for name, values in columns.items() if name.startswith(plain)}

@@ -2,24 +2,28 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
-from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
+from ispac.errors import InputError, Progress, require_count, require_seed, warn
 from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_summary
 from ispac.files.store import claim
-from ispac.learn.model import Model, model_path
-from ispac.positioning.estimators import Estimator, estimator_for
+from ispac.learn.model import model_path
+from ispac.plugins import Plugin, distinct, fingerprints
+from ispac.positioning.estimators import ESTIMATORS, estimator_for
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
-from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.designing.solve import Method, Start, require_tolerance, shard_size, solve, start_model
+from ispac.studies.designing.advice import advise_on_shards, doubts_of
+from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
+from ispac.studies.designing.methods import METHODS
+from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.starts import STARTS
 from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
@@ -27,34 +31,24 @@ from ispac.studies.running.workers import Job, Workers, fill_shards
 COUNT, TRIALS = 100, 50
 # What may be varied beside the scenario's keys, with the defaults.
 RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None, "tolerance": None}
+_BUILT_IN: dict[str, Mapping[str, Any]] = {"method": METHODS, "start": STARTS, "estimator": ESTIMATORS}
 
 
 @dataclass(frozen=True)
 class _Point:
     scenario: Scenario
-    method: Method
-    start: Start
-    refine: bool
-    estimator: Estimator | None
-    tolerance: float | None
+    solver: Solver
+    estimator: Plugin | None
 
     @classmethod
     def of(cls, base: Scenario, keys: dict[str, Any]) -> "_Point":
-        point = cls(
-            base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS}), **{key: keys[key] for key in RUN_KEYS}
-        )
-        require_choice("start", point.start, get_args(Start))
-        if not isinstance(point.refine, bool):
-            raise InputError(f"refine must be true or false, not {point.refine!r}")
-        if point.tolerance is not None:
-            require_tolerance(point.tolerance, point.method, point.refine)
-        estimator_for(point.scenario, point.estimator)
-        return point
+        scenario = base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS})
+        solver = Solver.of(keys["method"], keys["start"], keys["refine"], keys["tolerance"])
+        return cls(scenario, solver, keys["estimator"] and estimator_for(scenario, keys["estimator"]))
 
 
-def _solve_shard(point: _Point, model: Model | None, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
-    draws = users.draws(point.scenario, seed)
-    result = solve(draws, point.method, point.start, model, point.refine, seed, tolerance=point.tolerance)
+def _solve_shard(point: _Point, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
+    result = point.solver(users.draws(point.scenario, seed), seed)
     columns = bound_columns(result) | {
         "draw": np.array(users.rows),
         "doubts": doubts_of(result.draws, result.design, result.score),
@@ -63,13 +57,23 @@ def _solve_shard(point: _Point, model: Model | None, users: ShardUsers, trials: 
     return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
 
 
-def _models(points: list[_Point], model: PathLike | None) -> list[Model | None]:
-    learned = [point.start in ("auto", "learned") for point in points]
-    if model is not None and not any(learned):
-        raise InputError("--model applies to --start learned or auto only")
-    kinds = {(p.scenario, p.start): model if used else None for p, used in zip(points, learned, strict=True)}
-    loaded = {kind: start_model(*kind, path) for kind, path in kinds.items()}
-    return [loaded[point.scenario, point.start] for point in points]
+def _with_models(points: list[_Point], model: PathLike | None) -> list[_Point]:
+    if model is not None and not any(point.solver.takes_model for point in points):
+        points[0].solver.with_model(points[0].scenario, model)  # which says why not
+    paths = [model if point.solver.takes_model else None for point in points]
+    return [replace(p, solver=p.solver.with_model(p.scenario, path)) for p, path in zip(points, paths, strict=True)]
+
+
+def _plugged(key: str, values: Sequence[Any]) -> list[Any]:
+    """Methods, starts and estimators as plugins with names of their own."""
+    if key not in _BUILT_IN:
+        return list(values)
+    plugins = iter(distinct(Plugin.of(key, value, _BUILT_IN[key]) for value in values if value is not None))
+    return [None if value is None else next(plugins) for value in values]
+
+
+def _named(value: Any) -> Any:
+    return value.name if isinstance(value, Plugin) else value
 
 
 def sweep(
@@ -78,7 +82,7 @@ def sweep(
     vary: Mapping[str, Sequence[Any]],
     out: PathLike,
     count: int | None = None,
-    method: Method = "direct",
+    method: str | Callable[..., Any] = "direct",
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -86,46 +90,61 @@ def sweep(
     together: Sequence[Sequence[str]] = (),
     channels: Any = None,
     positions: Any = None,
-    start: Start = "auto",
+    start: str | Callable[..., Any] = "auto",
     model: PathLike | None = None,
     refine: bool = True,
-    estimator: Estimator | None = None,
+    estimator: str | Callable[..., Any] | None = None,
     trials: int | None = None,
     tolerance: float | None = None,
 ) -> list[dict[str, Any]]:
-    """Design ``count`` draws at every combination of the values in ``vary``, and return the rows of sweep.csv.
+    """Design the same draws at every combination of some values, plot the curves, and return the rows of sweep.csv.
 
-    ``vary`` has scenario keys, and ``method``, ``start``, ``refine``, ``estimator`` and ``tolerance``. The keys of
-    each group in ``together`` go through their values in step. With an ``estimator``, each draw also gets the RMSE of
-    ``trials`` echoes. Every point has the same users: 100 draws, or those of ``channels`` or ``positions`` as for
-    ``design``. The same call resumes an interrupted sweep.
+    The same call resumes an interrupted sweep. The arguments that are not listed here are as for `design`.
+
+    Args:
+        vary: Lists of values, by scenario key or by "method", "start", "refine", "estimator" or "tolerance".
+        out: The folder for the tables and the figure.
+        count: The draws at each point. By default they are 100, or all that `channels` or `positions` hold.
+        workers: How many local processes share the work.
+        scheduler: The address of a Dask scheduler, to work there instead.
+        together: Groups of varied keys that go through their values in step.
+        estimator: With one, each draw also gets the RMSE of that estimator.
+        trials: The echoes behind each RMSE.
     """
     base, pool = as_scenario(scenario), Workers(workers, scheduler)
     require_seed(seed)
     if not vary or not all(len(values) for values in vary.values()):
         raise InputError("name at least one key with its values, as in --vary min_sinr_db=0,10,20")
-    options = {"method": method, "start": start, "refine": refine, "estimator": estimator, "tolerance": tolerance}
+    options: dict[str, Any] = {
+        "method": method,
+        "start": start,
+        "refine": refine,
+        "estimator": estimator,
+        "tolerance": tolerance,
+    }
     for key in (key for key in RUN_KEYS if key in vary and options[key] != RUN_KEYS[key]):
         warn(f"the option {key} has no effect: it is varied")
     if trials is not None and estimator is None and "estimator" not in vary:
         raise InputError("--trials needs --estimator")
     require_count("trials", trials := TRIALS if trials is None else trials)
+    vary = {key: _plugged(key, values) for key, values in vary.items()}
+    options = {key: _plugged(key, [value])[0] for key, value in options.items()}
     varied = combinations(vary, together)
     base, users = given_users(base, channels, positions, count, COUNT)
     points = [_Point.of(base, options | keys) for keys in varied]
     users.require_fit(scenarios := [point.scenario for point in points], vary)
-    models, count = _models(points, model), users.count
-    size = min(shard_size(point.method, count, [point.scenario], 1) for point in points)
+    points, count = _with_models(points, model), users.count
+    size = min(point.solver.shard_size(count, [point.scenario], 1) for point in points)
     parts = math.ceil(count / size)
     settings = {
         "scenario": base.table(),
-        "vary": dict(vary),
+        "vary": {key: list(map(_named, values)) for key, values in vary.items()},
         "count": count,
-        "method": method,
+        "method": options["method"].name,
         "seed": seed,
         **users.settings,
     }
-    settings |= {key: value for key, value in options.items() if value != RUN_KEYS[key]}
+    settings |= {key: _named(value) for key, value in options.items() if _named(value) != RUN_KEYS[key]}
     settings |= {"together": together} if together else {}
     settings |= {"trials": trials} if any(point.estimator for point in points) else {}
     settings |= {"model_sha256": hashlib.sha256(model_path(model, base.link).read_bytes()).hexdigest()} if model else {}
@@ -133,16 +152,17 @@ def sweep(
     def job(shard: int) -> Job:
         point, part = divmod(shard, parts)
         rows = users.of(range(part * size, min((part + 1) * size, count)), points[point].scenario)
-        return partial(_solve_shard, points[point], models[point], rows, trials, seed)
+        return partial(_solve_shard, points[point], rows, trials, seed)
 
-    with claim(out, "sweep", settings | {"shard_size": size}) as folder:
+    code = fingerprints(each for p in points for each in (p.solver.method, p.solver.start, p.estimator))
+    with claim(out, "sweep", settings | {"shard_size": size}, code) as folder:
+        tell_system(scenarios[0], list(vary))
         warn_of_idle_among(scenarios, users.source, vary)
         advise_on_scenarios(list(dict.fromkeys(scenarios)))
         (folder / SHARDS).mkdir(exist_ok=True)
         fill_shards(folder / SHARDS, job, len(points) * parts, pool, progress)
-        advise_on_shards(
-            folder / SHARDS, len(points) * parts, "pdd-ao" if {p.method for p in points} == {"pdd-ao"} else "direct"
-        )
+        methods = {point.solver.method.name for point in points}
+        advise_on_shards(folder / SHARDS, len(points) * parts, methods.pop() if len(methods) == 1 else "direct")
         table = tabulate(folder)
         write_summary(folder, "sweep", settings | users.record | {"points": table})
     return table

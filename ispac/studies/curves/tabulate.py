@@ -20,7 +20,12 @@ from ispac.studies.curves.measures import point_statistics
 
 SHARDS = "shards"
 MOST_POINTS = 10_000
-PANELS = ("range", "angle", "feasible")
+PANELS = ("range", "angle", "feasible")  # by default; sweeps add the rate, and their goal's own panel
+_OTHERS = {
+    "rate": ("sum_rate", "sum rate (bit/s/Hz),\nmedian"),
+    "min-rate": ("min_rate", "worst user's rate\n(bit/s/Hz), median"),
+    "power": ("power_dbm", "power sent (dBm),\nmedian"),
+}
 _AXES = {"range": ("range_m", "m"), "angle": ("angle_deg", "°")}
 
 
@@ -60,7 +65,18 @@ def _beside(keys: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
 def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
     if name == "feasible":
         return Panel("feasible_share", "feasible\nshare")
-    (axis, unit), columns = _AXES[name], {column for row in table for column in row}
+    columns = {column for row in table for column in row}
+    if name in _OTHERS:
+        column, label = _OTHERS[name]
+        if column not in columns:
+            raise InputError(f"this sweep was made before ispac measured the {name}; run it again in another folder")
+        return Panel(
+            column,
+            label,
+            False,
+            ((f"fully_digital_{column}", "fully digital"),) * (f"fully_digital_{column}" in columns),
+        )
+    axis, unit = _AXES[name]
     if f"rmse_{axis}" in columns:
         return Panel(f"rmse_{axis}", f"RMSE of {name} ({unit}),\nmedian", True, ((f"trial_rcrb_{axis}", "root CRB"),))
     digital = ((f"fully_digital_rcrb_{axis}", "fully digital"),) * (f"fully_digital_rcrb_{axis}" in columns)
@@ -78,6 +94,13 @@ def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | No
     return Plot(curve_plot(rows, across, axis_title(across), [panel_for(name, table) for name in panels]).figure, table)
 
 
+def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario]) -> list[str]:
+    goals = {scenario.goal for scenario in scenarios}
+    bounds = ["range", "angle"] * any(scenario.senses for scenario in scenarios)
+    rates = ["rate"] * any(row.get("sum_rate") for row in table)
+    return [*bounds, *rates, *(name for name in _OTHERS if name in goals), "feasible"]
+
+
 def _settings(folder: Path) -> dict[str, Any]:
     manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).is_file() else {}
     if manifest.get("kind") != "sweep":
@@ -85,9 +108,9 @@ def _settings(folder: Path) -> dict[str, Any]:
     return dict(manifest["settings"])
 
 
-def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] = PANELS) -> list[dict[str, Any]]:
+def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | None = None) -> list[dict[str, Any]]:
     """Writes draws.csv, and sweep.csv with its figure. Returns the rows of that."""
-    settings, table, each = _settings(folder), [], []
+    settings, table, each, scenarios = _settings(folder), [], [], []
     vary, together = settings["vary"], settings.get("together", ())
     parts = math.ceil(settings["count"] / settings["shard_size"])
     for number, keys in enumerate(combinations(vary, together)):
@@ -102,23 +125,26 @@ def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] = PA
         ]
         columns = {name: np.concatenate([shard[name] for shard in stored]) for name in names}
         own = {key: value for key, value in keys.items() if key in Scenario.model_fields}
-        scenario = Scenario.over(settings["scenario"], own)
+        scenarios.append(scenario := Scenario.over(settings["scenario"], own))
         keys |= {key: getattr(scenario, key) for key in own}
         table.append(_beside(keys, point_statistics(columns)))
         each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
-    plot = _plot(table, _groups(vary, together), across, panels)
+    plot = _plot(table, _groups(vary, together), across, panels or _usual_panels(table, scenarios))
     write_csv(folder / "draws.csv", each)
     write_plot(folder, "sweep", plot)
     return table
 
 
-def redraw(sweep: PathLike, *, across: str | None = None, panels: Sequence[str] = PANELS) -> Path:
+def redraw(sweep: PathLike, *, across: str | None = None, panels: Sequence[str] | None = None) -> Path:
     """Draw a finished sweep again, without solving, and return its PDF.
 
-    ``across`` is the varied key on the x axis, and ``panels`` are any of "range", "angle" and "feasible".
+    Args:
+        sweep: The sweep's folder.
+        across: The varied key on the x axis.
+        panels: Any of "range", "angle", "rate", "min-rate", "power" and "feasible".
     """
-    for name in panels or [""]:
-        require_choice("panel", name, PANELS)
+    for name in () if panels is None else panels or [""]:
+        require_choice("panel", name, (*PANELS, *_OTHERS))
     with claim(sweep, "sweep", _settings(Path(sweep))) as folder:
         tabulate(folder, across, panels)
     return folder / "sweep.pdf"

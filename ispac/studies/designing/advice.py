@@ -1,6 +1,5 @@
-"""Warnings about physics that is legal but doubtful."""
+"""Warnings about channels and designs that are legal but doubtful, and what to try without a design."""
 
-import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -16,80 +15,33 @@ from ispac.files.formats.variable import Array
 from ispac.files.store import shard_path
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
-from ispac.physics.channels import MEASURED_GHZ
 from ispac.physics.fisher import REASONS, main_gram
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
-from ispac.positioning.search import alias_period
 from ispac.scenario import Scenario
 from ispac.studies.designing.unused import Source
 
 DIM_SHARE = 0.01
 WEAK_PROBE = 0.5  # of what a full probe would put on the target
 LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it
+PARALLEL = 1e-11  # what single precision leaves between two copies of a unit channel, squared
+LEAST_STREAM = 1e-4  # of the strongest one's power
+_SIZES = {"aperture_m", "spacing_wavelengths"}
+DARK = (
+    f"the design barely lights the target{{}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
+    "set min_target_share, for example to 0.1"
+)
 _DRAW_DOUBTS = (
     "the range bound is larger than the range itself{}, so no range can be estimated",
-    f"the design barely lights the target{{}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
-    "set min_target_share, for example to 0.1",
+    DARK,
     "the probe must be weak{}, because a user stands in or near the region or its grating lobe, and must keep its SINR "
     "wherever the target is; the bound suffers, and cancel_echo = true removes the conflict",
     *(f"the bound is infinite{{}}: {reason}" for reason in REASONS),
     "the analog combiner nulls the target{}, so the bound holds only very near its position and estimators may miss "
     "it; where that is to spare the users its echo, add an RF chain or set cancel_echo = true",
+    "the design sends more independent streams than there are snapshots{}, so no waveform has its covariance and the "
+    "bound is too low; raise snapshots",
 )
-
-
-def _doubts(scenario: Scenario) -> dict[str, str]:
-    """Messages by their kind."""
-    period, doubts = alias_period(scenario)[0], {}
-    angle, distances = math.radians(scenario.places[0][0]), [distance for _, distance in scenario.places]
-    if period < 2 * (1 - 1e-3):
-        lobe = math.sin(angle) - math.copysign(period, angle)
-        where = f", and the target has one at {math.degrees(math.asin(lobe)):.1f}°" if abs(lobe) < 1 else ""
-        doubts["lobes"] = (
-            f"the main array's spacing of {1 / period:.2f} wavelengths gives grating lobes{where}; "
-            "more main_antennas or a smaller aperture_m removes them"
-        )
-    loss = 20 * math.log10(scenario.carrier_ghz / MEASURED_GHZ)
-    if abs(loss) > 0.1 and scenario.path_loss == "28ghz" and "path_loss" not in scenario.model_fields_set:
-        doubts["loss"] = (
-            f"the path loss is still that of 28 GHz, which makes {scenario.carrier_ghz:g} GHz look {abs(loss):.1f} dB "
-            f'{"better" if loss > 0 else "worse"} than it is; set path_loss = "carrier"'
-        )
-    rayleigh, farthest = 2 * scenario.aperture_m**2 / scenario.wavelength, max(distances) + scenario.target_spread_m
-    if farthest > rayleigh:
-        doubts["far"] = (
-            f"a target at {farthest:g} m is beyond the Rayleigh distance ({rayleigh:.3g} m): its range barely shows"
-        )
-    for degrees, distance in scenario.places if scenario.target_wavefront == "fresnel" else ():
-        place = torch.tensor(
-            [math.radians(degrees), nearest := distance - scenario.target_spread_m], dtype=torch.float64
-        )
-        exact, expanded = (main_response(scenario, place[0], place[1], kind) for kind in ("spherical", "fresnel"))
-        too_close = nearest < 0.62 * math.sqrt(scenario.aperture_m**3 / scenario.wavelength)
-        if too_close or (exact / expanded).angle().abs().max() > math.pi / 8:
-            doubts["close"] = (
-                f'a target at {nearest:g} m is too close for the Fresnel form; set target_wavefront = "spherical"'
-            )
-    beams = scenario.lobes(angle, distances[0], math.radians(scenario.target_spread_deg), 0)[0]
-    if beams > scenario.rf_chains:
-        doubts["wide"] = (
-            f"the region is too wide for this array: it spans {beams:.0f} beamwidths, and {scenario.rf_chains} RF "
-            "chains cannot form that many beams, so parts of it get a poor bound; lower target_spread_deg"
-        )
-    return doubts
-
-
-def advise_on_scenarios(scenarios: Collection[Scenario]) -> None:
-    """Each kind of doubt once, for the first scenario that raises it."""
-    each = [_doubts(scenario) for scenario in scenarios]
-    for kind in dict.fromkeys(kind for doubts in each for kind in doubts):
-        messages = [doubts[kind] for doubts in each if kind in doubts]
-        warn(
-            messages[0]
-            if len(messages) == len(each) == 1
-            else f"in {len(messages)} of {len(each)} settings, such as this one: {messages[0]}"
-        )
 
 
 def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, first_draw: int = 0) -> None:
@@ -106,18 +58,37 @@ def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, fir
             f"the channels seem to have no path loss (mean gain {level:.1f} dB, where users at 25 m and "
             f"28 GHz have -89 dB); {remedy}"
         )
-    if blocked := blocked_users(channels, first_draw):
-        warn(blocked)
+    if source in ("file", "array") and scenario.users and not scenario.model_fields_set & _SIZES:
+        carrier = "" if "carrier_ghz" in scenario.model_fields_set else f" and carrier of {scenario.carrier_ghz:g} GHz"
+        warn(
+            f"the bound uses the default aperture of {scenario.aperture_m:g} m{carrier}, which the channels do not "
+            "tell; for your array set aperture_m or spacing_wavelengths, and carrier_ghz"
+        )
+    for cause in hopeless_users(Draws.of(scenario, channels.detach()), first_draw)[1]:
+        warn(cause)
 
 
-def blocked_users(channels: Tensor, first_draw: int = 0) -> str:
-    """A sentence on the users whose channel is zero; empty without any."""
-    places = (channels == 0).all(-1).nonzero().tolist()
-    if not places:
-        return ""
-    more = f", and so do {len(places) - 1} more" if len(places) > 1 else ""
-    draw, user = places[0]
-    return f"user {user + 1} has no channel in draw {first_draw + draw} (all zeros){more}; no power helps"
+def hopeless_users(draws: Draws, first_draw: int = 0) -> tuple[Tensor, list[str]]:
+    """The draws (B,) whose SINR targets no power can meet, and a sentence on each cause.
+
+    Users whose channels span d dimensions can only reach targets with Σ γ/(1 + γ) < d.
+    """
+    unit, needs = torch.nn.functional.normalize(draws.channels, dim=-1, eps=1e-300), 1 / (1 + 1 / draws.min_sinr)
+    gram = unit @ unit.mH
+    blocked = diagonal(gram) == 0
+    twins = ((abs2(gram) > 1 - PARALLEL) & (needs[:, None] + needs[..., None] >= 1)).triu(1)
+    ranks = (torch.linalg.eigvalsh(gram) > PARALLEL).sum(-1)
+    crowded = (needs.sum(-1) >= ranks) & ~blocked.any(-1) & ~twins.flatten(1).any(-1) & bool(draws.scenario.users)
+    causes = []
+    for flags, words in (
+        (blocked, "user {} has no channel in draw {draw} (all zeros)"),
+        (twins, "users {} and {} have the same channel in draw {draw}, up to a factor"),
+        (crowded, "the users' channels span only {rank} dimensions in draw {draw}, too few for their SINR targets"),
+    ):
+        for draw, *users in (places := flags.nonzero().tolist())[:1]:
+            cause = words.format(*(user + 1 for user in users), draw=first_draw + draw, rank=int(ranks[draw]))
+            causes.append(cause + f", and so do {len(places) - 1} more" * (len(places) > 1) + "; no power helps")
+    return blocked.any(-1) | twins.flatten(1).any(-1) | crowded, causes
 
 
 def advise_on_structure(scenario: Scenario, design: Design) -> None:
@@ -145,6 +116,14 @@ def _is_nulled(draws: Draws, design: Design) -> Tensor:
     return main_gram(scenario, design, response[:, None])[:, 0, 0, 0].real < DIM_SHARE * scenario.main_antennas
 
 
+def _has_too_many_streams(scenario: Scenario, design: Design) -> Tensor:
+    sent = design.probe_covariance + (design.digital @ design.digital.mH if scenario.link == "downlink" else 0)
+    if scenario.snapshots >= sent.shape[-1]:
+        return sent.new_zeros(len(sent), dtype=torch.bool)
+    powers = torch.linalg.eigvalsh(sent.detach().nan_to_num(0))
+    return (powers > LEAST_STREAM * powers[:, -1:]).sum(-1) > scenario.snapshots
+
+
 def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
     """For each draw, a bit for each of _DRAW_DOUBTS that applies. Shards store these, so new doubts go last."""
     reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
@@ -156,21 +135,33 @@ def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
         else torch.zeros_like(vague)
     )
     dim = share.amin(-1) < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
-    flags = torch.column_stack([vague, dim & ~weak, weak, reasons, _is_nulled(draws, design)]).numpy(force=True)
-    return flags @ (1 << np.arange(flags.shape[1]))
+    streams = _has_too_many_streams(draws.scenario, design) & score.objective.isfinite()
+    flags = torch.column_stack([vague, dim & ~weak, weak, reasons, _is_nulled(draws, design), streams])
+    return (flags.numpy(force=True) & draws.scenario.senses) @ (1 << np.arange(flags.shape[1]))
 
 
-def advise_on_draws(doubts: Array, status: Iterable[str] = (), method: str = "direct") -> None:
-    """``doubts`` are from ``doubts_of``, for all draws of a run."""
+def _among(count: int, total: int) -> str:
+    return f" in {count} of {total} draws" if total > 1 else ""
 
-    def among(count: int) -> str:
-        return f" in {count} of {len(doubts)} draws" if len(doubts) > 1 else ""
 
+def advise_on_draws(
+    doubts: Array, status: Iterable[str] = (), method: str = "direct", told: Collection[str] = ()
+) -> None:
+    """``doubts`` are from ``doubts_of``, for all draws of a run. Those that were ``told`` otherwise are left out."""
     for bit, message in enumerate(_DRAW_DOUBTS):
-        if count := int((doubts >> bit & 1).sum()):
-            warn(message.format(among(count)))
-    if method == "pdd-ao" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
-        warn(f"pdd-ao found no design{among(missed)}, though none is ruled out; --method direct often finds one")
+        if (count := int((doubts >> bit & 1).sum())) and message not in told:
+            warn(message.format(_among(count, len(doubts))))
+    if method != "direct" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
+        among = _among(missed, len(doubts))
+        warn(f"{method} found no feasible design{among}, though one is not ruled out; --method direct often finds one")
+
+
+def advise_on_breaches(result: Result, method: str) -> None:
+    """For a user's method: the constraints that its designs break."""
+    unmet = Counter(name for names in result.score.unmet for name in names)
+    if unmet:
+        named = ", ".join(f"{name}{_among(count, len(result))}" for name, count in unmet.items())
+        warn(f"the design by {method} is infeasible, and does not count; it breaks these constraints: {named}")
 
 
 def advise_on_shards(folder: Path, shards: int, method: str) -> None:
@@ -185,12 +176,20 @@ def advise_on_shards(folder: Path, shards: int, method: str) -> None:
 
 def remedy(result: Result, method: str, refine: bool) -> str:
     """What to try when no draw has a design."""
-    if (result.draws.channels == 0).all(-1).any(-1).all():
-        return blocked_users(result.draws.channels)
-    if set(result.status) == {Status.INFEASIBLE}:
-        return "lower min_sinr_db or min_target_share, or raise the power"
+    hopeless, causes = hopeless_users(result.draws)
+    if hopeless.all():
+        return "; ".join(causes)
+    scenario, proved = result.draws.scenario, result.status.count(Status.INFEASIBLE)
+    limits = ["lower min_sinr_db", *["lower min_target_share"] * bool(scenario.min_target_share)]
+    limits += ["raise max_rcrb_m"] * bool(scenario.cap)
+    power = "user_power_dbm" if scenario.link == "uplink" else "bs_power_dbm"
+    if proved == len(result):
+        return f"not even a fully digital array has one, so {', '.join(limits)}, serve fewer users, or raise {power}"
+    others = "none is ruled out"
+    if proved:
+        others = f"{proved} of the {len(result)} draws are proved infeasible, and for the others none was found"
     if not refine:
-        return "drop --no-refine or change --start"
-    return "none is ruled out, so try " + (
-        "--method direct" if method == "pdd-ao" else "more rf_chains, or a lower min_sinr_db or min_target_share"
+        return f"{others}, so drop --no-refine or change --start"
+    return f"{others}, so " + (
+        "try --method direct" if method != "direct" else f"add rf_chains, or {' or '.join(limits)}"
     )

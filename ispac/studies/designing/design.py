@@ -1,14 +1,11 @@
-"""``design``: optimise for drawn channels, for users at given positions, or for the caller's channels."""
+"""``draw`` and ``design``: for drawn channels, for users at given positions, or for the caller's channels."""
 
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
-from typing import Any, get_args
+from dataclasses import dataclass
+from typing import Any
 
-from torch import Tensor
-
-from ispac.errors import InputError, Progress, require_choice, require_count, require_seed, warn
-from ispac.files.axes import as_real
+from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, warn
 from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.positions import given_positions
@@ -16,15 +13,56 @@ from ispac.files.results import result_arrays
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_channels, advise_on_draws, advise_on_scenarios, doubts_of
+from ispac.studies.designing.advice import advise_on_breaches, advise_on_channels, advise_on_draws, doubts_of
+from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.report import write_design, write_pictures
-from ispac.studies.designing.solve import Method, Start, require_solvable, require_tolerance, solve, start_model
+from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.starts import given_start
 from ispac.studies.designing.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
 
 
-def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, require_size: SizeCheck) -> Draws:
+@dataclass(frozen=True)
+class Cases:
+    """Draws, and where they came from."""
+
+    draws: Draws
+    source: Source | None  # None if the caller made them
+    record: dict[str, Any] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        scenario: ScenarioLike | Draws,
+        channels: Any,
+        count: int | None,
+        positions: Any,
+        seed: int,
+        fits: SizeCheck,
+    ) -> "Cases":
+        require_seed(seed)
+        if isinstance(scenario, Draws):
+            if not (channels is None and count is None and positions is None):
+                raise InputError("the draws are given, so channels, count and positions do not go with them")
+            fits(scenario.scenario, len(scenario))
+            return cls(scenario.merge(lambda tensor: tensor.detach()), None)
+        scenario = as_scenario(scenario)
+        if channels is None:
+            return cls(_drawn(scenario, count, positions, seed, fits), "drawn" if positions is None else "placed")
+        if count is not None or positions is not None:
+            raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
+        values, record = given_channels(channels, scenario)
+        fits(scenario := fit_scenario(scenario, values.shape[1], "the channels"), len(values))
+        return cls(Draws.of(scenario, values.detach()), "file" if record else "array", record)
+
+    def advise(self) -> None:
+        if self.source:
+            warn_of_idle_among([self.draws.scenario], self.source)
+            advise_on_channels(self.draws.channels, self.draws.scenario, self.source)
+
+
+def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, fits: SizeCheck) -> Draws:
     places = None if positions is None else given_positions(positions)
     count = (1 if places is None else len(places)) if count is None else count
     require_count("count", count)
@@ -32,44 +70,47 @@ def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, req
         scenario = fit_scenario(scenario, places.shape[1], "the positions")
         if len(places) not in (1, count):
             raise InputError(f"the positions hold {len(places)} draws, but count is {count}")
-    require_size(scenario, count)
+    fits(scenario, count)
     return Draws.drawn(scenario, range(count), seed, places)
 
 
-def _given(scenario: Scenario, channels: Any, require_size: SizeCheck) -> tuple[Draws, dict[str, Any] | None]:
-    values, record = given_channels(channels, scenario)
-    scenario = fit_scenario(scenario, values.shape[1], "the channels")
-    require_size(scenario, len(values))
-    return Draws.of(scenario, values.detach()), record
+def _require_room(scenario: Scenario, count: int) -> None:
+    require_memory(f"{count:,} draws", 64 * count * scenario.users * scenario.main_antennas, "use a lower count")
 
 
-def _warn_of_idle_options(scenario: Scenario, refine: bool, **options: Any) -> None:
-    if scenario.fully_digital:
-        idle: tuple[str, ...] = ("start", "model", "analog_step")
-        reason = "a fully digital array has no phases to choose"
-    else:
-        idle, reason = () if refine else ("analog_step",), "--no-refine keeps the phases"
-    for name in idle:
-        if options.get(name) is not None:
-            warn(f"--{name.replace('_', '-')} has no effect: {reason}")
-
-
-def _start_phases(start: Any, draws: Draws) -> Tensor:
-    phases = as_real(start, "start").detach().to(draws.channels.device)
-    shape = draws.scenario.phase_shape
-    if phases.shape not in (shape, (1, *shape), (len(draws), *shape)) or not phases.isfinite().all():
-        raise InputError(f"start must be a name, or finite phases of shape {(len(draws), *shape)}")
-    return phases.expand(len(draws), *shape).flatten(1)
-
-
-def design(
+def draw(
     scenario: ScenarioLike = None,
     channels: Any = None,
     *,
     count: int | None = None,
+    seed: int = 0,
     positions: Any = None,
-    method: Method = "direct",
-    start: Start | Any = "auto",
+) -> Draws:
+    """The cases that `design` would solve with the same arguments."""
+    cases = Cases.of(scenario, channels, count, positions, seed, _require_room)
+    cases.advise()
+    return cases.draws
+
+
+def _warn_of_idle_options(scenario: Scenario, solver: Solver, model: PathLike | None) -> None:
+    step = {"analog-step": "analog_step" in solver.steps}
+    if scenario.fully_digital:
+        idle = {"start": solver.start.name != "auto", "model": model is not None, **step}
+        reason = "a fully digital array has no phases to choose"
+    else:
+        idle, reason = {} if solver.refine else step, "--no-refine keeps the phases"
+    for name in filter(idle.__getitem__, idle):
+        warn(f"--{name} has no effect: {reason}")
+
+
+def design(
+    scenario: ScenarioLike | Draws = None,
+    channels: Any = None,
+    *,
+    count: int | None = None,
+    positions: Any = None,
+    method: str | Callable[..., Any] = "direct",
+    start: Any = "auto",
     model: PathLike | None = None,
     refine: bool = True,
     analog_step: str | None = None,
@@ -80,47 +121,49 @@ def design(
     progress: Progress | None = None,
     tolerance: float | None = None,
 ) -> Result:
-    """The design with the lowest CRB under the SINR, power and unit-modulus constraints, for each draw.
+    """The best design for each draw: by default, the lowest CRB under the SINR, power and unit-modulus constraints.
 
-    ``channels`` is a NumPy or torch array (B, K, N_a) or a file. Without it, ``count`` draws are made, with
-    the users at ``positions`` if given. ``start`` is a name or phases (B, N_a). ``analog_step`` ("local" or
-    "sdr") and ``digital_step`` ("exact" or "sca") choose pdd-ao's inner steps. With a
-    ``tolerance`` such as 0.01, direct stops about that far above its optimum.
+    Args:
+        scenario: The system, or draws from `draw`.
+        channels: Your channels, as an array (B, K, N_a) or a file. Without them, channels are drawn.
+        count: How many draws to make.
+        positions: Where the users are: a CSV file, or (B, K, 2) angles in radians and ranges in metres.
+        method: "direct", "pdd-ao", "zero-forcing", "matched-filter", "alt-min", or your `f(draws) -> Design`.
+        start: "auto", "random", "focus", "fixed-point", "learned", phases (B, N_a), or your `f(draws) -> phases`.
+        model: A trained model for the learned start, in place of the shipped one.
+        refine: False keeps the start's phases, and solves only the digital part.
+        analog_step: pdd-ao's step for F: "local", or the paper's "sdr".
+        digital_step: pdd-ao's digital step on the uplink: "exact", or the paper's "sca".
+        seed: Of all random numbers.
+        out: A folder to write the results to.
+        overwrite: Whether to replace results that are already there.
+        progress: Called with the work done and the work in all.
+        tolerance: direct stops about this far above its optimum, such as 0.01 for 1%.
     """
-    scenario, record = as_scenario(scenario), None
-    require_seed(seed)
     require_unused(out, overwrite)
-    if isinstance(start, str):
-        require_choice("start", start, get_args(Start))
-    if tolerance is not None:
-        require_tolerance(tolerance, method, refine)
-    steps: dict[str, Any] = {
-        name: step for name, step in (("analog_step", analog_step), ("digital_step", digital_step)) if step
-    }
-    require_size = partial(require_solvable, method=method, refine=refine, **steps)
-    if channels is None:
-        draws = _drawn(scenario, count, positions, seed, require_size)
-    elif count is None and positions is None:
-        draws, record = _given(scenario, channels, require_size)
-    else:
-        raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
-    scenario = draws.scenario
-    begin: Start | Tensor = start if isinstance(start, str) else _start_phases(start, draws)  # type: ignore[assignment]
-    network = start_model(scenario, begin, model)
+    is_phases = not (isinstance(start, str) or callable(start))
+    steps = {"analog_step": analog_step, "digital_step": digital_step}
+    solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, **steps)
+    cases = Cases.of(scenario, channels, count, positions, seed, solver.require)
+    draws, system = cases.draws, cases.draws.scenario
+    if is_phases:
+        solver = Solver.of(method, given_start(start, draws), refine, tolerance, **steps)
+    solver = solver.with_model(system, model)
 
-    source: Source = ("drawn" if positions is None else "placed") if channels is None else "file" if record else "array"
-    warn_of_idle_among([scenario], source)
-    _warn_of_idle_options(
-        scenario, refine, start=None if isinstance(start, str) and start == "auto" else start, model=model, **steps
+    tell_system(system)
+    _warn_of_idle_options(system, solver, model)
+    advise_on_scenarios([system])
+    cases.advise()
+    result, name = solver(draws, seed, progress), solver.method.name
+    advise_on_draws(
+        doubts_of(draws, result.design, result.score), () if solver.method.is_users else result.status, name
     )
-    advise_on_scenarios([scenario])
-    advise_on_channels(draws.channels, scenario, source)
-    result = solve(draws, method, begin, network, refine, seed, progress, tolerance, **steps)
-    advise_on_draws(doubts_of(draws, result.design, result.score), result.status, method)
+    if solver.method.is_users:
+        advise_on_breaches(result, name)
     if out is not None:
-        settings = {"seed": seed, "method": method, "refine": refine, "model": model, "tolerance": tolerance, **steps}
-        settings |= {"read": {"channels": record}} if record else {}
-        _write(result, settings | {"start": start if isinstance(start, str) else "given"}, out, overwrite)
+        settings = {"seed": seed, "method": name, "refine": refine, "model": model, "tolerance": tolerance}
+        settings |= {"read": {"channels": cases.record}} if cases.record else {}
+        _write(result, settings | solver.steps | {"start": solver.start.name}, out, overwrite)
     return result
 
 

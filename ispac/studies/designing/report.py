@@ -1,33 +1,64 @@
 """What ``design`` and ``score`` write."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
 from ispac.batch import diagonal, indices
-from ispac.errors import InfeasibleError, require_count
+from ispac.errors import InfeasibleError, require_count, warn
 from ispac.files.designs import DESIGN_FILE
 from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays, write_summary
 from ispac.optimize.result import Result
 from ispac.physics.score import Score
+from ispac.physics.system import Design, Draws
 from ispac.plots.beams import beam_plot
 from ispac.plots.maps import crb_map
 from ispac.plots.style import write_plot
-from ispac.scenario import Scenario
+from ispac.scenario import Scenario, ScenarioLike
+from ispac.studies.designing.given import DesignLike, given_design
 from ispac.studies.designing.solve import solve
 
 
-def plot(result: Result, draw: int | None = None) -> Figure:
-    """Where the beams of a draw focus in the plane; by default those of the first feasible draw."""
-    draw = int(result.feasible.long().argmax()) if draw is None else draw
-    require_count("draw", draw, 0, len(result) - 1)
-    if not result.feasible[draw]:
+def _sizes_of(design: Design) -> Scenario:
+    """The default scenario with the design's own sizes."""
+    (antennas, chains), users, probe = (
+        design.analog.shape[-2:],
+        design.digital.shape[-1],
+        design.probe_covariance.shape[-1],
+    )
+    keys: dict[str, Any] = {"main_antennas": antennas, "rf_chains": chains, "users": users}
+    keys |= {} if probe == chains else {"link": "uplink", "assist_antennas": probe}
+    scenario = Scenario(**keys, connection="full" if chains > 1 and (design.analog != 0).all() else "sub")
+    warn(f"a Design holds no scenario, so it is drawn for the default {scenario.link}; pass scenario= for another")
+    return scenario
+
+
+def plot(
+    result: DesignLike, draw: Any = None, *, scenario: ScenarioLike | Draws = None, channels: Any = None
+) -> Figure:
+    """Where the beams of one design focus in the plane, as a matplotlib figure.
+
+    Args:
+        result: A `Result`, a `Design` or a file. `plot(scenario, design)` works too, as for `score`.
+        draw: Which draw. By default it is the first that has a design.
+        scenario: The system or the draws, which a `Design` does not hold.
+        channels: The users' channels, by which they are marked.
+    """
+    if isinstance(draw, Result | Design | str | os.PathLike):
+        scenario, result, draw = cast(ScenarioLike, result), draw, None
+    given = given_design(
+        _sizes_of(result) if scenario is None and isinstance(result, Design) else scenario, result, channels
+    )
+    solved = given.design.analog.isfinite().flatten(1).all(-1)
+    require_count("draw", draw := int(solved.long().argmax()) if draw is None else draw, 0, len(solved) - 1)
+    if not solved[draw]:
         raise InfeasibleError(f"draw {draw} has no feasible design to plot")
-    return beam_plot(result.draws[[draw]], result.design[[draw]]).figure
+    return beam_plot(given.draws[[draw]], given.design[[draw]]).figure
 
 
 def write_pictures(folder: Path, result: Result, seed: int) -> None:
@@ -52,6 +83,7 @@ def write_design(
         "objective": score.objective,
         "sinr_db": 10 * score.sinr.log10(),
         "rate_bit_per_s_hz": (1 + score.sinr).log2(),
+        "sum_rate": score.sum_rate,
         "power_w": score.power,
         "target_share": score.target_share,
         "unmet": score.unmet,

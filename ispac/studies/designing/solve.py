@@ -1,188 +1,167 @@
-"""From draws to a result: choose the start, then run the optimiser."""
+"""From draws to a result: make the start, run the method, and have the model check the design."""
 
 import time
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal, get_args
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from ispac.batch import indices
-from ispac.errors import InputError, Progress, require_choice, require_memory, warn
+from ispac.errors import InputError, Progress, require_memory, warn
 from ispac.files.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
-from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.solve import solve_direct
-from ispac.optimize.direct.stages import TOLERANCE
+from ispac.optimize.direct.descent import Watch
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
-from ispac.optimize.sensing.region import TargetRegion, table_chunks
-from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.sensing.region import table_chunks
+from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
+from ispac.plugins import Plugin
 from ispac.scenario import Scenario
+from ispac.studies.designing.methods import LARGEST_SHARD, METHODS, USERS_SHARD, checked, require_supported
+from ispac.studies.designing.starts import STARTS, Chosen, run_start
 
-Method = Literal["direct", "pdd-ao"]
-Start = Literal["auto", "random", "focus", "fixed-point", "learned"]
-LABEL_STARTS = ("fixed-point", "focus")  # among which `auto` chooses without a model
-# Enough rows for `direct` to batch well, and few enough that an interruption costs under a minute.
-LARGEST_SHARD = {"direct": 128, "pdd-ao": 8}
 SHARD_BYTES = 2**27
-POOR_START = 1.2  # of an uplink start, over the best objective without users
-LEAST_POOR, LEAST_POOR_SHARE = 8, 0.2  # of the starts; with fewer, the network costs more than it saves
 
 
-def require_solvable(scenario: Scenario, count: int, method: Method, refine: bool = True, **steps: str) -> None:
-    """Refuse what ``solve`` cannot do, before any memory is taken."""
-    require_choice("method", method, get_args(Method))
-    require_memory(
-        f"{count:,} designs of this size",
-        4 * count * design_bytes(scenario),
-        "use fewer draws (`ispac generate` takes any number), rf_chains or main_antennas",
-    )
-    if method == "pdd-ao":
-        from ispac.optimize.pdd.solve import require_supported
+@dataclass(frozen=True)
+class Solver:
+    """A method with its start and its options, checked once."""
 
-        require_supported(scenario, refine, **steps)
-    elif steps:
-        raise InputError(f"--{next(iter(steps)).replace('_', '-')} applies to --method pdd-ao only")
+    method: Plugin
+    start: Plugin
+    refine: bool = True
+    tolerance: float | None = None
+    steps: dict[str, str] = field(default_factory=dict)  # those of pdd-ao's inner steps that were chosen
+    model: Model | None = None
 
+    @classmethod
+    def of(
+        cls,
+        method: Any = "direct",
+        start: Any = "auto",
+        refine: bool = True,
+        tolerance: Any = None,
+        **steps: str | None,
+    ) -> "Solver":
+        chosen = {name: step for name, step in steps.items() if step}
+        solver = cls(Plugin.of("method", method, METHODS), Plugin.of("start", start, STARTS), refine, tolerance, chosen)
+        name, options = solver.method.name, solver.method.options
+        if not isinstance(refine, bool):
+            raise InputError(f"refine must be true or false, not {refine!r}")
+        if tolerance is not None:
+            if isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5:
+                raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
+            if "tolerance" not in options or not refine:
+                other = name if refine else "--no-refine"
+                raise InputError(f"--tolerance stops direct's descent, so it does not go with {other}")
+        for step in chosen.keys() - options:
+            raise InputError(f"--{step.replace('_', '-')} applies to --method pdd-ao only")
+        if solver.start.name != "auto" and "phases" not in options:
+            warn(f"--start has no effect on {name}, which chooses its own phases")
+        if not refine and "refine" not in options:
+            warn(f"--no-refine has no effect on {name}, which refines no start")
+        return solver
 
-def require_tolerance(tolerance: float, method: Method, refine: bool = True) -> None:
-    if isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5:
-        raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
-    if method != "direct" or not refine:
-        raise InputError("--tolerance stops direct's descent, so it goes with neither pdd-ao nor --no-refine")
-
-
-def shard_size(method: Method, count: int, scenarios: list[Scenario], least_shards: int) -> int:
-    for scenario in scenarios:
-        require_solvable(scenario, 1, method)
-    return max(1, min(LARGEST_SHARD[method], count // least_shards, SHARD_BYTES // max(map(design_bytes, scenarios))))
-
-
-def start_model(scenario: Scenario, start: Start | Tensor, model: PathLike | None) -> Model | None:
-    """``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning."""
-    if isinstance(start, Tensor) or start not in ("auto", "learned"):
-        if model is not None:
-            raise InputError("--model applies to --start learned or auto only")
-        return None
-    if start == "learned" or model is not None:
-        require_learnable(scenario)
-    loaded = load_model(model, scenario.link)
-    if start == "learned" and (outside := loaded.outside(scenario)):
-        warn(f"outside the model's trained range: {'; '.join(outside)}")
-    return loaded
-
-
-def start_phases(name: str, problem: Problem, model: Model | None, seed: int) -> Tensor:
-    if name == "learned":
-        assert model is not None
-        return model.predict(problem)
-    if name == "random":
-        return random_phases(problem, seed)
-    return focus_phases(problem) if name == "focus" else fixed_point_phases(problem)
-
-
-def _best_start(names: tuple[str, ...], problem: Problem, model: Model | None, seed: int) -> tuple[Tensor, Tensor]:
-    """For each draw, the phases that measure best and their index in START_NAMES. Ties go to the first."""
-    rows = torch.arange(len(problem), device=problem.unit.device)
-    phases = torch.stack([start_phases(name, problem, model, seed) for name in names])
-    choice = torch.zeros_like(rows)
-    if len(names) > 1:
-        choice = measure(problem[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
-    return phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice]
-
-
-def _auto_start(problem: Problem, model: Model | None, seed: int, descends: bool) -> tuple[Tensor, Tensor]:
-    """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
-    region = isinstance(problem.sensing, TargetRegion)
-    learned = ("learned",) if model and problem.has_subarrays and (problem.is_point or region) else ()
-    if not descends:
-        return _best_start(
-            learned + LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)], problem, model, seed
+    def require(self, scenario: Scenario, count: int = 1) -> None:
+        """Refuse what cannot be done, before any memory is taken."""
+        require_memory(
+            f"{count:,} designs of this size",
+            4 * count * design_bytes(scenario),
+            "use fewer draws (`ispac generate` takes any number), rf_chains or main_antennas",
         )
-    # A region's descent is mostly for its digital part, unless the phases must keep its echo from the users.
-    if not learned or (region and not problem.composite.echo_rows.numel()):
-        return _best_start(("fixed-point",), problem, None, seed)
-    if problem.link == "downlink" or region:
-        return _best_start(learned, problem, model, seed)
-    # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
-    phases, codes = _best_start(("fixed-point",), problem, None, seed)
-    rows = indices(~(measure(problem, phases) * analog_gain(problem) < POOR_START * problem.unit))
-    if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(problem)):
-        phases[rows], codes[rows] = _best_start(("learned",), problem[rows], model, seed)
-    return phases, codes
+        require_supported(self.method, scenario, self.refine, **self.steps)
 
+    def shard_size(self, count: int, scenarios: Collection[Scenario], least_shards: int) -> int:
+        for scenario in scenarios:
+            self.require(scenario)
+        most = LARGEST_SHARD.get(self.method.name, USERS_SHARD)
+        return max(1, min(most, count // least_shards, SHARD_BYTES // max(map(design_bytes, scenarios))))
 
-def choose_start(
-    problem: Problem, start: Start | Tensor, model: Model | None, seed: int, refine: bool, method: Method = "direct"
-) -> tuple[Tensor, Tensor]:
-    """Phases and their index in START_NAMES. ``auto`` may take the learned start if there is a ``model``."""
-    if isinstance(start, Tensor) or problem.subarray == 1:
-        phases = start if isinstance(start, Tensor) else problem.zero_phases()
-        return phases, torch.zeros_like(problem.unit, dtype=torch.long)
-    if start == "auto":
-        return _auto_start(problem, model, seed, descends=refine and method == "direct")
-    phases, codes = _best_start((start,), problem, model, seed)
-    if start == "learned" and refine:
-        rows = indices(measure(problem, phases).isinf())
-        if len(rows):
-            warn(
-                f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
-                "the best unlearned start and the feasibility phase"
-            )
-            phases[rows], codes[rows] = _best_start(LABEL_STARTS, problem[rows], None, seed)
-    return phases, codes
+    @property
+    def takes_model(self) -> bool:
+        return "model" in self.start.options and not self.start.is_users and "phases" in self.method.options
+
+    def with_model(self, scenario: Scenario, path: PathLike | None = None) -> "Solver":
+        """With the network at ``path``, or the shipped one, if the start has a use for it.
+
+        ``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning.
+        """
+        if not self.takes_model:
+            if path is not None:
+                raise InputError("--model applies to --start learned or auto only, and to a method that takes a start")
+            return self
+        if (forced := self.start.name == "learned") or path is not None:
+            require_learnable(scenario)
+        model = load_model(path, scenario.link)
+        if forced and (outside := model.outside(scenario)):
+            warn(f"outside the model's trained range: {'; '.join(outside)}")
+        return replace(self, model=model)
+
+    def _begin(self, draws: Draws, problem: Problem, rows: slice, seed: int) -> Chosen:
+        if problem.subarray == 1 or "phases" not in self.method.options:
+            code = START_NAMES.index("given" if problem.subarray == 1 else "none")
+            return Chosen(problem.zero_phases(), torch.full_like(problem.index, code))
+        descends = self.refine and "tolerance" in self.method.options
+        ours: dict[str, Any] = {
+            "problem": problem,
+            "model": self.model,
+            "rows": rows,
+            "refine": self.refine,
+            "descends": descends,
+        }
+        if "refine" not in self.method.options and not self.method.is_users:  # a baseline, with its own digital part
+
+            def judge(phases: torch.Tensor) -> torch.Tensor:
+                score = score_design(draws, self.method(draws, problem=problem, phases=phases))
+                return score.objective.where(score.feasible, torch.inf)
+
+            ours["judge"] = judge
+        return run_start(self.start, draws, seed=seed, **({} if self.start.is_users else ours))
+
+    def __call__(
+        self, draws: Draws, seed: int = 0, progress: Progress | None = None, watch: Watch | None = None
+    ) -> Result:
+        """The result's ``seconds`` cover the start, the method and the model's check."""
+        if progress:
+            progress(0, len(draws))
+        parts, names = [], (*START_NAMES, self.start.name)
+        with torch.inference_mode():
+            for some in table_chunks(draws):
+                began, problem = time.perf_counter(), Problem.of(part := draws[some])
+                start, report = (
+                    self._begin(part, problem, some, seed),
+                    progress and partial(_after, progress, some.start, len(draws)),
+                )
+                options: dict[str, Any] = {
+                    "seed": seed,
+                    "refine": self.refine,
+                    "tolerance": self.tolerance,
+                    **self.steps,
+                }
+                if self.method.is_users:
+                    options["phases"] = start.phases.view(-1, *draws.scenario.phase_shape)
+                else:
+                    options |= {"phases": start.phases, "problem": problem, "progress": report, "watch": watch}
+                result = checked(self.method, self.method(part, **options), part)
+                shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
+                parts.append(replace(result, seconds=result.seconds + shared, _starts=start.codes, _start_names=names))
+                if progress and "progress" not in self.method.options:
+                    progress(some.stop, len(draws))
+        # Copies are ordinary tensors again, which a caller may use with autograd.
+        return Result.join(parts).merge(torch.clone)
 
 
 def _after(progress: Progress, before: int, total: int, done: int, _: int) -> None:
     progress(before + done, total)
 
 
-def solve(
-    draws: Draws,
-    method: Method = "direct",
-    start: Start | Tensor = "auto",
-    model: Model | None = None,
-    refine: bool = True,
-    seed: int = 0,
-    progress: Progress | None = None,
-    tolerance: float | None = None,
-    **steps: str,
-) -> Result:
-    """``steps`` choose among pdd-ao's inner steps. The result's ``seconds`` cover the start and the optimiser."""
-    if method == "pdd-ao":
-        from ispac.optimize.pdd.solve import solve_pdd_ao  # cvxpy takes a second to import
-
-    if progress:
-        progress(0, len(draws))
-    parts = []
-    with torch.inference_mode():
-        for some in table_chunks(draws):
-            began, problem = time.perf_counter(), Problem.of(draws[some])
-            report = progress and partial(_after, progress, some.start, len(draws))
-            phases, codes = choose_start(
-                problem, start[some] if isinstance(start, Tensor) else start, model, seed, refine, method
-            )
-            if method == "pdd-ao":
-                result = solve_pdd_ao(draws[some], phases, seed=seed, refine=refine, progress=report, **steps)
-            else:
-                result = solve_direct(
-                    draws[some],
-                    problem,
-                    phases,
-                    seed=seed,
-                    refine=refine,
-                    progress=report,
-                    tolerance=tolerance or TOLERANCE,
-                )
-            shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
-            parts.append(replace(result, seconds=result.seconds + shared, _starts=codes))
-    # Copies are ordinary tensors again, which a caller may use with autograd.
-    return Result.join(parts).merge(torch.clone)
+def solve(draws: Draws, seed: int = 0) -> Result:
+    """By ``direct``, from a start that needs no training."""
+    return Solver.of()(draws, seed)
 
 
-def design_draws(scenario: Scenario, rows: range, seed: int, method: Method = "direct") -> Result:
+def design_draws(scenario: Scenario, rows: range, seed: int, method: Any = "direct") -> Result:
     """As ``design`` would, without its advice."""
-    return solve(Draws.drawn(scenario, rows, seed), method, model=load_model(None, scenario.link), seed=seed)
+    return Solver.of(method).with_model(scenario)(Draws.drawn(scenario, rows, seed), seed)

@@ -47,6 +47,8 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
         idle |= dict.fromkeys(("user_power_dbm", "cancel_echo"), "users send on the uplink only")
     if scenario.echo_receiver == "main":
         idle["assist_antennas"] = "a monostatic system has no assisting array"
+    if scenario.goal == "crb":
+        idle["max_rcrb_m"] = 'it caps the CRB under another goal, such as goal = "sum-rate"'
     if scenario.targets == 1:
         idle["target_phase_deg"] = "one target's phase changes no bound"
     if scenario.fully_digital:

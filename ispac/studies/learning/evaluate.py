@@ -1,69 +1,126 @@
 """``evaluate``: the learned start against the starts that need no learning, on test rows."""
 
+import hashlib
 import math
+import shutil
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, get_args
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, tell, warn
+from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
+from ispac.files.arrays import ArrayFile
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
-from ispac.files.output import PathLike, require_unused
-from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable
+from ispac.files.output import PathLike, require_unused, write_arrays
+from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
+from ispac.learn.nearest import NearestLabel
 from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.direct.stages import TOLERANCE
+from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.region import table_chunks
-from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
+from ispac.plugins import Plugin, distinct, fingerprints
 from ispac.recipe import Recipe
-from ispac.studies.designing.solve import LABEL_STARTS, Method, require_solvable, require_tolerance, solve, start_phases
+from ispac.studies.designing.assumptions import tell_system
+from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.starts import LABEL_STARTS
+from ispac.studies.designing.starts import STARTS as DESIGN_STARTS
 from ispac.studies.learning.generate import draw_rows
-from ispac.studies.learning.race import Maker, NearestLabel, race_in_turns
-from ispac.studies.learning.scoreboard import (
-    UNLEARNED,
-    Runs,
-    learned_verdict,
-    start_statistics,
-    total_verdict,
-    write_evaluation,
-)
+from ispac.studies.learning.race import Curves, race_in_turns
+from ispac.studies.learning.scoreboard import UNLEARNED, Runs, set_statistics, write_evaluation
 from ispac.studies.running.users import ShardUsers
 from ispac.studies.running.workers import one_thread
 
 STARTS = (*UNLEARNED, "learned")
 BATCH = 256
-REPEATS = {"direct": 3, "pdd-ao": 1}
-
-Makers = dict[str, Maker]
-
-
-def _makers(starts: Sequence[str], model: Model, library: Dataset, seed: int) -> Makers:
-    for name in starts:
-        require_choice("start", name, STARTS)
-    makers: Makers = {name: partial(start_phases, name, model=model, seed=seed) for name in STARTS if name in starts}
-    if "nearest-label" in makers:
-        makers["nearest-label"] = nearest = NearestLabel(library, focus_phases)
-        if not nearest.labels:
-            warn(f"{library.path} has no train rows, so the nearest label is left out; name others with --library")
-            del makers["nearest-label"]
-    if "untrained" in makers:
-        with torch.random.fork_rng([]):
-            blank = WarmStartNetwork(model.network.shape)
-        makers["untrained"] = replace(model, network=blank).predict
-    return makers
+REPEATS = {"direct": 3}
+UNFINISHED = "unfinished"  # the folder of the runs so far, until all are done
 
 
-def _solved_apart(draws: Draws, row: Tensor, method: Method, seed: int) -> Labelled:
+def _solvers(starts: Sequence[Any], base: Solver, model: Model, library: Dataset) -> dict[str, Solver]:
+    """Ours come first, in their usual order."""
+    nearest = NearestLabel(library) if "nearest-label" in starts else None
+    with torch.random.fork_rng([]):
+        blank = replace(model, network=WarmStartNetwork(model.network.shape))
+
+    def untrained(draws: Draws, *, problem: Problem) -> Tensor:
+        return blank.predict(problem)
+
+    built_in: dict[str, Any] = DESIGN_STARTS | {"nearest-label": nearest, "untrained": untrained}
+    plugins = distinct(Plugin.of("start", start, {name: built_in[name] for name in STARTS}) for start in starts)
+    plugins.sort(key=lambda start: len(STARTS) if start.is_users else STARTS.index(start.name))
+    if nearest and not nearest.labels:
+        warn(f"{library.path} has no train rows, so the nearest label is left out; name others with --library")
+    kept = (start for start in plugins if start.function is not nearest or (nearest and nearest.labels))
+    return {start.name: replace(base, start=start, model=model) for start in kept}
+
+
+def usual_starts(dataset: Dataset) -> list[str]:
+    """All that can take this dataset."""
+    network = not any(map(unlearnable, recipe_of(dataset).corners()))
+    return [name for name in STARTS if network or name not in ("untrained", "learned")]
+
+
+def _solved_apart(draws: Draws, row: Tensor, solver: Solver, seed: int) -> Labelled:
     """Labels from random phases that no raced start has."""
-    result = solve(draws, method, "random", seed=seed + 1)
+    result = Solver.of(solver.method, "random")(draws, seed + 1)
     phases = analog_phases(result.design.analog, draws.scenario)
     return Labelled(draws, phases, result.score.objective, result.bound, row)
+
+
+@dataclass
+class _Runner:
+    """Runs the races, and keeps each in ``folder``, from where a stopped evaluation takes it again."""
+
+    solvers: dict[str, Solver]
+    seed: int
+    repeats: int
+    folder: Path | None
+    progress: Progress | None
+    rows: int
+    done: int = 0
+
+    def tick(self, rows: int) -> None:
+        self.done += rows
+        if self.progress:
+            self.progress(self.done, self.rows * len(self.solvers) * self.repeats)
+
+    def _kept(self, rows: Labelled, size: int, name: str, run: Callable[[], Curves]) -> Curves:
+        start = self.solvers[name.split(" ", 1)[1]].start
+        digest = hashlib.sha256(repr((name, rows.row.tolist(), fingerprints([start]))).encode()).hexdigest()[:16]
+        if (path := self.folder and self.folder / f"{digest}.npz") and path.exists():
+            curves = Curves(*(torch.from_numpy(ArrayFile(path)[field]) for field in Curves.__annotations__))
+        else:
+            curves = run()
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_arrays(path, {field: values.numpy() for field, values in vars(curves).items()})
+        self.tick(size)
+        return curves
+
+    def __call__(self, batches: Iterable[Labelled], labellers: Collection[str]) -> dict[str, Runs]:
+        parts: dict[str, list[Runs]] = {name: [] for name in self.solvers}
+        for batch in batches:
+            if not len(rows := batch[indices(~batch.bound.isnan())]):
+                self.tick(len(batch) * len(self.solvers) * self.repeats)
+                continue
+            with warnings.catch_warnings(action="ignore", category=IspacWarning):  # the table counts the fallbacks
+                raced = race_in_turns(
+                    rows.draws, self.solvers, self.seed, self.repeats, partial(self._kept, rows, len(batch))
+                )
+            results = {name: curves.objective[:, -1] for name, (curves, _) in raced.items()}
+            label = rows.objective.nan_to_num(math.inf, math.inf)
+            for name, reference in references(label, results, labellers).items():
+                parts[name].append(Runs(*raced[name], reference.where(label.isfinite(), label), rows.bound, rows.row))
+        joined = {name: Runs.join(runs) for name, runs in parts.items() if runs}
+        return joined if any(runs.reference.isfinite().any() for runs in joined.values()) else {}
 
 
 def _test_rows(dataset: Dataset, limit: int | None) -> Iterator[Labelled]:
@@ -103,37 +160,13 @@ def outside_recipe(recipe: Recipe, model: Model) -> Recipe:
     return Recipe(base.replace(**changes | dict.fromkeys(REGION_KEYS, 0)), ranges)
 
 
-def _run_set(
-    batches: Iterable[Labelled],
-    labellers: Collection[str],
-    makers: Makers,
-    method: Method,
-    seed: int,
-    tolerance: float,
-    repeats: int,
-    tick: Callable[[int], None],
-) -> dict[str, Runs]:
-    parts: dict[str, list[Runs]] = {name: [] for name in makers}
-    for batch in batches:
-        if not len(rows := batch[indices(~batch.bound.isnan())]):
-            tick(len(batch) * len(makers) * repeats)
-            continue
-        raced = race_in_turns(rows.draws, makers, method, seed, tolerance, repeats, partial(tick, len(batch)))
-        results = {name: curves.objective[:, -1] for name, (curves, _) in raced.items()}
-        label = rows.objective.nan_to_num(math.inf, math.inf)
-        for name, reference in references(label, results, labellers).items():
-            parts[name].append(Runs(*raced[name], reference.where(label.isfinite(), label), rows.bound, rows.row))
-    joined = {name: Runs.join(runs) for name, runs in parts.items() if runs}
-    return joined if any(runs.reference.isfinite().any() for runs in joined.values()) else {}
-
-
 @torch.no_grad()
 def evaluate(
     dataset: Dataset | PathLike,
     model: PathLike | None = None,
     *,
-    method: Method = "direct",
-    starts: Sequence[str] = STARTS,
+    method: str | Callable[..., Any] = "direct",
+    starts: Sequence[str | Callable[..., Any]] = STARTS,
     limit: int | None = None,
     outside: int = 32,
     library: Dataset | PathLike | None = None,
@@ -144,28 +177,36 @@ def evaluate(
     tolerance: float | None = None,
     repeats: int | None = None,
 ) -> dict[str, Any]:
-    """Race the ``starts`` on at most ``limit`` test rows and on ``outside`` draws beyond the trained range.
+    """Compare starts in quality and in time, on a dataset's test rows. Returns what summary.json holds.
 
-    The nearest label comes from the train rows of ``library``, by default the dataset itself. Every run stops at
-    direct's ``tolerance``, and is timed ``repeats`` times. Returns what summary.json holds; docs/learning.md
-    explains it.
+    With `out`, a stopped call keeps its finished runs, and the same call resumes.
+
+    Args:
+        dataset: From `generate`.
+        model: The model behind the start "learned", in place of the shipped one.
+        method: That refines each start.
+        starts: Names, and your own `f(draws) -> phases`, such as a trained network.
+        limit: The most test rows to use.
+        outside: How many draws to add from beyond the model's trained range.
+        library: The dataset whose train rows give the nearest label. By default it is the dataset itself.
+        tolerance: At which every run of direct stops.
+        repeats: How often each run is timed.
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     labels = data if library is None else library if isinstance(library, Dataset) else Dataset(library)
-    require_choice("method", method, get_args(Method))
+    solver, starts = Solver.of(method, tolerance=tolerance), [starts] if callable(starts) else starts
+    if "phases" not in solver.method.options:
+        raise InputError(f"evaluate compares starts, and {solver.method.name} takes none; compare methods with sweep")
     require_count("limit", 1 if limit is None else limit)
     require_count("outside", outside, 0, 4096)
-    require_count("repeats", repeats := REPEATS[method] if repeats is None else repeats, 1, 100)
-    if tolerance is not None:
-        require_tolerance(tolerance, method)
+    require_count("repeats", repeats := REPEATS.get(solver.method.name, 1) if repeats is None else repeats, 1, 100)
     require_seed(seed)
     require_unused(out, overwrite)
     recipe = recipe_of(data)
     for scenario in recipe.corners():
-        require_learnable(scenario, "so this dataset cannot be evaluated")
-        require_solvable(scenario, 1, method)
-        if scenario.phase_bits is not None:
-            raise InputError("evaluate races the continuous descent, so it does not take phase_bits")
+        if "learned" in starts or "untrained" in starts or scenario.goal != "crb":
+            require_learnable(scenario, "so this dataset cannot be evaluated with it")
+        solver.require(scenario)
     network = load_model(model, recipe.scenario.link)
     available = sum(recipe.row_split(row) == "test" for row in range(len(data)))
     if not available or not starts:
@@ -174,56 +215,47 @@ def evaluate(
         raise InputError(f"the library {labels.path} is of the other link")
     if library is not None and "nearest-label" not in starts:
         warn("--library has no effect without the start nearest-label")
-    if model is not None and not {"learned", "untrained"} & set(starts):
+    if model is not None and "learned" not in starts and "untrained" not in starts:
         warn("--model sets only the trained range here, since the start learned is left out")
+    solvers = _solvers(starts, solver, network, labels)
+    tell_system(recipe.scenario, sorted(recipe.varied))
     seen = network.training.get("dataset", {})
     if "channels_sha256" in data.settings:
         if outside:
             tell("The channels are your own, so no draws are added from outside the trained range")
         outside = 0
-    elif seen.get("seed") == data.settings["seed"] and seen != data.settings:
+    elif outside and (any(each.start.is_users for each in solvers.values()) or recipe.scenario.targets > 1):
+        outside = 0  # which have more users, and so another shape than a user's network may take
+        tell("No draws are added from outside the trained range, which is known only for ispac's own network")
+    elif "learned" in solvers and seen.get("seed") == data.settings["seed"] and seen != data.settings:
         warn("the model was trained on another dataset with this seed, whose users recur here; use another seed")
-    makers, done = _makers(starts, network, labels, seed), 0
-
-    def tick(rows: int) -> None:
-        nonlocal done
-        done += rows
-        if progress:
-            progress(done, (min(available, limit or available) + outside) * len(makers) * repeats)
-
-    beyond = outside_recipe(recipe, network)
-    run_set = partial(
-        _run_set, makers=makers, method=method, seed=seed, tolerance=tolerance or TOLERANCE, repeats=repeats, tick=tick
-    )
+    beyond, name = outside_recipe(recipe, network) if outside else None, solver.method.name
+    settings = data.settings, labels.settings, network.training, name, fingerprints([solver.method]), seed, tolerance
+    folder = None if out is None else Path(out) / UNFINISHED / hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
+    run_set = _Runner(solvers, seed, repeats, folder, progress, min(available, limit or available) + outside)
     with one_thread():
-        tick(0)
-        tested, labellers = _test_rows(data, limit), LABEL_STARTS if data.settings["method"] == method else ()
-        if len(unlearned := makers.keys() - {"learned"}) == 1 and unlearned <= set(labellers):
-            tested, labellers = (_solved_apart(rows.draws, rows.row, method, seed) for rows in tested), ()
+        run_set.tick(0)
+        tested, labellers = _test_rows(data, limit), LABEL_STARTS if data.settings["method"] == name else ()
+        if len(unlearned := solvers.keys() & set(UNLEARNED)) == 1 and unlearned <= set(labellers):
+            tested, labellers = (_solved_apart(rows.draws, rows.row, solver, seed) for rows in tested), ()
         sets = {"test": run_set(tested, labellers)}
         if not sets["test"]:
             raise InfeasibleError(f"no test row of {data.path} has a feasible design")
-        if outside:
+        if beyond:
             numbers = range(len(data), len(data) + outside)
             draws, row = draw_rows(beyond, 0, ShardUsers(numbers), seed), torch.tensor(numbers)
-            fresh = (_solved_apart(draws[part], row[part], method, seed) for part in table_chunks(draws))
+            fresh = (_solved_apart(draws[part], row[part], solver, seed) for part in table_chunks(draws))
             sets |= {"outside": runs} if (runs := run_set(fresh, ())) else {}
     summary: dict[str, Any] = {"dataset": data.settings, "model": model, "training": network.training}
     summary |= {
-        "method": method,
+        "method": name,
         "seed": seed,
         "tolerance": tolerance,
         "repeats": repeats,
-        "outside_recipe": beyond.table(),
+        "outside_recipe": beyond and beyond.table(),
     }
-    summary["sets"] = {
-        name: {
-            "starts": {start: start_statistics(run) for start, run in runs.items()},
-            "total": total_verdict(runs),
-            "learned": learned_verdict(runs, network),
-        }
-        for name, runs in sets.items()
-    }
+    summary["sets"] = {label: set_statistics(runs, network) for label, runs in sets.items()}
     if out is not None:
         write_evaluation(summary, sets, out, overwrite)
+        shutil.rmtree(Path(out) / UNFINISHED, ignore_errors=True)
     return summary

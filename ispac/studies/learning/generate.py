@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,10 +17,12 @@ from ispac.files.results import result_arrays
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
 from ispac.physics.system import Draws
+from ispac.plugins import fingerprints
 from ispac.recipe import Recipe
 from ispac.scenario import ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_scenarios, advise_on_shards, doubts_of
-from ispac.studies.designing.solve import Method, require_tolerance, shard_size, solve
+from ispac.studies.designing.advice import advise_on_shards, doubts_of
+from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
+from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
@@ -32,17 +34,14 @@ LEAST_VALUES, VALUES_A_SHAPE = 64, 12
 
 def draw_rows(recipe: Recipe, shard: int, users: ShardUsers, seed: int) -> Draws:
     scenario = recipe.shard_scenario(shard, seed)
-    return Draws.each(
-        [recipe.row_scenario(scenario, row, seed) for row in users.rows], users.draws(scenario, seed).channels
-    )
+    drawn = users.draws(scenario, seed)
+    return Draws.each([recipe.row_scenario(scenario, row, seed) for row in users.rows], drawn.channels, drawn.places)
 
 
-def _label_shard(
-    recipe: Recipe, method: Method, seed: int, tolerance: float | None, shard: int, users: ShardUsers
-) -> dict[str, Array]:
-    result = solve(draw_rows(recipe, shard, users, seed), method, seed=seed, tolerance=tolerance)
+def _label_shard(recipe: Recipe, solver: Solver, seed: int, shard: int, users: ShardUsers) -> dict[str, Array]:
+    result = solver(draw_rows(recipe, shard, users, seed), seed)
     splits = np.array([recipe.row_split(row) for row in users.rows])
-    return result_arrays(result, method) | {
+    return result_arrays(result, solver.method.name) | {
         "row": np.array(users.rows),
         "split": splits,
         "doubts": doubts_of(result.draws, result.design, result.score),
@@ -68,7 +67,7 @@ def generate(
     *,
     count: int | None = None,
     out: PathLike,
-    method: Method = "pdd-ao",
+    method: str | Callable[..., Any] = "pdd-ao",
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -76,40 +75,50 @@ def generate(
     channels: Any = None,
     positions: Any = None,
     tolerance: float | None = None,
+    analog_step: str | None = None,
+    digital_step: str | None = None,
 ) -> Dataset:
-    """Fill ``out`` with ``count`` model-labelled rows, or finish an earlier call with the same settings.
+    """Make a dataset of model-labelled rows, or finish an earlier call with the same settings.
 
-    ``channels`` or ``positions``, as for ``design``, give the rows' users in their order, and a default ``count``.
-    The labels use no learned start. Apart from their timings, the rows do not depend on the workers.
+    The labels use no learned start. Apart from their timings, the rows do not depend on the workers. The arguments
+    that are not listed here are as for `design`.
+
+    Args:
+        recipe: A scenario, or a mapping or TOML file that also has ranges of its keys.
+        count: How many rows. With `channels` or `positions`, it is by default all that they hold.
+        out: The dataset's folder.
+        workers: How many local processes share the work.
+        scheduler: The address of a Dask scheduler, to work there instead.
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
+    solver = Solver.of(method, tolerance=tolerance, analog_step=analog_step, digital_step=digital_step)
     require_seed(seed)
-    if tolerance is not None:
-        require_tolerance(tolerance, method)
     scenario, users = given_users(recipe.scenario, channels, positions, count, None)
     plan, count = replace(recipe, scenario=scenario), users.count
     users.require_fit(corners := plan.corners(), plan.varied)
-    size = shard_size(method, count, corners, _least_shards(plan))
+    size = solver.shard_size(count, corners, _least_shards(plan))
     settings = {
         "recipe": plan.table(),
         "count": count,
-        "method": method,
+        "method": solver.method.name,
         "seed": seed,
         "shard_size": size,
         **({} if tolerance is None else {"tolerance": tolerance}),
+        **solver.steps,
         **users.settings,
     }
 
     def job(shard: int) -> Job:
         rows = users.of(range(shard * size, min((shard + 1) * size, count)), plan.shard_scenario(shard, seed))
-        return partial(_label_shard, plan, method, seed, tolerance, shard, rows)
+        return partial(_label_shard, plan, solver, seed, shard, rows)
 
-    with claim(out, "dataset", settings) as folder:
+    with claim(out, "dataset", settings, fingerprints([solver.method])) as folder:
+        tell_system(plan.scenario, sorted(plan.varied))
         warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices])
         advise_on_scenarios(corners)
         made = fill_shards(folder, job, math.ceil(count / size), pool, progress)
         dataset = Dataset(folder)
-        advise_on_shards(folder, math.ceil(count / size), method)
+        advise_on_shards(folder, math.ceil(count / size), solver.method.name)
         if made or not (folder / SUMMARY).exists():
             write_summary(folder, "generate", settings | users.record | tally(dataset))
     return dataset

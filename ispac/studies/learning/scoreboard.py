@@ -82,13 +82,13 @@ def start_statistics(runs: Runs) -> dict[str, Any]:
     return row | {"seconds_mean": float(values["seconds"].mean())} | _range("total_seconds", runs.totals())
 
 
-def total_verdict(runs: dict[str, Runs]) -> dict[str, Any]:
-    """The learned start's lead in total time over the fastest start without training, repeat by repeat."""
+def total_verdict(runs: dict[str, Runs], start: str) -> dict[str, Any]:
+    """The ``start``'s lead in total time over the fastest start without training, repeat by repeat."""
     rivals = [name for name in UNLEARNED if name in runs]
-    if not rivals or "learned" not in runs:
+    if not rivals:
         return {}
     rival = min(rivals, key=lambda name: float(np.median(runs[name].totals())))
-    return {"best_unlearned": rival, **_range("speed_up", runs[rival].totals() / runs["learned"].totals())}
+    return {"best_unlearned": rival, **_range("speed_up", runs[rival].totals() / runs[start].totals())}
 
 
 def _speed_up(name: str, rival: list[np.ndarray], learned: list[np.ndarray], quantile: float) -> dict[str, float]:
@@ -97,22 +97,41 @@ def _speed_up(name: str, rival: list[np.ndarray], learned: list[np.ndarray], qua
     return _spanning(row, repeats)
 
 
-def learned_verdict(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
-    """For each level, the learned start's lead over the fastest unlearned one, and when training has paid."""
+def level_verdict(runs: dict[str, Runs], start: str, invested: float) -> dict[str, Any]:
+    """For each level, the ``start``'s lead over the fastest unlearned one, and when its training has paid."""
     rivals, verdict = [name for name in UNLEARNED if name in runs], {}
     values = {name: [_per_draw(each) for each in (run, *run.repeats())] for name, run in runs.items()}
-    for level in LEVELS if rivals and "learned" in runs else ():
+    for level in LEVELS if rivals else ():
         seconds = {name: [one[f"seconds_to_{level}"] for one in each] for name, each in values.items()}
         medians = {name: statistics.median(each[0]) for name, each in seconds.items()}
         rival = min(rivals, key=medians.__getitem__)
-        saved = medians[rival] - medians["learned"]
+        saved = medians[rival] - medians[start]
         verdict[level] = {
             "best_unlearned": rival,
-            **_speed_up("speed_up", seconds[rival], seconds["learned"], 0.5),
-            **_speed_up("speed_up_p90", seconds[rival], seconds["learned"], 0.9),
-            "break_even_designs": model.invested_seconds / saved if 0 < saved < math.inf else math.inf,
+            **_speed_up("speed_up", seconds[rival], seconds[start], 0.5),
+            **_speed_up("speed_up_p90", seconds[rival], seconds[start], 0.9),
+            "break_even_designs": invested / saved if 0 < saved < math.inf else math.inf,
         }
     return verdict
+
+
+def set_statistics(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
+    """The contenders are the learned start and a user's own. The first's verdicts also stand at the top."""
+    contenders = {
+        name: {
+            "total": total_verdict(runs, name),
+            "levels": level_verdict(runs, name, model.invested_seconds if name == "learned" else math.nan),
+        }
+        for name in runs
+        if name not in UNLEARNED
+    }
+    ours, starts = contenders.get("learned", {}), {name: start_statistics(run) for name, run in runs.items()}
+    return {
+        "starts": starts,
+        "total": ours.get("total", {}),
+        "learned": ours.get("levels", {}),
+        "contenders": contenders,
+    }
 
 
 def write_evaluation(summary: dict[str, Any], sets: dict[str, dict[str, Runs]], out: PathLike, overwrite: bool) -> None:

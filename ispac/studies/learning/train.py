@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,6 +16,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
@@ -25,9 +25,22 @@ from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import claim
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
 from ispac.learn.data import Batches, LabelData
-from ispac.learn.model import MODEL_FILE, RANGE_KEYS, Model, load_model, model_path, require_learnable, save_model
+from ispac.learn.model import (
+    MODEL_FILE,
+    RANGE_KEYS,
+    Model,
+    load_model,
+    load_weights,
+    model_path,
+    read_tensors,
+    require_learnable,
+    write_tensors,
+)
 from ispac.learn.module import MONITOR, Loss, WarmStartModule
-from ispac.learn.network import Shape
+from ispac.learn.network import Shape, WarmStartNetwork
+from ispac.learn.own import OwnNetwork
+from ispac.scenario import Link
+from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.running.workers import one_thread
 
 LOG_FOLDER = "tensorboard"
@@ -35,11 +48,18 @@ LOG_FOLDER = "tensorboard"
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Without Lightning's banners, and its advice that does not apply to this model."""
+    """Without Lightning's banners, and its advice that does not apply to this model.
+
+    Lightning takes a Slurm task's number for its rank, and only rank 0 would log. A run is one machine's.
+    """
+    rank, vars(rank_zero_only)["rank"] = vars(rank_zero_only)["rank"], 0
     with warnings.catch_warnings(), log_level(logging.WARNING, "lightning.pytorch", "lightning.fabric"):
         for advice in (".*does not have many workers", ".*LeafSpec", ".*but not used", ".*ended before the epoch"):
             warnings.filterwarnings("ignore", advice)
-        yield
+        try:
+            yield
+        finally:
+            vars(rank_zero_only)["rank"] = rank
 
 
 def _print_epochs(done: int, total: int) -> None:
@@ -118,6 +138,21 @@ def _fit(trainer: lightning.Trainer, module: WarmStartModule, labels: LabelData,
         raise
 
 
+def _seeded(
+    own: OwnNetwork | None, folder: Path, link: Link, first: Model | None, seed: int
+) -> WarmStartNetwork | OwnNetwork:
+    """The network to train. Ours goes on with the shape that the run in ``folder`` began with."""
+    resumed = own is None and (folder / LAST_FILE).exists()
+    shape = load_model(folder, link).network.shape if resumed else Shape.newest(link)
+    torch.manual_seed(seed)
+    if own is not None:
+        return own
+    network = WarmStartNetwork(shape)
+    if first:
+        network.adopt(first.network)
+    return network
+
+
 def train(
     dataset: Dataset | PathLike,
     *,
@@ -133,11 +168,22 @@ def train(
     strategy: str = "auto",
     progress: Progress | None = None,
     init: PathLike | None = None,
+    network: torch.nn.Module | None = None,
 ) -> Path:
-    """Train on the train rows, and return the file of the model that validated best.
+    """Train on the train rows, and return the file of the model that validated best. An interrupted call resumes.
 
-    An interrupted run goes on when called again. A finished one goes on, to more ``epochs``, with ``resume``.
-    ``init`` is a model to begin from, or "shipped".
+    Args:
+        dataset: From `generate`.
+        out: The folder for the model and the TensorBoard logs.
+        epochs: Passes over the train rows.
+        loss: "crb" for the bound itself, "label" for likeness to the labels' phases, or "both".
+        batch_size: The most rows in a batch.
+        learning_rate: Adam's peak rate.
+        seed: Of the first weights and the order of the batches.
+        resume: Whether to train a finished run on, to more epochs.
+        accelerator: Passed to Lightning, as are `devices` and `strategy`.
+        init: A model to begin from, or "shipped".
+        network: Your own module, `f(draws) -> phases`, in place of ours. It is left with the best epoch's weights.
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     require_choice("loss", loss, get_args(Loss))
@@ -147,30 +193,33 @@ def train(
     if not (math.isfinite(learning_rate) and learning_rate > 0):
         raise InputError(f"the learning rate must be positive, not {learning_rate}")
     folder, recipe = require_folder(out), recipe_of(data)
+    own = None if network is None else OwnNetwork(network)
     for scenario in recipe.corners():
-        require_learnable(scenario, "so it cannot be trained on this dataset")
+        if own is None or scenario.goal != "crb":
+            require_learnable(scenario, "so it cannot be trained on this dataset")
     if (folder / SUMMARY).exists() and not resume:
         raise InputError(f"{folder} already holds results; choose another --out, or pass --resume to train on")
-    labels = LabelData(Batches(data, "train", batch_size), Batches(data, "validation", batch_size), seed)
-    chosen = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
+    rows, held_out = (Batches(data, split, batch_size, own is not None) for split in ("train", "validation"))
+    labels = LabelData(rows, held_out, seed)
+    chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
     link = recipe.scenario.link
     source = None if init is None else model_path(None if init == "shipped" else init, link)
-    first = source and load_model(source, link)
+    first = load_model(source, link) if source and own is None else None
+    if own is not None:
+        sizes = repr([(name, tuple(weights.shape)) for name, weights in own.state_dict().items()])
+        chosen |= {"network": own.plugin.name, "network_sha256": hashlib.sha256(sizes.encode()).hexdigest()}
+        own.inner = load_weights(own.inner, source) if source else own.inner
     settings: dict[str, Any] = {**chosen, "dataset": data.settings}
     settings |= {"init_sha256": hashlib.sha256(source.read_bytes()).hexdigest()} if source else {}
     training = {**settings, "epochs": epochs, "label_seconds": tally(data)["label_seconds"]}
     training |= {"init_seconds": first.invested_seconds} if first else {}
 
     with _quiet_lightning(), one_thread(), torch.random.fork_rng([]):
-        # A run goes on with the shape that it began with.
-        shape = load_model(folder, link).network.shape if (folder / LAST_FILE).exists() else Shape.newest(link)
-        torch.manual_seed(seed)
-        module = WarmStartModule(shape, loss, learning_rate)
-        if first:
-            module.network.adopt(first.network)
-        keeper = KeepBest(folder, Model(module.network, {key: recipe.extent(key) for key in RANGE_KEYS}, training))
+        module = WarmStartModule(_seeded(own, folder, link, first, seed).train(), loss, learning_rate)
+        keeper = KeepBest(folder, {"ranges": {key: recipe.extent(key) for key in RANGE_KEYS}, "training": training})
         trainer = _trainer(epochs, keeper, progress, **_hardware(accelerator, devices, strategy))
         with claim(folder, "training", settings):
+            tell_system(recipe.scenario, sorted(recipe.varied))
             last = folder / LAST_FILE
             done = read_checkpoint(last)["epoch"] + 1 if last.exists() else 0
             if resume and not done:
@@ -179,7 +228,9 @@ def train(
                 warn(f"the run has had {done} epochs already, so --epochs {epochs} adds none")
                 training["epochs"] = epochs = done
                 trainer.fit_loop.max_epochs = done
-            size = {"link": link, "epochs": epochs, "steps": shape.steps, "hidden": shape.hidden}
+            size: dict[str, Any] = {"link": link, "epochs": epochs}
+            if isinstance(module.network, WarmStartNetwork):
+                size |= {"steps": module.network.shape.steps, "hidden": module.network.shape.hidden}
             if progress:
                 progress(min(done, epochs), epochs)
             _fit(trainer, module, labels, last)
@@ -187,8 +238,10 @@ def train(
             logger = TensorBoardLogger(folder, LOG_FOLDER, version="", default_hp_metric=False)
             logger.log_hyperparams(chosen | size, {f"best/{MONITOR.split('/')[1]}": state["best"]})
             logger.finalize("success")
-            best = load_model(folder, link)
+            best, content = read_tensors(folder / MODEL_FILE)
             training["train_seconds"] = state["seconds"]
-            save_model(folder / MODEL_FILE, replace(best, training=training))
+            write_tensors(folder / MODEL_FILE, best, content | {"training": training})
             write_summary(folder, "train", training | size | {key: state[key] for key in ("best_epoch", "metrics")})
+    if own is not None:
+        load_weights(own.inner, folder).eval()
     return folder / MODEL_FILE

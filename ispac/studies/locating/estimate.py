@@ -2,31 +2,35 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ispac.batch import identity
-from ispac.errors import InputError, warn
+from ispac.batch import indices
+from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
+from ispac.files.conventions import MEANINGS, Convention, require_convention
 from ispac.files.designs import open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import arrange_echo
 from ispac.files.output import PathLike, require_unused
 from ispac.physics.system import design_shapes
 from ispac.plots.positions import position_plot
-from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit
-from ispac.positioning.echo import Echo
-from ispac.positioning.estimators import ESTIMATORS, Estimator, estimator_for
-from ispac.positioning.fit import FALSE_ALARM, Fit, judge
+from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit, warn_of_untold
+from ispac.positioning.echoes import Echoes, in_white_noise, readings
+from ispac.positioning.estimators import estimator_for, run_estimator
+from ispac.positioning.fit import FALSE_ALARM, MISFIT, Fit, best_reading, judge
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.designing.unused import changed_keys, idle_for_echo, warn_of_idle
 from ispac.studies.locating.report import Positions, positions_of, write_positions
 from ispac.studies.locating.trials import joined, trial_chunks
+
+COMPARED = 4  # trials on which the conventions are compared
 
 
 def _given(value: Any, role: str, variables: Mapping[str, str], record: dict[str, Any]) -> Any:
@@ -48,29 +52,74 @@ def _mixing(scenario: Scenario, analog: Any) -> Tensor:
     return mixing[:1]
 
 
+def _in_convention(echoes: Echoes, convention: str) -> Echoes:
+    """A source that writes aᴴx may conjugate what it receives too, so the reading that fits better is taken."""
+    if convention == "transpose":
+        return echoes
+    name = best_reading({name: each for name, each in readings(echoes[:COMPARED]).items() if name != "transpose"})[0]
+    if name == "conjugate":
+        tell("Read the echo with the receiving array's response conjugated too, which fits better")
+    return readings(echoes)[name]
+
+
+def _is_misread(echoes: Echoes, fit: Fit, convention: str) -> bool:
+    """Whether the trials that fit poorly do so far better under another convention, which a warning then names."""
+    if not len(rows := indices(fit.rest | ~fit.found.any(1))[:COMPARED]):
+        return False
+    name, shares = best_reading(readings(echoes[rows]))
+    own = shares["transpose"] if convention == "transpose" else max(shares["hermitian-all"], shares["conjugate"])
+    if shares[name] - own < max(float(fit.threshold[0]), MISFIT * own):
+        return False
+    wanted = "transpose" if name == "transpose" else "hermitian-all"
+    warn(
+        f"the echo fits a conjugated response: with {MEANINGS[wanted]} a target explains {shares[name]:.1%} of it, and "
+        f"as it is read {own:.1%}; no position is given, so pass --convention {wanted}"
+    )
+    return True
+
+
 @torch.no_grad()
 def estimate(
-    scenario: ScenarioLike,
-    echo: Any,
+    scenario: ScenarioLike | Echoes,
+    echo: Any = None,
     waveform: Any = None,
     analog: Any = None,
     *,
-    estimator: Estimator | None = None,
+    estimator: str | Callable[..., Any] | None = None,
     sector_deg: Span | None = None,
     range_m: Span | None = None,
     variables: Mapping[str, str] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     parts: str | None = None,
+    convention: Convention = "transpose",
+    progress: Progress | None = None,
 ) -> Positions:
-    """The position from the caller's own samples, each an array or a file, with or without a trial axis.
+    """The position from your own samples. What the samples do not tell is NaN, and a warning says why.
 
-    Downlink: ``echo`` (N_b, T) and ``waveform`` X (N_a, T). Uplink: ``echo`` (N_RF, T) after the users are
-    cancelled, ``waveform`` S (N_b, T) and ``analog`` F. What is not given is read from the echo's file.
-    ``parts`` is as in ``load_channels``. A trial that has no target in the search gives NaN, and a warning.
+    Each array may be a file, and may have a trial axis. What is not given is read from the echo's file. The other
+    arguments are as for `locate`, and `parts` as for `load_channels`.
+
+    Args:
+        scenario: The system, or `Echoes`, which hold the three arrays too.
+        echo: (N_b, T) on the downlink, or (N_RF, T) on the uplink after the users are cancelled.
+        waveform: X (N_a, T) at the downlink's antennas, or the uplink's S (N_b, T).
+        analog: The uplink's F.
+        variables: The names of a file's arrays by role, such as `{"echo": "Y1"}`.
+        convention: "hermitian-all" if the source writes aᴴx.
     """
+    simulated = isinstance(scenario, Echoes)
+    if isinstance(scenario, Echoes):
+        sector_deg = sector_deg or (math.degrees(scenario.sector[0]), math.degrees(scenario.sector[1]))
+        echo, waveform, analog, range_m = scenario.echo, scenario.waveform, scenario.analog, range_m or scenario.ranges
+        scenario = scenario.scenario
+    if echo is None:
+        raise InputError("estimate needs an echo; ispac.simulate makes one")
+    require_convention(
+        convention, "transpose", "hermitian-all", otherwise="concerns channels; for aᴴx use hermitian-all"
+    )
     scenario, record = as_scenario(scenario), dict[str, Any]()
-    estimator = estimator_for(scenario, estimator)
+    finder = estimator_for(scenario, estimator)
     require_unused(out, overwrite)
     region, given = Region.around(scenario, sector_deg, range_m), {"echo": echo, "waveform": waveform}
     if scenario.link == "uplink":
@@ -85,22 +134,31 @@ def estimate(
             raise InputError(f"the {role} is needed beside the echo; give it with --{role.replace('analog', 'design')}")
         given[role] = _given(echo if value is None else value, role, variables or {}, record)
     received, sent = arrange_echo(scenario, given["echo"], given["waveform"], parts)
-    mixing = _mixing(scenario, given["analog"]).to(received.device) if "analog" in given else identity(sent.mT)[None]
+    mixing = _mixing(scenario, given["analog"]).to(received.device) if "analog" in given else None
+    tell_system(scenario, users=False)
     tell_read(record)
-    warn_of_idle(changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
+    warn_of_idle([] if simulated else changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
 
-    make_echo = Echo.uplink if scenario.link == "uplink" else Echo
-    pieces = trial_chunks(scenario, region, len(received))
-    echoes = [make_echo(scenario, mixing, received[piece], sent[piece]) for piece in pieces]
-    found = joined(ESTIMATORS[estimator](each, region) for each in echoes)
-    fit = Fit.join([judge(each, region, found.places[piece]) for each, piece in zip(echoes, pieces, strict=True)])
-    there = fit.found.squeeze(1)
-    found = replace(found, angle=found.angle.where(there, math.nan), distance=found.distance.where(there, math.nan))
-    warn_of_fit(region, fit, estimator)
+    echoes, estimates, fits = _in_convention(Echoes(scenario, received, mixing, region, sent), convention), [], []
+    for piece in trial_chunks(scenario, region, len(received)):
+        if progress:
+            progress(piece.start, len(received))
+        estimates.append(run_estimator(finder, echoes[piece]))
+        fits.append(judge(*in_white_noise(echoes[piece]), estimates[-1].places))
+    found, fit = joined(estimates), Fit.join(fits)
+    if _is_misread(echoes, fit, convention):
+        fit = replace(fit, found=torch.zeros_like(fit.found))
+    else:
+        warn_of_untold(echoes, fit)
+        warn_of_fit(region, fit, finder.name)
+    there, (has_angle, has_range) = fit.found.squeeze(1), (fit.told & fit.found[..., None]).squeeze(1).unbind(-1)
+    found = replace(
+        found, angle=found.angle.where(has_angle, math.nan), distance=found.distance.where(has_range, math.nan)
+    )
     warn_of_aliases(scenario, region, found)
     warn_of_edges(region, found)
     columns = {"explained_share": fit.explained, "target_found": there}
-    summary: dict[str, Any] = {"seed": None, "estimator": estimator, "read": record, "false_alarm_rate": FALSE_ALARM}
+    summary: dict[str, Any] = {"seed": None, "estimator": finder.name, "read": record, "false_alarm_rate": FALSE_ALARM}
     summary |= {"detection_threshold": float(fit.threshold[0])} | {
         name: each.tolist() for name, each in columns.items()
     }

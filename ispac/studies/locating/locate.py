@@ -1,56 +1,75 @@
-"""``locate``: the targets' positions from simulated echoes."""
+"""``simulate`` and ``locate``: echoes of a design, and the targets' positions from them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
 import torch
 
-from ispac.errors import InfeasibleError, InputError, Progress, require_choice, require_count, require_seed, tell, warn
+from ispac.errors import (
+    InfeasibleError,
+    InputError,
+    Progress,
+    require_choice,
+    require_count,
+    require_memory,
+    require_seed,
+    tell,
+    warn,
+)
 from ispac.files.output import PathLike, require_unused
-from ispac.optimize.result import Result
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 from ispac.plots.frames import frames_plot
 from ispac.plots.positions import position_plot
+from ispac.plugins import Plugin
 from ispac.positioning.checks import warn_of_aliases, warn_of_edges
-from ispac.positioning.estimators import Estimator, estimator_for
+from ispac.positioning.echoes import Echoes
+from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region, Span
 from ispac.positioning.simulate import Cancellation
-from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_draws, advise_on_scenarios, doubts_of
-from ispac.studies.designing.score import resolve_design
-from ispac.studies.designing.solve import Method, design_draws, require_solvable
-from ispac.studies.designing.unused import warn_of_idle_among
+from ispac.scenario import Scenario, ScenarioLike
+from ispac.studies.designing.advice import DARK, advise_on_breaches, advise_on_draws, doubts_of
+from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
+from ispac.studies.designing.design import Cases
+from ispac.studies.designing.given import DesignLike, given_design
+from ispac.studies.designing.solve import Solver
+from ispac.studies.locating.diagnosis import diagnose
 from ispac.studies.locating.frames import frame_table, run_frames
 from ispac.studies.locating.report import Positions, positions_of, write_positions
-from ispac.studies.locating.trials import AXES, Experiment, Trials, accuracy, run_trials, trial_chunks, true_draws
+from ispac.studies.locating.trials import AXES, Experiment, accuracy, run_trials, trial_chunks, true_draws
 
 DRAWS_TRIED = 20
 MOST_FRAMES = 100
-INEFFICIENT = 1.5  # an RMSE over the root CRB that is worth a warning, beyond its own sampling error
 
 
-def _first_feasible(scenario: Scenario, method: Method, seed: int) -> tuple[Draws, Design]:
-    require_solvable(scenario, 1, method)
-    warn_of_idle_among([scenario], "drawn")
-    for draw in range(DRAWS_TRIED):
-        result = design_draws(scenario, range(draw, draw + 1), seed, method)
-        if result.feasible:
-            return result.draws, result.design
-    remedy = "lower min_sinr_db" + (", or try --method direct" if method == "pdd-ao" else "")
-    raise InfeasibleError(f"none of {DRAWS_TRIED} channel draws has a feasible design; {remedy}")
+def _alone(draws: Draws, row: int) -> Draws:
+    """One draw, whose scenario has its own target."""
+    return replace(draws[[row]], scenario=draws.scenario_of(row))
 
 
-def _first_given(scenario: ScenarioLike, design: Result | PathLike) -> tuple[Draws, Design]:
-    draws, chosen, _ = resolve_design(scenario, design, None, None)
-    rows = chosen.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
+def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Design]:
+    solver, tried = solver.with_model(draws.scenario), min(len(draws), DRAWS_TRIED)
+    for row in range(tried):
+        if (result := solver(draws[[row]], seed)).feasible:
+            return _alone(draws, row), result.design
+    if solver.method.is_users:
+        advise_on_breaches(result, solver.method.name)
+    remedy = "lower min_sinr_db" + ", or try --method direct" * (solver.method.name != "direct")
+    raise InfeasibleError(f"none of {tried} channel draws has a feasible design; {remedy}")
+
+
+def _first_given(scenario: ScenarioLike | Draws, design: DesignLike, channels: Any) -> tuple[Draws, Design]:
+    given = given_design(scenario, design, channels)
+    given.advise()
+    rows = given.design.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
     if not len(rows):
         raise InfeasibleError("no draw of the given design is feasible")
-    if len(draws) > 1:
-        tell(f"Using draw {int(rows)}, the first of the {len(draws)} that has a design")
-    return replace(draws[rows], scenario=draws.scenario_of(int(rows))), chosen[rows]
+    if len(given.draws) > 1:
+        tell(f"Using draw {int(rows)}, the first of the {len(given.draws)} that has a design")
+    return _alone(given.draws, int(rows)), given.design[rows]
 
 
 def true_scenario(scenario: Scenario, angle_deg: Any, range_m: Any, wavefront: str | None) -> Scenario:
@@ -64,22 +83,46 @@ def true_scenario(scenario: Scenario, angle_deg: Any, range_m: Any, wavefront: s
     return scenario.replace(**changes)
 
 
-def _advise(outcome: Trials, summary: dict[str, Any]) -> None:
-    if not outcome.served.all():
-        warn("with the target at its true position, some users fall below min_sinr_db")
-    excess = max(np.max(summary[f"ratio_{axis}"]) for axis in AXES)
-    if summary["estimator"] == "two-stage" and excess > INEFFICIENT + 3 / math.sqrt(2 * len(outcome)):
-        warn(f"two-stage is {excess:.3g} times the root CRB here; --estimator joint usually comes closer")
+def _experiment(known: Draws, possible: Draws, region: Region, trials: int, sic: Cancellation, seed: int) -> Experiment:
+    stream = torch.Generator(known.channels.device).manual_seed(seed)
+    return Experiment(known.scenario, true_draws(possible, trials, seed), trials, region, sic, stream)
+
+
+def simulate(
+    scenario: ScenarioLike | Draws,
+    design: DesignLike,
+    channels: Any = None,
+    *,
+    trials: int = 1,
+    seed: int = 0,
+    true_angle_deg: float | list[float] | None = None,
+    true_range_m: float | list[float] | None = None,
+) -> Echoes:
+    """The echoes of the first draw that has a design, each with a new waveform, noise and reflection phase.
+
+    They are those that `locate` estimates from with the same arguments.
+    """
+    require_count("trials", trials)
+    require_seed(seed)
+    draws, chosen = _first_given(scenario, design, channels)
+    system = draws.scenario
+    size = 16 * trials * system.snapshots * (system.other_antennas + system.main_antennas)
+    require_memory(f"{trials:,} echoes", size, "use fewer trials")
+    possible = Draws.of(true_scenario(system, true_angle_deg, true_range_m, None), draws.channels)
+    experiment = _experiment(draws, possible, Region.around(system, None, None), trials, "perfect", seed)
+    first, *_ = parts = [part.echoes(chosen)[0] for part in experiment.parts()]
+    echo, streams = torch.cat([part.echo for part in parts]), torch.cat([part._streams for part in parts])
+    return replace(first, echo=echo, _streams=streams)
 
 
 @torch.no_grad()
 def locate(
-    scenario: ScenarioLike = None,
+    scenario: ScenarioLike | Draws = None,
     *,
     trials: int = 500,
-    estimator: Estimator | None = None,
-    design: Result | PathLike | None = None,
-    method: Method = "direct",
+    estimator: str | Callable[..., Any] | None = None,
+    design: DesignLike | None = None,
+    method: str | Callable[..., Any] = "direct",
     true_angle_deg: float | list[float] | None = None,
     true_range_m: float | list[float] | None = None,
     true_wavefront: str | None = None,
@@ -91,52 +134,92 @@ def locate(
     overwrite: bool = False,
     frames: int = 1,
     progress: Progress | None = None,
+    channels: Any = None,
 ) -> Positions:
-    """Simulate ``trials`` echoes of one design and estimate the position from each.
+    """Simulate echoes of one design, estimate the position from each, and compare the errors with the CRB.
 
-    The design is the first that ``design`` holds, or is made for the first feasible channel draw. The ``true_``
-    arguments set the target apart from the scenario's, which is all that design and estimator know; without them,
-    each trial's target is drawn from the scenario's region. Each of the ``frames`` after the first is designed for
-    what the echoes so far leave uncertain. The ``estimator`` is two-stage for the paper's system, and else joint.
+    Args:
+        scenario: The system, or draws. It is all that the design and the estimator know of the target.
+        trials: How many echoes.
+        estimator: "two-stage", "joint", "music-2d", or your `f(echoes) -> (angle, distance)`. By default it is
+            two-stage for the paper's system, and else joint.
+        design: A `Result`, a `Design` or a file, of which the first draw with a design is used. By default one is
+            made for the first feasible channel draw.
+        method: That makes the design, as for `design`.
+        true_angle_deg: Where the target really is. By default it is drawn from the scenario's region for each trial.
+        true_range_m: The same for its range.
+        true_wavefront: "fresnel" or "spherical", if the truth differs from the scenario.
+        sector_deg: The lowest and highest angle to search.
+        range_m: The lowest and highest range to search.
+        sic: Whether the uplink cancels the users' "perfect" symbols or the "decoded" ones.
+        seed: Of all random numbers.
+        out: A folder to write the results to.
+        overwrite: Whether to replace results that are already there.
+        frames: Each frame after the first is designed for what the echoes so far leave uncertain.
+        progress: Called with the trials done and the trials in all.
+        channels: The users' channels, as for `design`.
     """
     require_count("trials", trials)
     require_count("frames", frames, 1, MOST_FRAMES)
     require_choice("sic", sic, get_args(Cancellation))
     require_seed(seed)
     require_unused(out, overwrite)
-    given = None if design is None else _first_given(scenario, design)
-    scenario = given[0].scenario if given else as_scenario(scenario)
-    estimator = estimator_for(scenario, estimator, frames)
-    actual = true_scenario(scenario, true_angle_deg, true_range_m, true_wavefront)
-    if sic != "perfect" and scenario.link == "downlink":
-        raise InputError("--sic applies to the uplink only")
-    if frames > 1 and (scenario.targets > 1 or method != "direct"):
-        raise InputError("--frames redesigns for a region, which takes one target and --method direct")
-    if given and method != "direct":
-        warn("method has no effect: the design is given")
-    region = Region.around(scenario, sector_deg, range_m)
-    trial_chunks(scenario, region, 1, frames)
-    draws, chosen = given or _first_feasible(scenario, method, seed)
-
-    possible = Draws.of(actual, draws.channels)
-    truth, scored = true_draws(possible, trials, seed), score_design(possible, chosen)
-    experiment = Experiment(
-        scenario, truth, trials, region, sic, torch.Generator(chosen.analog.device).manual_seed(seed)
-    )
-    summary: dict[str, Any] = {"seed": seed, "estimator": estimator}
-    if frames == 1:
-        (found, outcome), plots = run_trials(experiment, chosen, estimator), {}
+    solver = Solver.of(method)
+    if design is None:
+        count = None if isinstance(scenario, Draws) or channels is not None else DRAWS_TRIED
+        cases = Cases.of(scenario, channels, count, None, seed, lambda system, _: solver.require(system))
+        draws = cases.draws
     else:
-        found, outcomes = run_frames(experiment, draws, chosen, frames, seed, progress)
-        outcome, summary["frames"] = outcomes[-1].trials, frame_table(outcomes, truth)
+        draws, chosen = _first_given(scenario, design, channels)
+    system = draws.scenario
+    finder = estimator_for(system, estimator, frames)
+    true_scenario(system, true_angle_deg, true_range_m, true_wavefront)
+    if sic != "perfect" and system.link == "downlink":
+        raise InputError("--sic applies to the uplink only")
+    if frames > 1 and (system.targets > 1 or solver.method.name == "pdd-ao"):
+        raise InputError("--frames redesigns for a region, which takes one target and --method direct")
+    trial_chunks(system, Region.around(system, sector_deg, range_m), 1, frames)
+
+    tell_system(system)
+    if progress:
+        progress(0, trials)
+    if design is None:
+        cases.advise()
+        draws, chosen = _first_feasible(draws, solver, seed)
+    elif frames == 1 and solver.method.name != "direct":
+        warn("method has no effect: the design is given")
+    possible = Draws.of(true_scenario(draws.scenario, true_angle_deg, true_range_m, true_wavefront), draws.channels)
+    experiment = _experiment(draws, possible, Region.around(draws.scenario, sector_deg, range_m), trials, sic, seed)
+    return _located(experiment, draws, possible, chosen, finder, solver, frames, seed, progress, out, overwrite)
+
+
+def _located(
+    experiment: Experiment,
+    known: Draws,
+    possible: Draws,
+    design: Design,
+    estimator: Plugin,
+    solver: Solver,
+    frames: int,
+    seed: int,
+    progress: Progress | None,
+    out: PathLike | None,
+    overwrite: bool,
+) -> Positions:
+    """``known`` is what the base station knows, and ``possible`` where the target may really be."""
+    scenario, region, scored = known.scenario, experiment.region, score_design(possible, design)
+    summary: dict[str, Any] = {"seed": seed, "estimator": estimator.name}
+    if frames == 1:
+        (found, outcome), plots = run_trials(experiment, design, estimator, progress), {}
+    else:
+        found, outcomes = run_frames(experiment, known, design, solver, frames, seed, progress)
+        outcome, summary["frames"] = outcomes[-1].trials, frame_table(outcomes, experiment.truth)
         boxes, estimates = (
             torch.stack(each) for each in zip(*((o.designed[0], o.trials.found[0, 0]) for o in outcomes), strict=True)
         )
         plots = {"frames": frames_plot(boxes, estimates, outcome.truth[0, 0], summary["frames"])} if out else {}
-    summary |= accuracy(outcome) | {
-        "true_wavefront": actual.target_wavefront,
-        "target_share": scored.target_share[0].tolist(),
-    }
+    summary |= accuracy(outcome)
+    summary |= {"true_wavefront": possible.scenario.target_wavefront, "target_share": scored.target_share[0].tolist()}
     # A position that is drawn for each trial is in estimates.csv instead.
     fixed = [
         None if spread else place[0].tolist()
@@ -145,13 +228,18 @@ def locate(
     summary |= dict(zip(("true_angle_rad", "true_range_m"), fixed, strict=True))
     if scenario.link == "uplink":
         rate, plain = outcome.symbol_errors.mean(0).tolist()
-        summary |= {"sic": sic, "symbol_error_rate": rate, "symbol_error_rate_without_echo": plain}
+        summary |= {"sic": experiment.sic, "symbol_error_rate": rate, "symbol_error_rate_without_echo": plain}
+    if scenario.users and not known.channels.any():  # the design came without them
+        summary |= {name: math.nan for name in summary if name.startswith(("served", "symbol"))}
+    elif not outcome.served.all():
+        warn("with the target at its true position, some users fall below min_sinr_db")
 
     advise_on_scenarios([scenario])
-    advise_on_draws(doubts_of(possible, chosen, scored))
-    _advise(outcome, summary)
+    explained = diagnose(experiment, known, design, estimator if frames == 1 else None, outcome, scored)
+    advise_on_draws(doubts_of(possible, design, scored), told=[DARK] * explained)
     warn_of_aliases(scenario, region, found)
-    if not actual.has_region or sector_deg or range_m:
+    fills_search = possible.spread.any() and region == Region.around(scenario, None, None)  # so some are at its edge
+    if not (explained or fills_search):
         warn_of_edges(region, found)
     positions = positions_of(scenario, region, found, summary)
     if out is not None:

@@ -15,7 +15,13 @@ from ispac.scenario import Scenario
 
 @dataclass(frozen=True)
 class Positions:
-    """Estimates in radians and metres, (trials,) or for several targets (trials, n), and the run's summary."""
+    """What `locate` and `estimate` return.
+
+    Attributes:
+        angle: The estimates in radians, (trials,) or for several targets (trials, n).
+        distance: The same in metres.
+        summary: What summary.json holds, such as `rmse_range_m`, `rcrb_range_m` and `ratio_range_m`.
+    """
 
     angle: Tensor
     distance: Tensor

@@ -10,11 +10,12 @@ import torch
 from torch import Generator, Tensor
 
 from ispac.batch import Batch, chunks, diagonal
-from ispac.errors import require_memory
+from ispac.errors import Progress, require_memory
 from ispac.physics.score import REGION_TOLERANCE, sinr
 from ispac.physics.system import Design, Draws
-from ispac.positioning.echo import Echo
-from ispac.positioning.estimators import ESTIMATORS, Estimate, Estimator
+from ispac.plugins import Plugin
+from ispac.positioning.echoes import Echoes, in_white_noise
+from ispac.positioning.estimators import Estimate, run_estimator
 from ispac.positioning.search import Region
 from ispac.positioning.simulate import Cancellation, bound_for_waveform, simulate_echo
 from ispac.scenario import Scenario
@@ -59,15 +60,16 @@ class Experiment:
             for p in parts
         ]
 
-    def send(self, design: Design) -> tuple[Echo, Trials]:
+    def echoes(self, design: Design) -> tuple[Echoes, Tensor]:
+        return simulate_echo(self.truth, design, self.assumed, self.region, self.trials, self.sic, self.stream)
+
+    def send(self, design: Design) -> tuple[Echoes, Trials]:
         """One frame, and its outcome but for the estimates."""
-        echo, errors = simulate_echo(self.truth, design, self.assumed, self.trials, self.sic, self.stream)
+        echo, errors = self.echoes(design)
         angle, distance = self.truth.targets
-        served = sinr(self.truth, design, angle[:, None], distance[:, None]) >= self.truth.min_sinr * (
-            1 - REGION_TOLERANCE
-        )
+        served = sinr(self.truth, design) >= self.truth.min_sinr * (1 - REGION_TOLERANCE)
         places = torch.stack([angle, distance], -1).expand(self.trials, -1, -1)
-        bound = bound_for_waveform(self.truth, design, echo)
+        bound = bound_for_waveform(self.truth, design, in_white_noise(echo)[0])
         return echo, Trials(
             places * math.nan, places, bound, served.expand(self.trials, -1), errors.expand(self.trials, -1)
         )
@@ -102,13 +104,17 @@ def joined(estimates: Iterable[Estimate]) -> Estimate:
     return replace(first, angle=torch.cat(angles), distance=torch.cat(distances))
 
 
-def run_trials(experiment: Experiment, design: Design, estimator: Estimator) -> tuple[Estimate, Trials]:
-    outcomes = []
+def run_trials(
+    experiment: Experiment, design: Design, estimator: Plugin, progress: Progress | None = None
+) -> tuple[Estimate, Trials]:
+    outcomes = list[Trials]()
 
     def estimated(part: Experiment) -> Estimate:
         echo, outcome = part.send(design)
-        found = ESTIMATORS[estimator](echo, part.region)
+        found = run_estimator(estimator, echo)
         outcomes.append(replace(outcome, found=found.places))
+        if progress:
+            progress(sum(map(len, outcomes)), experiment.trials)
         return found
 
     return joined(map(estimated, experiment.parts())), Trials.join(outcomes)

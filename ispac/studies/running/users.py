@@ -7,13 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ispac.batch import abs2, chunks
+from ispac.batch import chunks
 from ispac.errors import InputError, require_count, tell, warn
-from ispac.files.channels import ChannelRows, fit_scenario, open_channels, tell_layout
+from ispac.files.channels import fit_scenario, open_channels, tell_layout
 from ispac.files.positions import given_positions
+from ispac.files.rows import ChannelRows
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
-from ispac.studies.designing.advice import advise_on_channels
+from ispac.studies.designing.advice import advise_on_channels, hopeless_users
 from ispac.studies.designing.unused import ARRAY_KEYS, Source
 
 SCAN_VALUES = 2**19  # channel entries in memory at a time, while a file is checked
@@ -77,7 +78,7 @@ def _digest(rows: ChannelRows, count: int, scenario: Scenario) -> str:
     for some in chunks(count, max(1, SCAN_VALUES // max(1, rows.shape[1] * rows.shape[2]))):
         channels = rows.gained(some, scenario).detach()
         digest.update(channels.numpy(force=True).tobytes())
-        blocked = bool((abs2(channels).sum(-1) == 0).any())
+        blocked = bool(hopeless_users(Draws.of(scenario, channels))[0].any())
         doubtful.setdefault(blocked, (channels, some.start))
     tell_layout(rows)
     channels, first = doubtful[max(doubtful)]

@@ -109,14 +109,21 @@ class Workers:
         with self._local() if self.scheduler is None else dask_pool(self.scheduler, _run) as (submit, capacity):
             waiting = iter(indices)
             running: set[Future[tuple[int, Mapping[str, Array]]]] = set()
+            failure = None  # which waits until the shards in flight are in
             while True:
-                more = itertools.islice(waiting, max(0, 2 * capacity() - len(running)))
+                more = itertools.islice(waiting, 0 if failure else max(0, 2 * capacity() - len(running)))
                 with _interrupts_held():
                     running |= {submit(task(index), index) for index in more}
                 if not running:
-                    return
+                    break
                 done, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
+                for future in sorted(done, key=lambda future: future.exception() is not None):
+                    try:
+                        yield future.result()
+                    except InputError as error:
+                        failure = failure or error
+            if failure:
+                raise failure
 
 
 def _is_whole(folder: Path, index: int) -> bool:

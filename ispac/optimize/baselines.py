@@ -1,0 +1,118 @@
+"""The textbook methods that a new one is compared with. Each makes the best of the freedom that its form leaves."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2, diagonal, energy, identity, select
+from ispac.optimize.analog import FullyDigital, combine, spread
+from ispac.optimize.direct.digital import digital_design, fully_digital_design, measure
+from ispac.optimize.direct.factored_uplink import with_bearable_probe
+from ispac.optimize.problem import Problem
+from ispac.optimize.starts import focus_phases
+from ispac.physics.arrays import analog_matrix, nearest_on_grid, phasor
+from ispac.physics.signals import covariance_factor
+from ispac.physics.system import Design, Draws
+
+FITTING_STEPS = 60
+# The users' beams carry little of the power, so a plain fit all but ignores them. They are also tried at these
+# lengths, beside sensing beams of length 1 in all.
+USER_WEIGHTS = (0.1, 0.2, 0.4, 1.0)
+
+
+def _downlink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
+    """Beams along ``ways`` (B, N_RF, K) at the SINR targets, and the best probe that no user hears."""
+    effective, ways = problem.effective(phases), torch.nn.functional.normalize(ways, dim=1, eps=1e-300)
+    users, gains = effective[:, : problem.users], abs2(effective[:, : problem.users] @ ways)
+    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr)) - gains
+    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.min_sinr)).result.nan_to_num(0, 0, 0).clamp(min=0)
+    beams, spare = ways * powers.sqrt()[:, None], (1 - powers.sum(-1)).clamp(min=1e-12)[:, None, None]
+    probe = beams.new_zeros(len(beams), problem.rf_chains, problem.rf_chains)
+    if problem.rf_chains > problem.users:
+        silent = torch.linalg.qr(users.mH, mode="complete").Q[..., problem.users :]
+        rows = effective[:, problem.users :] @ silent * spare.sqrt()
+        alone = replace(
+            problem, rows=rows, min_sinr=problem.min_sinr[:, :0], rf_chains=rows.shape[-1], analog=FullyDigital(silent)
+        )
+        found = digital_design(draws.without_users(), alone, alone.zero_phases()).probe_covariance
+        probe = (spare * silent @ found @ silent.mH).nan_to_num(0) / draws.scenario.bs_power
+    # Without a null space the users' beams take the spare power, since they light the target too.
+    scale = draws.scenario.bs_power / (energy(beams) + diagonal(probe).sum(-1))[:, None, None]
+    return problem.design(phases, beams * scale.sqrt(), probe * scale)
+
+
+def _uplink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
+    """Combiners along ``ways``, and the best probe for sensing alone, as strong as the users can bear."""
+    alone = draws.without_users()
+    probe = digital_design(alone, Problem.of(alone), phases).probe_covariance
+    return with_bearable_probe(
+        draws, problem.design(phases, torch.nn.functional.normalize(ways, dim=1, eps=1e-300), probe)
+    )
+
+
+def _behind(draws: Draws, problem: Problem, phases: Tensor, nulls: bool) -> Design:
+    phases = nearest_on_grid(phases, draws.scenario.phase_bits)
+    effective, users = problem.effective(phases), problem.users
+    heard = effective[:, :users]
+    if nulls and draws.scenario.hears_echo:  # the echo's strongest directions, as far as there are chains for them
+        echo = (
+            effective[:, users : users + 1] if problem.is_point else problem.composite.echo_rows @ effective[:, users:]
+        )
+        heard = torch.cat([heard, echo[:, : problem.rf_chains - users]], 1)
+    heard = torch.nn.functional.normalize(heard, dim=-1, eps=1e-300).nan_to_num(0)
+    ways = torch.linalg.pinv(heard)[..., :users] if nulls else heard.mH
+    return (_downlink if problem.link == "downlink" else _uplink)(draws, problem, phases, ways)
+
+
+def zero_forcing(draws: Draws, *, problem: Problem, phases: Tensor) -> Design:
+    """Behind the start's phases, beams or combiners that null the other users, and on the uplink the echo too."""
+    return _behind(draws, problem, phases, nulls=True)
+
+
+def matched_filter(draws: Draws, *, problem: Problem, phases: Tensor) -> Design:
+    """The same with beams or combiners that are matched to each user's channel."""
+    return _behind(draws, problem, phases, nulls=False)
+
+
+def _fitted(problem: Problem, beams: Tensor) -> Tensor:
+    """Phases whose F brings ‖beams − F·D‖ to a local minimum. The steps for D and for each column of F are exact."""
+    phases, chains = focus_phases(problem), problem.rf_chains
+    if problem.has_subarrays:
+        rows, weights = beams.mH, phasor(phases)
+        for _ in range(FITTING_STEPS):
+            weights = phasor(spread(rows, combine(rows, weights, chains)).angle())
+        return weights.angle()
+    analog = analog_matrix(phases.unflatten(1, (-1, chains)), chains)
+    for _ in range(FITTING_STEPS):
+        gram = analog.mH @ analog
+        digital = torch.linalg.solve_ex(gram + 1e-9 * identity(gram), analog.mH @ beams).result
+        wanted, overlaps = beams @ digital.mH, digital @ digital.mH
+        for chain in range(chains):
+            analog[..., chain] = 0
+            rest = wanted[..., chain] - (analog @ overlaps[..., chain, None])[..., 0]
+            analog[..., chain] = phasor(rest.angle()) / math.sqrt(analog.shape[1])
+    return analog.angle().flatten(1)
+
+
+def alternating_minimisation(draws: Draws, *, problem: Problem) -> Design:
+    """F is fitted to the fully digital optimum, and then the digital part is solved for that F."""
+    best = fully_digital_design(draws, problem).merge(lambda values: values.nan_to_num(0))
+    users = best.analog @ best.digital
+    if problem.link == "downlink":
+        sensing = best.analog @ covariance_factor(best.probe_covariance)
+        plain = torch.cat([users, sensing], -1)
+        users, sensing = (
+            problem.rows[:, : problem.users].mH,
+            plain / energy(plain).sqrt().clamp(min=1e-300)[:, None, None],
+        )
+    else:
+        sensing = problem.rows[:, problem.users :].mH * problem.sensing.importance.sqrt()[:, None]
+    users = torch.nn.functional.normalize(users, dim=1, eps=1e-300)
+    fits = (_fitted(problem, torch.cat([weight * users, sensing], -1)) for weight in (0, *USER_WEIGHTS))
+    phases, lowest = problem.zero_phases(), torch.full_like(problem.unit, math.nan)
+    for fit in (nearest_on_grid(fit, draws.scenario.phase_bits) for fit in fits if problem.subarray > 1):
+        better = ~((objective := measure(problem, fit)) >= lowest)
+        phases, lowest = select(better, fit, phases), torch.where(better, objective, lowest)
+    return digital_design(draws, problem, phases)

@@ -1,0 +1,45 @@
+"""The log of the objective behind the best digital design, as a differentiable function of the phases.
+
+By the envelope theorem its gradient is the Lagrangian's, at the digital optimum. So nothing differentiates a solver.
+"""
+
+import torch
+from torch import Tensor
+
+from ispac.batch import indices
+from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
+from ispac.optimize.direct.stages import refine
+from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.region import table_chunks
+from ispac.physics.system import Draws
+
+TOLERANCE = 1e-6  # of a descent on the digital part
+UNSERVED = 30.0  # added where the users' SINRs alone rule out every design, and there is no objective to speak of
+
+
+def with_gradient(phases: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+    return value + (gradient.nan_to_num(0, 0, 0) * (phases - phases.detach())).sum(-1)
+
+
+def _solved(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
+    if problem.is_point:
+        return solved_steps(problem).exact_value(problem, phases)
+    point = refine(problem.holding(), phases, tolerance=TOLERANCE)[0]
+    point = factored_steps(problem).move(problem, point, point.variables)
+    value, gradient = point.value, point.gradient[:, : problem.phase_count]
+    if len(rows := indices(value.isinf())):
+        value[rows], gradient[rows] = _solved(problem[rows].users_only(), phases[rows])
+        value[rows] += UNSERVED
+    return value, gradient
+
+
+def exact_loss(draws: Draws, phases: Tensor) -> Tensor:
+    """(B,), for flat ``phases``."""
+    parts = []
+    with torch.no_grad():
+        for table in table_chunks(draws):
+            problem = Problem.of(draws[table])
+            for some in working_chunks(problem):
+                value, gradient = _solved(problem[some], phases[table][some].detach())
+                parts.append((value + problem.unit[some].log(), gradient))
+    return with_gradient(phases, *(torch.cat(each) for each in zip(*parts, strict=True)))

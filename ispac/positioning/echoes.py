@@ -1,0 +1,81 @@
+"""What an estimator is given."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ispac.batch import identity
+from ispac.positioning.echo import Echo
+from ispac.positioning.search import Region, Span
+from ispac.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """Received echoes, with all that the base station knows of them. They do not hold the true position.
+
+    Attributes:
+        scenario: The system, and where the target is expected.
+        echo: (trials, N_b, T) on the downlink, or (trials, N_a, T) if it is monostatic. On the uplink it is
+            (trials, N_RF, T), after the users have been cancelled.
+        analog: The uplink's F (1, N_a, N_RF), and None on the downlink.
+    """
+
+    scenario: Scenario
+    echo: Tensor
+    analog: Tensor | None
+    _search: Region
+    _streams: Tensor  # the waveform, or on the downlink what ``_beams`` (1 or trials, N_a, ·) turn into it
+    _beams: Tensor | None = None
+    _hermitian: bool = False  # the echo is that of aᴴx on the downlink, and of bᴴs on the uplink
+
+    def __len__(self) -> int:
+        return len(self.echo)
+
+    def __getitem__(self, trials: slice | Tensor) -> "Echoes":
+        analog, beams = (
+            each if each is None or len(each) == 1 else each[trials] for each in (self.analog, self._beams)
+        )
+        return replace(self, echo=self.echo[trials], _streams=self._streams[trials], analog=analog, _beams=beams)
+
+    @cached_property
+    def waveform(self) -> Tensor:
+        """What was sent: X (trials, N_a, T) at the downlink's antennas, or the uplink's S (trials, N_b, T)."""
+        return self._streams if self._beams is None else self._beams @ self._streams
+
+    @property
+    def sector(self) -> Span:
+        """The lowest and highest angle to search, in radians."""
+        return self._search.angles
+
+    @property
+    def ranges(self) -> Span:
+        """The lowest and highest range to search, in metres."""
+        return self._search.ranges
+
+
+def in_white_noise(echoes: Echoes) -> tuple[Echo, Region]:
+    """As ispac's own estimators take them."""
+    scenario, streams = echoes.scenario, echoes._streams
+    if echoes.analog is not None:  # the conjugate of b is b in reverse, but for a common phase
+        return Echo.uplink(
+            scenario, echoes.analog, echoes.echo, streams.flip(1) if echoes._hermitian else streams
+        ), echoes._search
+    beams = identity(streams.mT)[None] if echoes._beams is None else echoes._beams
+    return Echo(scenario, beams, echoes.echo, streams, echoes._hermitian), echoes._search
+
+
+def readings(echoes: Echoes) -> dict[str, Echoes]:
+    """The same samples as each convention reads them, and as those of a source that conjugates every response."""
+    plain = replace(echoes, _hermitian=False)
+    arrays: dict[str, Any] = {
+        name: value.conj().resolve_conj() for name, value in vars(plain).items() if isinstance(value, torch.Tensor)
+    }
+    return {
+        "transpose": plain,
+        "hermitian-all": replace(echoes, _hermitian=True),
+        "conjugate": replace(plain, **arrays),
+    }

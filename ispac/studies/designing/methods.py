@@ -1,0 +1,85 @@
+"""The built-in methods, and the model's check of what any method returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ispac.batch import select
+from ispac.errors import InputError, Progress
+from ispac.optimize import baselines
+from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.solve import solve_direct
+from ispac.optimize.result import Result, Status
+from ispac.physics.system import Design, Draws, design_shapes
+from ispac.plugins import Plugin
+from ispac.scenario import Scenario
+
+
+def _pdd_ao(
+    draws: Draws,
+    *,
+    phases: Tensor,
+    seed: int,
+    refine: bool,
+    analog_step: str = "local",
+    digital_step: str = "exact",
+    progress: Progress | None = None,
+) -> Result:
+    from ispac.optimize.pdd.solve import solve_pdd_ao  # cvxpy takes a second to import
+
+    return solve_pdd_ao(draws, phases, seed, refine, analog_step, digital_step, progress)
+
+
+def _require_papers_system(scenario: Scenario, refine: bool, **steps: str) -> None:
+    from ispac.optimize.pdd.solve import require_supported
+
+    require_supported(scenario, refine, **steps)
+
+
+METHODS: dict[str, Callable[..., Result | Design]] = {
+    "direct": solve_direct,
+    "pdd-ao": _pdd_ao,
+    "zero-forcing": baselines.zero_forcing,
+    "matched-filter": baselines.matched_filter,
+    "alt-min": baselines.alternating_minimisation,
+}
+# The draws in a shard of a long run: enough to batch well, and so few that an interruption costs under a minute.
+LARGEST_SHARD, USERS_SHARD = dict.fromkeys(METHODS, 128) | {"pdd-ao": 8}, 16
+LIMITS: dict[str, Callable[..., None]] = {"pdd-ao": _require_papers_system}
+
+
+def require_supported(method: Plugin, scenario: Scenario, refine: bool, **steps: str) -> None:
+    if scenario.goal != "crb" and not (method.is_users or method.function is solve_direct):
+        raise InputError(
+            f'{method.name} minimises the CRB, and does not take goal = "{scenario.goal}"; use --method direct'
+        )
+    if method.name in LIMITS:
+        LIMITS[method.name](scenario, refine, **steps)
+
+
+def _users_design(method: Plugin, found: Any, draws: Draws, possible: Tensor) -> Design:
+    """A draw may be NaN throughout, as one without a design is in a Result."""
+    design = found.design if isinstance(found, Result) else found
+    if not isinstance(design, Design):
+        raise method.refuse(f"a {type(found).__name__}", "an ispac.Design")
+    shapes = design_shapes(draws.scenario)
+    arrays = {
+        name: method.tensor(values, name, (len(draws), *shapes[name]), torch.complex128).detach().to(possible.device)
+        for name, values in vars(design).items()
+    }
+    blank = torch.stack([values.isnan().flatten(1).all(-1) for values in arrays.values()]).all(0)
+    blank &= isinstance(found, Result) or not (blank.all() and possible.any())
+    for name, values in arrays.items():
+        method.finite(select(~blank, values, 0.0), name)
+    return Design(**arrays)
+
+
+def checked(method: Plugin, found: Any, draws: Draws) -> Result:
+    """Only ispac's own optimisers, which have had the model check their designs, are taken at their word."""
+    if isinstance(found, Result) and not method.is_users:
+        return found
+    bound = fully_digital_bound(draws)
+    design = _users_design(method, found, draws, ~bound.isnan()) if method.is_users else found
+    return Result.checked(draws, design, bound, Status.CONVERGED)

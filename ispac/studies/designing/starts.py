@@ -1,0 +1,129 @@
+"""The built-in starts, and the check of a user's. A start gives the analog phases that a method begins from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ispac.batch import Batch, indices
+from ispac.errors import InputError, warn
+from ispac.files.axes import as_real
+from ispac.learn.model import Model
+from ispac.learn.own import phases_of
+from ispac.optimize.direct.digital import measure
+from ispac.optimize.problem import Problem
+from ispac.optimize.result import START_NAMES
+from ispac.optimize.sensing.region import TargetRegion
+from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
+from ispac.physics.system import Draws
+from ispac.plugins import Plugin
+
+LABEL_STARTS = ("fixed-point", "focus")  # among which `auto` chooses without a model
+POOR_START = 1.2  # of an uplink start, over the best objective without users
+LEAST_POOR, LEAST_POOR_SHARE = 8, 0.2  # of the starts; with fewer, the network costs more than it saves
+Judge = Callable[[Tensor], Tensor]  # the objective (B,) that a method makes of phases
+
+
+@dataclass(frozen=True)
+class Chosen(Batch):
+    """What a start returns that chooses among others, draw by draw."""
+
+    phases: Tensor
+    codes: Tensor  # index into START_NAMES
+
+
+def _random(draws: Draws, *, problem: Problem, seed: int = 0) -> Tensor:
+    return random_phases(problem, seed)
+
+
+def _focus(draws: Draws, *, problem: Problem) -> Tensor:
+    return focus_phases(problem)
+
+
+def _fixed_point(draws: Draws, *, problem: Problem) -> Tensor:
+    return fixed_point_phases(problem)
+
+
+def _best_of(
+    names: tuple[str, ...], problem: Problem, model: Model | None = None, judge: Judge | None = None
+) -> Chosen:
+    """For each draw, the phases that the ``judge`` finds best, or else the best digital design. Ties go to the first."""
+    makers = {"fixed-point": fixed_point_phases, "focus": focus_phases} | ({"learned": model.predict} if model else {})
+    rows = torch.arange(len(problem), device=problem.unit.device)
+    phases, choice = torch.stack([makers[name](problem) for name in names]), torch.zeros_like(rows)
+    if judge:
+        choice = torch.stack([judge(each) for each in phases]).argmin(0)
+    elif len(names) > 1:
+        choice = measure(problem[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
+    return Chosen(phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice])
+
+
+def _learned(draws: Draws, *, problem: Problem, model: Model, refine: bool) -> Chosen:
+    chosen = _best_of(("learned",), problem, model)
+    if refine and len(rows := indices(measure(problem, chosen.phases).isinf())):
+        warn(
+            f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
+            "the best unlearned start and the feasibility phase"
+        )
+        chosen = chosen.put(rows, _best_of(LABEL_STARTS, problem[rows]))
+    return chosen
+
+
+def _auto(
+    draws: Draws, *, problem: Problem, descends: bool, model: Model | None = None, judge: Judge | None = None
+) -> Chosen:
+    """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
+    region = isinstance(problem.sensing, TargetRegion)
+    if draws.scenario.goal != "crb":
+        return _best_of(("fixed-point",), problem)
+    learned = ("learned",) if model and problem.has_subarrays and (problem.is_point or region) else ()
+    if not descends:
+        return _best_of(
+            learned + LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)], problem, model, judge
+        )
+    # A region's descent is mostly for its digital part, unless the phases must keep its echo from the users.
+    if not learned or (region and not problem.composite.echo_rows.numel()):
+        return _best_of(("fixed-point",), problem)
+    if problem.link == "downlink" or region:
+        return _best_of(learned, problem, model)
+    # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
+    chosen = _best_of(("fixed-point",), problem)
+    rows = indices(~(measure(problem, chosen.phases) * analog_gain(problem) < POOR_START * problem.unit))
+    if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(problem)):
+        chosen = chosen.put(rows, _best_of(learned, problem[rows], model))
+    return chosen
+
+
+STARTS: dict[str, Callable[..., Tensor | Chosen]] = {
+    "auto": _auto,
+    "random": _random,
+    "focus": _focus,
+    "fixed-point": _fixed_point,
+    "learned": _learned,
+}
+
+
+def given_start(values: Any, draws: Draws) -> Plugin:
+    """Phases for all ``draws``, or one set for them all."""
+    phases, shape = as_real(values, "start").to(draws.channels.device), draws.scenario.phase_shape
+    if phases.shape not in (shape, (1, *shape), (len(draws), *shape)) or not phases.isfinite().all():
+        raise InputError(f"start must be a name, a function, or finite phases of shape {(len(draws), *shape)}")
+    if phases.requires_grad and torch.is_grad_enabled():
+        warn("no gradient flows through design to the start's phases; to train them, use ispac.loss(draws, phases)")
+
+    def given(part: Draws, *, rows: slice) -> Tensor:
+        return phases.detach().expand(len(draws), *shape)[rows]
+
+    return Plugin("start", "given", given)
+
+
+def run_start(start: Plugin, draws: Draws, **options: Any) -> Chosen:
+    """A start that is not in START_NAMES gets the code after theirs."""
+    found = start(draws, **options)
+    if isinstance(found, Chosen):
+        return found
+    phases = phases_of(start, found, draws).detach() if start.is_users else found.flatten(1)
+    code = (*START_NAMES, start.name).index(start.name)
+    return Chosen(phases, torch.full_like(phases[:, 0], code, dtype=torch.long))

@@ -1,0 +1,114 @@
+"""Why simulated estimates miss the bound. A remedy is named only after a short run has shown that it works."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from ispac.errors import warn
+from ispac.physics.fisher import REASONS
+from ispac.physics.score import Score
+from ispac.physics.system import Design, Draws
+from ispac.plugins import Plugin
+from ispac.positioning.estimators import estimator_for
+from ispac.studies.designing.advice import DIM_SHARE
+from ispac.studies.designing.solve import solve
+from ispac.studies.locating.trials import Experiment, Trials, run_trials
+
+INEFFICIENT = 1.5  # an RMSE over the root CRB that is worth a warning, beyond its own sampling error
+PROBE_TRIALS = 50
+SHARE = 0.1
+LOUDER = (10, 20, 30)  # dB
+
+
+def _excess(trials: Trials) -> float:
+    return float(((trials.found - trials.truth).square() / trials.variances).mean(0).sqrt().nan_to_num(math.inf).max())
+
+
+def _misses(trials: Trials) -> bool:
+    return _excess(trials) > INEFFICIENT + 3 / math.sqrt(2 * len(trials))
+
+
+def _changed(experiment: Experiment, **keys: object) -> Experiment:
+    truth = replace(experiment.truth, scenario=experiment.truth.scenario.replace(**keys))
+    return replace(experiment, assumed=experiment.assumed.replace(**keys), truth=truth)
+
+
+def _remedies(
+    probe: Experiment, known: Draws, design: Design, estimator: Plugin, share: float
+) -> Iterator[tuple[str, str, Experiment, Design, Plugin]]:
+    """Possible causes, each with the setting that would remove it, and what to run to find out."""
+    scenario, wavefront = probe.assumed, probe.truth.scenario.target_wavefront
+    estimators = {"": estimator}
+    if estimator.name != "joint":
+        estimators[" and --estimator joint"] = estimator_for(scenario, "joint")
+    if wavefront != scenario.target_wavefront:
+        cause = f"the true wavefront is {wavefront}, and the estimator assumes the {scenario.target_wavefront} one"
+        for also, each in estimators.items():
+            setting = f"--set target_wavefront={wavefront}{also}"
+            yield cause, setting, _changed(probe, target_wavefront=wavefront), design, each
+    if share < DIM_SHARE and scenario.min_target_share < SHARE:
+        lit = solve(replace(known, scenario=scenario.replace(min_target_share=SHARE)))
+        cause = f"the design puts only {share:.1g} of its power on the target, so the echo is too weak to find"
+        for also, each in estimators.items() if lit.feasible else ():
+            yield cause, f"--set min_target_share={SHARE}{also}", probe, lit.design, each
+    for each in list(estimators.values())[1:]:
+        yield f"{estimator.name} does not use all that the echo tells", "--estimator joint", probe, design, each
+    for gain in LOUDER if not estimator.is_users else ():
+        snapshots, noise = scenario.snapshots * 10 ** (gain // 10), scenario.noise_dbm - gain
+        louder = {"noise_dbm": noise} | (
+            {} if scenario.sensing_snr_db is None else {"sensing_snr_db": scenario.sensing_snr_db + gain}
+        )
+        cause = "the echo is so weak that noise makes false peaks, which the bound does not count"
+        yield (
+            cause,
+            f"an echo that is {gain} dB stronger, as from snapshots = {snapshots:,},",
+            _changed(probe, **louder),
+            design,
+            estimator,
+        )
+
+
+def _outside(experiment: Experiment, outcome: Trials) -> str:
+    region, places = experiment.region, outcome.truth.flatten(0, 1)
+    for values, (low, high), option in zip(
+        places.T, (region.angles, region.ranges), ("--sector", "--range"), strict=True
+    ):
+        if (beyond := (values < low - 1e-9) | (values > high + 1e-9)).any():
+            angle, distance = places[beyond][0].tolist()
+            among = (
+                "" if beyond.all() or len(experiment.truth) == 1 else f" in {beyond.double().mean():.0%} of the trials"
+            )
+            return (
+                f"the target at {math.degrees(angle):.4g}° and {distance:.4g} m is outside the searched sector "
+                f"({region}){among}, so it cannot be found; widen or move {option}"
+            )
+    return ""
+
+
+def diagnose(
+    experiment: Experiment, known: Draws, design: Design, estimator: Plugin | None, outcome: Trials, scored: Score
+) -> bool:
+    """Whether a warning has named the cause of poor estimates. Without an ``estimator``, no remedy is tried."""
+    if outside := _outside(experiment, outcome):
+        warn(outside)
+        return True
+    if not outcome.variances.isfinite().all():
+        if scored.objective.isfinite().all():  # else the design's own warning has the reason
+            warn(
+                f"the bound is infinite for the waveforms that {known.scenario.snapshots} snapshots allow: {REASONS[1]}"
+            )
+        return True
+    if estimator is None or not _misses(outcome):
+        return False
+    trials, share = min(PROBE_TRIALS, experiment.trials), float(scored.target_share.min())
+    probe = replace(experiment, trials=trials, truth=experiment.truth[:trials])
+    found = f"the error is {_excess(outcome):.3g} times the root CRB"
+    for cause, setting, changed, chosen, each in _remedies(probe, known, design, estimator, share):
+        stream = torch.Generator(design.analog.device).manual_seed(0)
+        if not _misses(tried := run_trials(replace(changed, stream=stream), chosen, each)[1]):
+            warn(f"{found}, because {cause}; with {setting} it was {_excess(tried):.2g} times in {trials} trials")
+            return True
+    warn(f"{found}, and none of the usual remedies helped; look at positions.png for rival peaks and for a bias")
+    return False

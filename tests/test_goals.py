@@ -1,0 +1,122 @@
+"""Rates and power as the goal, against the classical algorithms."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_designs_hold, sets, small, table
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ispac
+from ispac.optimize.direct.links import factored_steps
+from ispac.optimize.problem import Problem
+from ispac.optimize.starts import fixed_point_phases
+
+DIGITAL = {"rf_chains": 16, "users": 6}
+
+
+def least_power(channels, min_sinr):
+    """The uplink-downlink duality fixed point, for channels over the noise."""
+    powers = np.zeros(len(channels))
+    for _ in range(3000):
+        inverse = np.linalg.inv(np.eye(channels.shape[1]) + (channels.conj().T * powers) @ channels)
+        powers = 1 / ((1 + 1 / min_sinr) * np.einsum("ki,ij,kj->k", channels, inverse, channels.conj()).real)
+    return powers.sum()
+
+
+def wmmse(channels):
+    """The sum rate at unit power, from regularised zero forcing. The noise is folded into the power's scale."""
+    beams = channels.conj().T @ np.linalg.inv(channels @ channels.conj().T + len(channels) * np.eye(len(channels)))
+    for _ in range(2000):
+        beams /= np.linalg.norm(beams)
+        heard = channels @ beams
+        gains = heard.diagonal() / ((abs(heard) ** 2).sum(1) + 1)
+        weights = 1 / (1 - (gains.conj() * heard.diagonal()).real)
+        scales = weights * abs(gains) ** 2
+        matrix = (channels.conj().T * scales) @ channels + scales.sum() * np.eye(len(beams))
+        beams = np.linalg.solve(matrix, channels.conj().T * weights * gains)
+    return np.log2(weights).sum()
+
+
+def over_noise(result):
+    return (result.draws.channels / result.draws.scenario.noise_power**0.5).numpy()
+
+
+def test_the_least_power_is_the_duality_fixed_point():
+    result = ispac.design(small(goal="power", **DIGITAL), count=3)
+    assert np.allclose(result.score.power, [least_power(each, 10**0.5) for each in over_noise(result)], rtol=1e-3)
+
+
+@pytest.mark.parametrize("power", [30, 5])
+def test_the_sum_rate_reaches_wmmse(power):
+    result = ispac.design(small(goal="sum-rate", min_sinr_db=-60, bs_power_dbm=power, **DIGITAL), count=3)
+    expected = [wmmse(each * result.draws.scenario.bs_power**0.5) for each in over_noise(result)]
+    assert (result.score.sum_rate.numpy() >= (1 - 1e-4) * np.array(expected)).all()
+
+
+def test_the_best_worst_rate_takes_the_whole_power():
+    result = ispac.design(small(goal="min-rate", min_sinr_db=0, **DIGITAL), count=2)
+    needed = [
+        least_power(each, float(sinr.min())) for each, sinr in zip(over_noise(result), result.score.sinr, strict=True)
+    ]
+    assert np.allclose(needed, 1, rtol=2e-3)
+
+
+@pytest.mark.parametrize("goal", ["sum-rate", "min-rate", "power"])
+@pytest.mark.parametrize("keys", [{}, {"target_spread_deg": 2, "min_target_share": 0.02}], ids=str)
+def test_a_cap_is_met_and_tight(link, goal, keys):
+    lowest = ispac.design(small(link=link, **keys), seed=3)
+    cap = 1.3 * float(lowest.cost.sqrt())
+    result = ispac.design(small(link=link, goal=goal, max_rcrb_m=cap, **keys), seed=3)
+    assert result.feasible and 0.998 * cap < result.score.objective.sqrt() <= cap * (1 + 1e-6)
+    assert result.cost < ispac.Result.checked(result.draws, lowest.design, result.bound, 0).cost
+    assert_designs_hold(result)
+
+
+def test_power_under_a_cap_is_the_inverse_of_the_crb_design():
+    lowest = ispac.design(small(bs_power_dbm=24), seed=3)
+    result = ispac.design(small(goal="power", max_rcrb_m=float(lowest.cost.sqrt())), seed=3)
+    assert float(result.score.power / lowest.score.power) == pytest.approx(1, abs=0.02)
+
+
+@settings(max_examples=4)
+@given(seed=st.integers(0, 100))
+@pytest.mark.parametrize("goal", ["sum-rate", "min-rate", "power"])
+def test_the_gradient_of_each_goal(link, goal, seed):
+    problem = Problem.of(
+        ispac.draw(small(link=link, goal=goal, max_rcrb_m=0.2, min_target_share=0.01, min_sinr_db=-5), seed=seed)
+    )
+    steps = factored_steps(problem)
+    point = steps.settle(problem, fixed_point_phases(problem), 0.05, torch.full((1,), 4.0).double())
+    way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    ahead, behind = (steps.move(problem, point, point.variables + sign * 1e-6 * way).value for sign in (1, -1))
+    assert float(ahead - behind) / 2e-6 == pytest.approx(float((point.gradient * way).sum()), rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"connection": "full", "rf_chains": 4}, {"phase_bits": 3}, {"target_angle_deg": [-20, 40]}], ids=str
+)
+def test_a_rate_on_the_other_systems(link, keys):
+    lowest = ispac.design(small(link=link, **keys), seed=3, tolerance=0.02)
+    result = ispac.design(
+        small(link=link, goal="sum-rate", max_rcrb_m=2 * float(lowest.cost.sqrt()), **keys), seed=3, tolerance=0.02
+    )
+    assert result.feasible and result.score.sum_rate > lowest.score.sum_rate
+
+
+def test_a_cap_under_the_bound_is_proved_infeasible(link):
+    assert ispac.design(small(link=link, goal="min-rate", max_rcrb_m=1e-3)).status == ["infeasible"]
+
+
+@pytest.mark.parametrize("keys", [{"link": "uplink", "goal": "power"}, {"users": 0, "goal": "sum-rate"}], ids=str)
+def test_a_goal_without_meaning_is_refused(keys):
+    with pytest.raises(ispac.InputError, match="needs"):
+        ispac.Scenario(**keys)
+
+
+def test_the_trade_off_is_one_command(run):
+    code, output, _ = run(
+        "sweep", *sets(goal="sum-rate"), "--vary", "max_rcrb_m=0.001,0.15,1", "--count", 3, "--workers", 1, "--out", "a"
+    )
+    rates = [float(row["sum_rate"]) for row in table("a/sweep.csv")]
+    assert code == 0 and "sum rate" in output and 0 == rates[0] < rates[1] < rates[2]
