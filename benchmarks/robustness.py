@@ -1,7 +1,6 @@
 """Both optimisers on 100 random scenarios, against the best of all runs: python benchmarks/robustness.py [DRAWS]
 
-`direct` gets 8 draws of each scenario from three starts, and `pdd-ao` the first DRAWS of them, by default 2. `pdd-ao`
-starts without the network, as it does when it labels a dataset.
+`direct` gets 8 draws of each scenario from three starts, and `pdd-ao` the first DRAWS of them, by default 2.
 """
 
 import sys
@@ -44,7 +43,7 @@ for seed in range(SCENARIOS):
     own = ispac.design(settings, count=DRAWS, seed=seed)
     others = (ispac.design(settings, own.draws.channels, start=start, seed=seed + 1) for start in ("random", "focus"))
     costs = [result.cost.numpy() for result in (own, *others)]
-    slow = ispac.design(settings, count=slow_draws, seed=seed, method="pdd-ao", start="fixed-point").cost.numpy()
+    slow = ispac.design(settings, count=slow_draws, seed=seed, method="pdd-ao").cost.numpy()
     best = np.min(costs, 0)
     best[:slow_draws] = np.minimum(best[:slow_draws], slow)
     for name, found in (("direct", costs[0]), ("pdd-ao", slow)):

@@ -31,7 +31,7 @@ SinrDecibel = Annotated[float, Field(ge=-100, le=100)]
 
 
 class Scenario(BaseModel):
-    """An immutable set of scenario keys; docs/model.md describes each. Bad values raise ``InputError``."""
+    """An immutable set of scenario keys; the page "Scenario keys" describes each. Bad values raise ``InputError``."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 

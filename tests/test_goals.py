@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from classical import least_power, over_noise, wmmse
 from helpers import assert_designs_hold, sets, small, table
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,35 +16,8 @@ from ispac.optimize.starts import fixed_point_phases
 DIGITAL = {"rf_chains": 16, "users": 6}
 
 
-def least_power(channels, min_sinr):
-    """The uplink-downlink duality fixed point, for channels over the noise."""
-    powers = np.zeros(len(channels))
-    for _ in range(3000):
-        inverse = np.linalg.inv(np.eye(channels.shape[1]) + (channels.conj().T * powers) @ channels)
-        powers = 1 / ((1 + 1 / min_sinr) * np.einsum("ki,ij,kj->k", channels, inverse, channels.conj()).real)
-    return powers.sum()
-
-
-def wmmse(channels):
-    """The sum rate at unit power, from regularised zero forcing. The noise is folded into the power's scale."""
-    beams = channels.conj().T @ np.linalg.inv(channels @ channels.conj().T + len(channels) * np.eye(len(channels)))
-    for _ in range(2000):
-        beams /= np.linalg.norm(beams)
-        heard = channels @ beams
-        gains = heard.diagonal() / ((abs(heard) ** 2).sum(1) + 1)
-        weights = 1 / (1 - (gains.conj() * heard.diagonal()).real)
-        scales = weights * abs(gains) ** 2
-        matrix = (channels.conj().T * scales) @ channels + scales.sum() * np.eye(len(beams))
-        beams = np.linalg.solve(matrix, channels.conj().T * weights * gains)
-    return np.log2(weights).sum()
-
-
-def over_noise(result):
-    return (result.draws.channels / result.draws.scenario.noise_power**0.5).numpy()
-
-
 def test_the_least_power_is_the_duality_fixed_point():
-    result = ispac.design(small(goal="power", **DIGITAL), count=3)
+    result = ispac.design(small(goal="power", bs_power_dbm=40, **DIGITAL), count=3)
     assert np.allclose(result.score.power, [least_power(each, 10**0.5) for each in over_noise(result)], rtol=1e-3)
 
 

@@ -1,6 +1,7 @@
 """Inputs that could get a confident wrong answer, each with the right one."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -109,7 +110,7 @@ def test_untitled_angles_that_look_like_radians(caplog, recwarn):
 
 def test_given_channels_do_not_tell_the_aperture():
     for keys, bound, warned in (({}, 0.0442, True), ({"spacing_wavelengths": 0.5}, 0.09528, False)):
-        with pytest.warns(ispac.IspacWarning) as caught:
+        with warnings.catch_warnings(record=True, action="always") as caught:
             result = ispac.design(keys | {"min_target_share": 0.1}, INPUTS / "half_wave.npy")
         assert ("default aperture of 0.5 m and carrier" in said(caught)) == warned
         assert float(result.score.mean_rcrb[0, 1]) == pytest.approx(bound, rel=2e-3)
@@ -136,7 +137,7 @@ def test_both_ways_to_write_a_hermitian_uplink(conjugated):
 def test_a_conjugated_echo_is_named():
     with pytest.warns(ispac.IspacWarning, match="conjugated.*hermitian-all") as caught:
         assert ispac.estimate(None, INPUTS / "echo_conjugate.npz").distance.isnan()
-    found = ispac.estimate(None, INPUTS / "echo_conjugate.npz", convention="hermitian-all", estimator="joint")
+    found = ispac.estimate(None, INPUTS / "echo_conjugate.npz", convention="hermitian-all")
     assert "clutter" not in said(caught) and float(found.distance) == pytest.approx(18, abs=0.1)
 
 
@@ -180,7 +181,7 @@ def test_users_that_no_power_can_serve(run):
 
 
 def test_proved_draws_are_not_called_open(run):
-    code, _, errors = run("design", *sets(users=8, min_sinr_db=14), "--count", 6, "--no-refine")
+    code, _, errors = run("design", *sets(users=8, min_sinr_db=26), "--count", 6, "--no-refine", "--start", "focus")
     assert code == 3 and "are proved infeasible" in errors and "none is ruled out" not in errors
 
 

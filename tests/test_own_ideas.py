@@ -16,7 +16,8 @@ MINE = """
 import torch, ispac
 
 def focused(draws):
-    return -ispac.response(draws.scenario, draws.angle, draws.distance).angle()
+    sign = -1 if draws.scenario.link == "downlink" else 1
+    return sign * ispac.response(draws.scenario, draws.angle, draws.distance).angle()
 
 def method(draws):
     return ispac.design(draws, start=focused, refine=False).design
@@ -163,7 +164,7 @@ def test_the_command_line_names_code(run):
         "random",
     ]
     (first,) = Path("runs").glob("sweep-*")
-    Path("mine.py").write_text(MINE.replace("return -ispac", "return ispac"))
+    Path("mine.py").write_text(MINE.replace("return sign", "return -sign"))
     assert "another version of focused" in run(*sweep, "--out", first)[2]
     assert run(*sweep)[0] == 0 and len(list(Path("runs").glob("sweep-*"))) == 2
 

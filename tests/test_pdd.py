@@ -156,13 +156,13 @@ def test_the_papers_own_steps_run_end_to_end(link):
     assert_designs_hold(paper)
 
 
-@pytest.mark.parametrize("keys", [{"min_sinr_db": 12}, {"min_target_share": 0.3}], ids=str)
+@pytest.mark.parametrize("keys", [{"min_sinr_db": 8}, {"min_target_share": 0.3}], ids=str)
 def test_the_relaxation_agrees_with_scs(link, keys):
-    draws = Draws.drawn(small(link=link, main_antennas=12, rf_chains=4, noise_dbm=-76, **keys), [0], 1)
+    draws = Draws.drawn(small(link=link, main_antennas=12, rf_chains=4, **keys), [0], 1)
     run = new_run(draws, fixed_point_phases(Problem.of(draws)))
     problem, goal = first_phase_problem(run)
     relaxation = problem.relaxation(run.phases)
-    lifted = cp.Variable((12, 12), hermitian=True)  # written from the definition, without Relaxation.matrices
+    lifted = cp.Variable((12, 12), hermitian=True)  # written from the definition, without Relaxation.terms
 
     def power(one, other):
         return cp.trace(one @ lifted @ other.conj().T)

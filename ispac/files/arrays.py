@@ -66,6 +66,7 @@ class ArrayFile:
     """The variables of a file, or of a folder of .npy files. Each is read only when asked for.
 
     The name "RE,IM" joins two real variables. Pairs such as H_real and H_imag are also listed as one, H.
+    SciPy and h5py do the loading. The variables are listed here, so that each size is known before its memory is taken.
     """
 
     def __init__(self, path: PathLike) -> None:

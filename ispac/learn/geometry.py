@@ -1,4 +1,9 @@
-"""What one step of the network sees of G = EEᴴ, and the direction in which it moves E. See docs/derivation.md."""
+"""What one step of the network sees of G = EEᴴ, and the direction in which it moves E.
+
+A zero-forcing beam for row i costs [(EEᴴ + ridge)⁻¹]_ii. Minus the derivative of Σ amounts_i·log cost_i by E* is
+Σ ΛᵢΛᵢᴴ·E, where Λᵢ is column i of that inverse times √(amounts_i/cost_i). With A the gains of reusing users' streams
+(users × sensing rows), the sensing beams' mixes of them are A·L⁻ᴴ, for LLᴴ = AᴴA + threshold².
+"""
 
 from dataclasses import dataclass
 

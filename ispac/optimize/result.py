@@ -34,16 +34,30 @@ def ruled_out(draws: Draws, bound: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Result(Batch):
-    """Designs that the model has re-checked. A draw without a feasible design keeps its row, with NaN."""
+    """Designs that the model has re-checked. A draw without a feasible design keeps its row, with NaN.
+
+    Attributes:
+        draws: What was solved.
+        design: The designs.
+        score: What the model says of them.
+        status (list[str]): For each draw, "converged", "budget", "infeasible", "not-found" or "failed".
+        feasible (Tensor): (B,) whether it has a design.
+        bound: (B,) the fully digital bound on the objective.
+        hybrid_bound: (B,) a bound that is at least as high, for every design with this analog structure.
+        start (list[str]): The start that each draw was given.
+        iterations: (B,) of the optimiser.
+        seconds: (B,) each draw's share of the wall time.
+        history: (B, S, 5) pdd-ao's round, seconds, objective, best objective and violation, padded with NaN.
+    """
 
     draws: Draws
     design: Design
     score: Score
-    bound: Tensor  # (B,) the fully digital objective
-    hybrid_bound: Tensor  # (B,) at least that: proved for every design with this analog structure
-    iterations: Tensor  # (B,)
-    seconds: Tensor  # (B,) each draw's share of the wall time
-    history: Tensor  # (B, S, len(HISTORY_COLUMNS)) of pdd-ao's inner iterations, padded with NaN
+    bound: Tensor
+    hybrid_bound: Tensor
+    iterations: Tensor
+    seconds: Tensor
+    history: Tensor
     _codes: Tensor  # (B,) index into Status
     _starts: Tensor  # (B,) index into the names
     _start_names: tuple[str, ...] = START_NAMES

@@ -25,16 +25,31 @@ WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
 
 @dataclass(frozen=True)
 class Score(Batch):
-    """What the model says of each design. With a region, ``crb`` and ``sinr`` are those at its centre."""
+    """What the model says of each design. With a region, `crb` and `sinr` are those at its centre.
 
-    crb: Tensor  # (B, 2n, 2n) of θ₁, r₁, θ₂, …, in rad² and m²
-    objective: Tensor  # (B,) the scenario's objective, summed over the targets or averaged over the region
-    sinr: Tensor  # (B, K) linear
-    power: Tensor  # (B,) watts
-    target_share: Tensor  # (B,) of the power budget, or (B, n) for several targets
-    mean_rcrb: Tensor  # (B, 2) the root CRB of θ and of r, averaged over the region or the targets
-    worst_rcrb: Tensor  # (B, 2) the largest of those
-    worst_sinr: Tensor  # (B, K) the least over the region
+    Attributes:
+        crb: (B, 2n, 2n) of θ₁, r₁, θ₂, …, in rad² and m².
+        objective: (B,) summed over the targets, or averaged over the region.
+        sinr: (B, K) linear.
+        sum_rate (Tensor): (B,) in bit/s/Hz, from `worst_sinr`.
+        power: (B,) in watts.
+        target_share: (B,), or (B, n) for several targets.
+        mean_rcrb: (B, 2) the root CRB of the angle and of the range, averaged over the region or the targets.
+        worst_rcrb: (B, 2) the largest of those.
+        worst_sinr: (B, K) the least over the region.
+        feasible (Tensor): (B,) whether every constraint holds.
+        unmet (list[list[str]]): For each draw, the constraints that fail.
+        unidentifiable (list[str]): For each draw, why its bound is infinite, or an empty string.
+    """
+
+    crb: Tensor
+    objective: Tensor
+    sinr: Tensor
+    power: Tensor
+    target_share: Tensor
+    mean_rcrb: Tensor
+    worst_rcrb: Tensor
+    worst_sinr: Tensor
     _met: Tensor  # (B, len(CONSTRAINTS))
     reason: Tensor  # (B,) index into REASONS
 
@@ -170,28 +185,28 @@ def _over_region(draws: Draws, design: Design) -> list[Tensor]:
     return [torch.cat(values) for values in zip(*parts, strict=True)]
 
 
+def _sensed(draws: Draws, design: Design, crb: Tensor, reason: Tensor) -> list[Tensor]:
+    """As ``_over_region``, also for targets at known positions."""
+    if draws.spread.any():
+        return _over_region(draws, design)
+    (angle, distance), variances = draws.targets, diagonal(crb).unflatten(-1, (-1, 2))
+    objective = objective_of(draws.scenario, variances, distance).sum(-1)
+    share = target_share(draws.scenario, design, angle, distance).view_as(draws.angle)
+    return [objective, share, variances.sqrt().mean(1), variances.sqrt().amax(1), reason]
+
+
 def sensing_need(draws: Draws, design: Design) -> Tensor:
     """(B,): by what factor the design's power on the target must grow to meet the cap and the share just so."""
-    scenario, score = draws.scenario, score_design(draws, design)
-    by_share = scenario.min_target_share / score.target_share.view(len(draws), -1).amin(-1).clamp(min=1e-300)
-    return torch.maximum(by_share, score.objective / scenario.cap) if scenario.cap else by_share
+    scenario, (objective, share, *_) = draws.scenario, _sensed(draws, design, *crb_and_reason(draws, design))
+    by_share = scenario.min_target_share / share.view(len(draws), -1).amin(-1).clamp(min=1e-300)
+    return torch.maximum(by_share, objective / scenario.cap) if scenario.cap else by_share
 
 
 def score_design(draws: Draws, design: Design) -> Score:
-    scenario, (angle, distance) = draws.scenario, draws.targets
-    crb, reason = crb_and_reason(draws, design)
+    scenario, (crb, reason) = draws.scenario, crb_and_reason(draws, design)
+    objective, share, mean, worst, reason = _sensed(draws, design, crb, reason)
     least, power = sinr(draws, design), transmit_power(draws, design)
-    if draws.spread.any():
-        objective, share, mean, worst, reason = _over_region(draws, design)
-        sinrs = sinr(replace(draws, spread=0 * draws.spread), design)
-    else:
-        variances = diagonal(crb).unflatten(-1, (-1, 2))
-        objective = objective_of(scenario, variances, distance).sum(-1)
-        share = target_share(scenario, design, angle, distance)
-        share = share.view_as(draws.angle)
-        mean = variances.sqrt().mean(1)
-        worst = variances.sqrt().amax(1)
-        sinrs = least
+    sinrs = sinr(replace(draws, spread=0 * draws.spread), design) if draws.spread.any() else least
     with torch.no_grad():
         lit = share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12
         slack = REGION_TOLERANCE if scenario.hears_echo and draws.spread.any() else TOLERANCE

@@ -22,6 +22,9 @@ class Echoes:
         echo: (trials, N_b, T) on the downlink, or (trials, N_a, T) if it is monostatic. On the uplink it is
             (trials, N_RF, T), after the users have been cancelled.
         analog: The uplink's F (1, N_a, N_RF), and None on the downlink.
+        waveform (Tensor): What was sent: X (trials, N_a, T) on the downlink, or S (trials, N_b, T) on the uplink.
+        sector (tuple[float, float]): The lowest and highest angle to search, in radians.
+        ranges (tuple[float, float]): The lowest and highest range to search, in metres.
     """
 
     scenario: Scenario

@@ -16,10 +16,17 @@ from ispac.studies.learning.train import LOG_FOLDER, train
 from ispac.studies.locating.locate import locate
 
 ROWS, EPOCHS, TRIALS = 40, 12, 50
-# Beams focus in range only well inside the Rayleigh distance, which is 350 m here. Two users share a direction.
-CLOSE: dict[str, Any] = {"main_antennas": 256, "spacing_wavelengths": 0.5, "users": 3, "min_target_share": 0.1}
-CLOSE |= {"target_angle_deg": 25, "target_range_m": 9, "target_wavefront": "spherical", "user_wavefront": "spherical"}
-USERS = [(math.radians(angle), distance) for angle, distance in ((-20, 5), (-20, 14), (5, 7))]
+# Beams focus in range only well inside the Rayleigh distance, which is 350 m here, and users' beams only if they must.
+CLOSE: dict[str, Any] = {
+    "main_antennas": 256,
+    "spacing_wavelengths": 0.5,
+    "origin": "centre",
+    "users": 2,
+    "scatterers": 0,
+}
+CLOSE |= {"target_angle_deg": 20, "target_range_m": 6, "target_wavefront": "spherical", "user_wavefront": "spherical"}
+SINR_DB = {"downlink": 45, "uplink": 40}
+USERS = [(math.radians(-30), 4), (math.radians(-30), 10)]  # in one direction
 
 
 def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | None = None) -> dict[str, Path]:
@@ -31,8 +38,8 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
     require_seed(seed)
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty; choose another --out")
-    for link in ("downlink", "uplink"):
-        scenario = Scenario(link=link, **CLOSE)
+    for link, sinr in SINR_DB.items():
+        scenario = Scenario(link=link, min_sinr_db=sinr, min_target_share=0.1, **CLOSE)
         made = design(scenario, positions=USERS, seed=seed, out=folder / link)
         tell(f"design {link}", made)
     tell("locate uplink", locate(design=made, trials=2 * TRIALS, seed=seed, out=folder / "locate"))
@@ -44,7 +51,10 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
             unknown, design=wide if wide.feasible else None, frames=3, trials=TRIALS, seed=seed, out=folder / "frames"
         ),
     )
-    recipe = Recipe(ranges={"min_sinr_db": [5, 15], "target_angle_deg": [-60, 60], "target_range_m": [10, 30]})
+    recipe = Recipe(
+        Scenario(min_target_share=0.1),
+        {"min_sinr_db": [5, 15], "target_angle_deg": [-60, 60], "target_range_m": [10, 30]},
+    )
     tell("generate", dataset := generate(recipe, count=ROWS, seed=seed, out=folder / "dataset"))
     tell("train", model := train(dataset, epochs=EPOCHS, batch_size=8, seed=seed, out=folder / "train"))
     tell("evaluate", evaluate(dataset, model, outside=0, seed=seed, out=folder / "evaluate"))

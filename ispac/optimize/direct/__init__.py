@@ -1,1 +1,1 @@
-"""``direct``: descent over the phases. docs/derivation.md derives its formulas."""
+"""``direct``: descent over the phases. Each module begins with its own formulas."""

@@ -1,4 +1,10 @@
-"""A batched interior-point method for the dual problem of ``dual``. Each draw has its own barrier weight τ."""
+"""A batched interior-point method for the dual problem of ``dual``. Each draw has its own barrier weight τ.
+
+It minimises information − τ·barrier. By the determinant lemma, block k's log-determinant is log det M + log slack_k,
+so one Cholesky factor serves all K + 1 blocks. With G = rows·M⁻¹·rowsᴴ, a term rowsᴴ·A·rows of M has the derivative
+tr(AG), and two terms have the second derivative −tr(AGA′G). On the central path the primal blocks are τ times the
+inverses of the dual ones: R = τM⁻¹ and W_k = τ(M⁻¹ + α_k·m_k·m_kᴴ).
+"""
 
 import math
 from dataclasses import dataclass

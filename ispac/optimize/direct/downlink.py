@@ -1,4 +1,8 @@
-"""The downlink as a function of the phases alone: the digital variables are solved for at every point."""
+"""The downlink as a function of the phases alone: the digital variables are solved for at every point.
+
+By the envelope theorem the value's derivative by E is the Lagrangian's, at fixed primal and dual variables. Minus that,
+by E*, is the pull: λ_k((1 + 1/γ_k)·b_k·W_k − b_k·Q) in a user's row, and (VVᴴ + ν·e₀e₀ᴴ)·B_t·Q in the sensing rows.
+"""
 
 import math
 from dataclasses import replace

@@ -7,7 +7,12 @@ the scaled objective is
     M = μI + Σ λ_k b_kᴴb_k − B_tᴴ(V(z)V(z)ᴴ + ν·e₀e₀ᴴ)B_t.
 
 μ, λ and ν price the power, the SINRs and the target's share. V is affine in seven numbers z, and comes from
-writing tr(WJ⁻¹) as a maximum. Nothing inverts EEᴴ, so few chains and parallel rows need no special case.
+writing tr(w²J⁻¹) as a maximum: 1/f = min tr(ZᵀJZ) over real Z with tr(wZ) = 1, and tr(Zᵀ·schur(C)·Z) is the least
+tr(VᴴCV) over the first row of V, whose other rows are Z. So z holds three numbers of Z and four of that row, and the
+other array adds ‖κᵀZ‖²·e₀e₀ᴴ to VVᴴ. The two matrix inequalities keep the Lagrangian bounded in the probe's
+covariance R and in each user's W_k.
+
+Nothing inverts EEᴴ, so few chains and parallel rows need no special case.
 The cap turns unmet constraints into a penalty, so the value is finite for any phases. Every iterate bounds
 the CRB from below, and one with a negative value proves that no digital design is feasible.
 """

@@ -32,6 +32,8 @@ RIDGE = 1e-13  # of GGᴴ, for users with one channel
 FIRST_SENSING = {"crb": 1.0, "power": 1.0, "sum-rate": 0.7, "min-rate": 0.7}  # of the power that the SINR targets leave
 CAP_SMOOTHING = (5e-3, 5e-4)
 TIGHTENINGS = 8
+WORTH_A_USER = 0.3  # nats; a smaller gain is one that a descent finds by itself
+LEAST_SINR = 1e-4  # that a start gives a user; from none, it could not grow
 FIRST_INTERFERENCE = 0.1  # of its natural size; with none, a probe that only the users hear could not grow
 
 
@@ -218,6 +220,32 @@ def _guided(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
     return packed(phases, [interference, problem.analog.effective(guide, phases).mH])
 
 
+def _regularised(problem: Problem, phases: Tensor) -> Tensor:
+    """Variables of regularised zero forcing, which is nearer to the best rates wherever the noise matters.
+
+    The sum rate also has optima that all but drop some users, which no descent finds. So while that raises the rate,
+    the user whose beam costs most is left out.
+    """
+    users, unit = problem.users, _interference_unit(problem)
+    heard = problem.effective(phases)[:, :users]
+    gram, served = heard @ heard.mH, torch.ones_like(problem.min_sinr)
+    gains, best = gram, torch.full_like(problem.unit, -1.0)
+    for _ in range(users if problem.goal == "sum-rate" else 1):
+        inverse = torch.linalg.inv_ex(gram * served[:, None] * served[..., None] + users * identity(gram)).inverse
+        beams = torch.nn.functional.normalize(heard.mH @ (inverse * served[..., None]), dim=1, eps=1e-300)
+        tried = heard @ beams * served.sum(-1).rsqrt()[:, None, None]
+        rate = -(1 - diagonal(tried) ** 2 / (abs2(tried).sum(-1) + 1)).log().sum(-1)
+        if not (better := rate > best + WORTH_A_USER).any():
+            break
+        gains, best = select(better, tried, gains), rate.where(better, best)
+        served = served.scatter(1, (diagonal(inverse) * served).argmax(1, keepdim=True), 0)
+    interference = torch.nn.functional.pad(gains * (1 - identity(gains)), (0, unit.shape[-1] - users))
+    sinr = diagonal(gains) ** 2 / (abs2(interference).sum(-1) + 1)
+    roots = ((sinr + LEAST_SINR) / abs2(problem.rows[:, :users]).sum(-1)).sqrt()[:, : _shapes(problem)[2][0], None]
+    free = beams.new_zeros(len(beams), *_shapes(problem)[1])
+    return packed(phases, [(interference / unit).where(unit > 0, 0), free, roots.to(free.dtype)])
+
+
 def beams_at(problem: Problem, point: Point) -> Tensor:
     """V in units of the power budget."""
     beams = _Beams.of(problem, point.variables, point.state[:, 2])
@@ -231,10 +259,13 @@ def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, 
     if near is None:
         variables, guess = _start(problem, phases)
         plain = _point(problem, variables, state := torch.cat([settings, guess[:, None]], 1))
-        if problem.guide is None:
+        if problem.guide is not None:
+            other = _point(problem, _guided(problem, problem.guide, phases), state)
+        elif problem.goal.endswith("rate") and not problem.senses:
+            other = _point(problem, _regularised(problem, phases), state)
+        else:
             return plain
-        guided = _point(problem, _guided(problem, problem.guide, phases), state)
-        return guided.where(guided.value < plain.value, plain)
+        return other.where(other.value < plain.value, plain)
     variables = torch.cat([phases, near.variables[:, problem.phase_count :]], 1)
     point = _point(problem, variables, torch.cat([settings, near.state[:, 2:3]], 1))
     rows = indices(point.value.isinf())

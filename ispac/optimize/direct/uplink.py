@@ -1,7 +1,9 @@
 """The uplink as a function of the phases alone: MMSE combiners, and a search over the probe's one split.
 
 The probe puts a share p of the budget along b*, and the rest along the orthogonal part of its derivative,
-which the target does not reflect toward the users' combiners.
+which the target does not reflect toward the users' combiners. User k's mean squared error is an entry of
+(I + Gram matrix)⁻¹, whose derivative by EEᴴ is −u_kᴴu_k for its combiner's row u_k. Where the sub-arrays null the
+echo, the value bends as 1/C₀₀ along the derivatives of E's target row, which is added to the curvature.
 """
 
 import math

@@ -5,14 +5,19 @@ N_a for the diagonal, whose block has a closed form, and about a dozen others.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import zpotrf
 
 from ispac.optimize.pdd.conic import Array, basis, coordinates
+from ispac.optimize.sensing.point import SIZE
 
 MOST_STEPS = 60
-TO_BOUNDARY = 0.97  # of the longest step that keeps an iterate inside its cone
+SHORTER = 0.9  # a Cholesky factor is so much cheaper than an eigenvalue that trying steps pays
+TO_BOUNDARY = 0.99  # of the longest step that keeps an iterate inside its cone
 
 
 @dataclass(frozen=True)
@@ -28,24 +33,30 @@ class Relaxation:
     signs: Array  # (constraints, J)
     rewards: Array  # (constraints,)
 
-    def matrices(self) -> tuple[Array, Array]:
-        """Those whose trace with X gives the ``coordinates`` of Y·Yᴴ (9, N_a, N_a), and those of 1 + margins."""
-        mixed = np.tensordot(basis(len(self.target)), self.target, 1)
-        rows = self.target.reshape(-1, self.target.shape[-1])
-        by_margins = (self.forms.conj().swapaxes(1, 2) * self.signs[:, None]) @ self.forms
-        return rows.conj().T @ mixed.reshape(len(mixed), *rows.shape), by_margins
+    def terms(self) -> "_Terms":
+        """The nine ``coordinates`` of Y·Yᴴ, and then each 1 + margin."""
+        rows = np.vstack(
+            [self.target.reshape(-1, self.target.shape[-1]), self.forms.reshape(-1, self.target.shape[-1])]
+        )
+        lit, signs = self.target[..., 0].size, self.signs.ravel()
+        mixes = np.zeros((SIZE**2 + len(self.signs), len(rows), len(rows)), complex)
+        mixes[: SIZE**2, :lit, :lit] = np.kron(basis(SIZE), np.eye(lit // SIZE))
+        own = np.arange(len(signs))
+        mixes[SIZE**2 + own // self.signs.shape[1], lit + own, lit + own] = signs
+        stacked = sparse.csr_array(mixes.reshape(-1, len(rows)))
+        return _Terms(rows, stacked, rows.conj().T @ (stacked @ rows).reshape(-1, *rows.shape))
 
     def value(self, goal: Array, lifted: Array) -> float:
-        block, heard = (_traces(matrices, lifted) for matrices in self.matrices())
+        block, heard = np.split(self.terms().traces(lifted), [SIZE**2])
         return float(np.square(coordinates(goal) - block).sum() - self.rewards @ (heard - 1))
 
     def solve(self, goal: Array, gap: float) -> Array:
         """X, with a value within ``gap`` of the least. Where rounding stops the method sooner, its last iterate."""
-        by_block, by_margins = self.matrices()
-        sizes = np.linalg.norm(by_margins, axis=(1, 2))
-        wanted = np.concatenate([np.ones(by_block.shape[-1]), coordinates(goal), 1 / sizes])
-        matrices = np.concatenate([by_block, by_margins / sizes[:, None, None]])
-        point = _Iterate.first(matrices, wanted, -np.tensordot(self.rewards, by_margins, 1), len(sizes))
+        terms = self.terms()
+        sizes = np.append(np.ones(SIZE**2), np.linalg.norm(terms.matrices[SIZE**2 :], axis=(1, 2)))
+        wanted = np.concatenate([np.ones(self.target.shape[-1]), coordinates(goal), 1 / sizes[SIZE**2 :]])
+        cost = -np.tensordot(self.rewards, terms.matrices[SIZE**2 :], 1)
+        point = _Iterate.first(terms.over(sizes), wanted, cost, len(self.rewards))
         for _ in range(MOST_STEPS):
             try:
                 point = point.advanced()
@@ -56,15 +67,38 @@ class Relaxation:
         return point.lifted
 
 
-def _traces(matrices: Array, other: Array) -> Array:
-    """Re tr(A·other) of each Hermitian A."""
-    return (matrices.reshape(len(matrices), other.size) @ other.conj().ravel()).real
+@dataclass(frozen=True)
+class _Terms:
+    """Linear functions tr(A_j·X), with A_j = rowsᴴ·mix_j·rows for a sparse mix_j."""
+
+    rows: Array
+    mixes: Any  # stacked on each other
+    matrices: Array
+
+    def over(self, sizes: Array) -> "_Terms":
+        mixes = sparse.diags(np.repeat(1 / sizes, len(self.rows))) @ self.mixes
+        return _Terms(self.rows, mixes, self.matrices / sizes[:, None, None])
+
+    def traces(self, other: Array) -> Array:
+        return (self.matrices.reshape(-1, other.size) @ other.conj().ravel()).real
+
+    def system(self, lifted: Array, inverse: Array) -> Array:
+        """Re tr(A_i·X·A_j·S⁻¹) among the diagonal's entries and these terms."""
+        left, right = self.rows @ lifted, self.rows @ inverse
+        by_diagonal = (left.conj() * (self.mixes @ right).reshape(-1, *right.shape)).real.sum(1)
+        one, other = (
+            (self.mixes @ (each @ self.rows.conj().T)).reshape(-1, len(each), len(each)) for each in (left, right)
+        )
+        by_rest = (one.reshape(len(one), -1) @ other.swapaxes(1, 2).reshape(len(one), -1).T).real
+        return np.block([[(lifted * inverse.T).real, by_diagonal.T], [by_diagonal, by_rest]])
 
 
 def _longest(matrix: Array, step: Array, values: Array, changes: Array) -> float:
-    """Of a step that keeps ``matrix`` positive definite and ``values`` positive."""
-    lowest = eigh(step, matrix, eigvals_only=True, subset_by_index=(0, 0), check_finite=False)[0]
-    return 1 / max(-lowest, *(-changes / values), 1e-9)
+    """About the longest step, up to 1, that keeps ``matrix`` positive definite and ``values`` positive."""
+    length = min(1, TO_BOUNDARY / max(1e-9, *(-changes / values), 0))
+    while zpotrf(matrix + length / TO_BOUNDARY * step, clean=False)[1] and length > 1e-9:
+        length *= SHORTER
+    return length
 
 
 @dataclass(frozen=True)
@@ -74,7 +108,7 @@ class _Iterate:
     of the block's coordinates and of the margins. A coordinate misses its goal by half its price.
     """
 
-    matrices: Array
+    terms: _Terms
     wanted: Array
     lifted: Array
     slacks: Array
@@ -83,12 +117,12 @@ class _Iterate:
     unmet: float = 1.0  # the share of the first iterate's infeasibility that is left
 
     @classmethod
-    def first(cls, matrices: Array, wanted: Array, cost: Array, margins: int) -> "_Iterate":
+    def first(cls, terms: _Terms, wanted: Array, cost: Array, margins: int) -> "_Iterate":
         size, prices = len(cost), np.zeros(len(wanted))
         prices[len(prices) - margins :] = 1
-        dual = cost - np.tensordot(prices[size:], matrices, 1)
+        dual = cost - np.tensordot(prices[size:], terms.matrices, 1)
         prices[:size] = -1 - 2 * np.linalg.norm(dual)
-        return cls(matrices, wanted, np.eye(size) + 0j, np.ones(margins), dual - np.diag(prices[:size]), prices)
+        return cls(terms, wanted, np.eye(size) + 0j, np.ones(margins), dual - np.diag(prices[:size]), prices)
 
     @property
     def _margins(self) -> slice:
@@ -101,27 +135,24 @@ class _Iterate:
         """One step of Mehrotra's predictor and corrector, in the direction of Helmberg, Kojima and Monteiro."""
         size, margins, priced = len(self.lifted), self._margins, self.prices[self._margins]
         inverse = np.linalg.inv(self.dual)
-        moved = self.lifted @ self.matrices @ inverse
-        by_diagonal = moved.diagonal(0, 1, 2).real
-        by_rest = np.array([_traces(self.matrices, each) for each in moved])
-        system = np.block([[(self.lifted * inverse.T).real, by_diagonal.T], [by_diagonal, by_rest]])
+        system = self.terms.system(self.lifted, inverse)
         give = np.zeros(len(system))
         give[size : margins.start], give[margins] = 0.5, self.slacks / priced
         factor = cho_factor(system + np.diag(give))
 
         def toward(lifted: Array, slacks: Array) -> tuple["_Iterate", float]:
             """Newton's step to a point where X and the slacks would be these, if the prices did not change."""
-            sides = self.wanted - np.concatenate([lifted.diagonal().real, _traces(self.matrices, lifted)])
+            sides = self.wanted - np.concatenate([lifted.diagonal().real, self.terms.traces(lifted)])
             sides[size : margins.start] -= self.prices[size : margins.start] / 2
             sides[margins] += slacks
             prices = cho_solve(factor, sides)
-            dual = -np.diag(prices[:size]) - np.tensordot(prices[size:], self.matrices, 1)
+            dual = -np.diag(prices[:size]) - np.tensordot(prices[size:], self.terms.matrices, 1)
             lifted, slacks = lifted - self.lifted @ dual @ inverse, slacks - give[margins] * prices[margins]
             lifted, slacks = (lifted + lifted.conj().T) / 2 - self.lifted, slacks - self.slacks
             longest = min(
                 _longest(self.lifted, lifted, self.slacks, slacks), _longest(self.dual, dual, priced, prices[margins])
             )
-            return _Iterate(self.matrices, self.wanted, lifted, slacks, dual, prices), min(1, TO_BOUNDARY * longest)
+            return _Iterate(self.terms, self.wanted, lifted, slacks, dual, prices), longest
 
         guess, length = toward(0 * inverse, 0 * priced)
         gap = self.gap()

@@ -1,5 +1,7 @@
 """The paper's successive convex approximation of the uplink's probe and combiner block."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -21,35 +23,50 @@ def _whitened(heard: Array, user: int, share: float) -> tuple[Array, Array]:
     return change, rows @ change
 
 
+@cache
+class _Program:
+    """One convex problem around a point, in the share's growth and the lifted combiners W_k. It is compiled once."""
+
+    def __init__(self, users: int, size: int) -> None:
+        self.growth, self.margin = cp.Variable(), cp.Parameter()
+        self.lifted = [cp.Variable(size**2) for _ in range(users)]
+        self.without, self.by_growth, self.weights = cp.Parameter((2, 2)), cp.Parameter((2, 2)), cp.Parameter(2)
+        self.limits, self.heard = cp.Parameter(2), cp.Parameter(users + 1)
+        self.around, self.own, self.echo = ([cp.Parameter(size**2) for _ in range(users)] for _ in range(3))
+        cost, inverse = conic.weighted_inverse(self.without + self.growth * self.by_growth, self.weights)
+        constraints = [inverse, self.growth >= self.limits[0], self.growth <= self.limits[1]]
+        for user, lifted in enumerate(self.lifted):
+            # tr(WA) = ½(‖W + A‖² − ‖W‖² − ‖A‖²) with the last two linearised, regrouped around the current point.
+            moved = lifted - self.around[user] + (self.growth - 1) * self.echo[user]
+            disturbance = 1 + (self.growth - 1) * self.heard[user] + cp.sum_squares(moved) / 2
+            constraints += [
+                conic.semidefinite(lifted),
+                conic.coordinates(np.eye(size)) @ lifted == 1,
+                self.own[user] @ lifted >= disturbance + (self.margin - 1) / 100,
+            ]
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+
+
 def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, combiners: Array) -> tuple[float, Array]:
-    """One convex problem around the current point, in the share's growth and the lifted combiners W_k."""
     problem, size = run.problem, heard.shape[1]
-    growth, margin = cp.Variable(), cp.Parameter()
+    program, frames = _Program(problem.users, size), [_whitened(heard, user, share) for user in range(problem.users)]
     ends = receiver.information(torch.tensor([[0.0, share]], dtype=torch.float64))[0].numpy() / share
     level = float(receiver.objective(torch.tensor([[share]], dtype=torch.float64))) * share
-    cost, inverse = conic.weighted_inverse(
-        ends[0] + growth * (ends[1] - ends[0]), problem.point.weights[0].numpy() / level**0.5
-    )
-    constraints = [inverse, growth * share <= 1, growth * share >= problem.min_share]
-    lifted = [cp.Variable(size**2) for _ in range(problem.users)]
-    frames = [_whitened(heard, user, share) for user in range(problem.users)]
+    program.without.value, program.by_growth.value = ends[0], ends[1] - ends[0]
+    program.weights.value = problem.point.weights[0].numpy() / level**0.5
+    program.limits.value, echoes = np.array([problem.min_share, 1]) / share, np.zeros(problem.users + 1)
     for user, (change, rows) in enumerate(frames):
         now = np.linalg.solve(change, combiners[:, user])
         around = conic.coordinates(np.outer(now, now.conj()) / np.vdot(now, now).real)
         own, echo = (conic.coordinates(np.outer(row.conj(), row)) for row in rows[[user, -1]])
-        # tr(WA) = ½(‖W + A‖² − ‖W‖² − ‖A‖²) with the last two linearised, regrouped around the current point.
-        step, more = lifted[user] - around, (growth - 1) * echo
-        disturbance = 1 + more @ around + cp.sum_squares(step + more) / 2
-        constraints += [
-            conic.semidefinite(lifted[user]),
-            conic.coordinates(np.eye(size)) @ lifted[user] == 1,
-            own @ lifted[user] / float(problem.min_sinr[0, user]) >= disturbance + (margin - 1) / 100,
-        ]
+        program.around[user].value, program.echo[user].value, echoes[user] = around, echo, echo @ around
+        program.own[user].value = own / float(problem.min_sinr[0, user])
+    program.heard.value = echoes
 
     def read() -> tuple[float, Array] | None:
-        new, chosen = float(np.clip(growth.value * share, problem.min_share, 1)), combiners.copy()
+        new, chosen = float(np.clip(program.growth.value * share, problem.min_share, 1)), combiners.copy()
         for user, (change, rows) in enumerate(frames):
-            factor = conic.psd_factor(conic.from_coordinates(lifted[user].value))
+            factor = conic.psd_factor(conic.from_coordinates(program.lifted[user].value))
             samples = np.hstack([factor[:, -1:], factor @ conic.gaussian(run.stream, size, SAMPLES)])
             gains = np.abs(rows @ samples) ** 2
             sinr = gains[user] / ((np.abs(samples) ** 2).sum(0) + (new / share - 1) * gains[-1])
@@ -58,14 +75,14 @@ def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, comb
             chosen[:, user] = change @ samples[:, sinr.argmax()]
         return new, chosen
 
-    return conic.solve_checked(cp.Problem(cp.Minimize(cost), constraints), read, margin)
+    return conic.solve_checked(program.problem, read, program.margin)
 
 
-def sca_step(run: Run) -> tuple[float, Array]:
-    """From the strongest feasible probe among 1/2, 1/4, …, with MMSE combiners, until the CRB stops falling."""
+def sca_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
+    """From the probe's share ``before``, halved until it is feasible, and MMSE combiners, until the CRB stops falling."""
     problem = run.problem
     receiver = Receiver.of(problem, run.torch_phases())
-    ladder = (0.5 ** torch.arange(1.0, 50, dtype=torch.float64)).clamp(min=problem.min_share)[None]
+    ladder = (before * 0.5 ** torch.arange(0.0, 50, dtype=torch.float64)).clamp(min=problem.min_share)[None]
     allowed = ladder[(receiver.shortfall(ladder) <= 0).all(-1)]
     if not len(allowed):
         raise StepFailed
@@ -78,8 +95,8 @@ def sca_step(run: Run) -> tuple[float, Array]:
             new, combiners = _convex_round(run, receiver, heard @ basis, share, combiners)
         except StepFailed:
             break
-        before, after = receiver.objective(torch.tensor([[share, new]], dtype=torch.float64))[0].tolist()
+        was, after = receiver.objective(torch.tensor([[share, new]], dtype=torch.float64))[0].tolist()
         share = new
-        if before - after < DECREASE * after:
+        if was - after < DECREASE * after:
             break
     return share, basis @ (combiners / np.linalg.norm(combiners, axis=0))

@@ -17,10 +17,10 @@ from ispac.optimize.pdd.loop import DECREASE, PhaseBlock, Run, penalty_dual_deco
 BINDING = 0.1  # a user whose margin is under this share of its echo holds the probe back
 FULL = 0.99  # a share above which the probe has nothing to gain
 LEAST_ECHO = 0.05  # of a user's disturbance, for the price of a margin
-DigitalStep = Callable[[Run], tuple[float, Array]]  # the probe's share along b*, and unit combiners as columns
+DigitalStep = Callable[[Run, float], tuple[float, Array]]  # from the last share along b*: the new one, and combiners
 
 
-def exact_step(run: Run) -> tuple[float, Array]:
+def exact_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
     """The digital block's optimum: MMSE combiners, and a search over the probe's one split."""
     receiver = Receiver.of(run.problem, run.torch_phases())
     share = best_share(receiver)
@@ -103,9 +103,9 @@ class UplinkBlocks:
 
 
 def optimise(run: Run, program: BlockProgram, digital_step: DigitalStep, refine: bool) -> None:
-    previous, violation, round_ = math.inf, math.nan if refine else 0.0, 0
+    previous, violation, round_, share = math.inf, math.nan if refine else 0.0, 0, 0.5
     while True:
-        blocks = UplinkBlocks(run, program, *digital_step(run), round_ + 1)
+        blocks = UplinkBlocks(run, program, *digital_step(run, share), round_ + 1)
         if not blocks.offer():
             raise StepFailed
         run.record(round_, violation)
@@ -113,4 +113,4 @@ def optimise(run: Run, program: BlockProgram, digital_step: DigitalStep, refine:
         if not refine or previous - objective < DECREASE * objective:
             return
         blocks.minimise(objective)
-        previous, violation, round_ = objective, blocks.violation, round_ + 1
+        previous, violation, round_, share = objective, blocks.violation, round_ + 1, blocks.share

@@ -49,7 +49,7 @@ def _fixed_point(draws: Draws, *, problem: Problem) -> Tensor:
 def _best_of(
     names: tuple[str, ...], problem: Problem, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
-    """For each draw, the phases that the ``judge`` finds best, or else the best digital design. Ties go to the first."""
+    """For each draw, the best phases under the ``judge``, or else behind a digital solve. Ties go to the first."""
     makers = {"fixed-point": fixed_point_phases, "focus": focus_phases} | ({"learned": model.predict} if model else {})
     rows = torch.arange(len(problem), device=problem.unit.device)
     phases, choice = torch.stack([makers[name](problem) for name in names]), torch.zeros_like(rows)

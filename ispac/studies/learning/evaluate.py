@@ -190,7 +190,7 @@ def evaluate(
         outside: How many draws to add from beyond the model's trained range.
         library: The dataset whose train rows give the nearest label. By default it is the dataset itself.
         tolerance: At which every run of direct stops.
-        repeats: How often each run is timed.
+        repeats: How often each run is timed. After a warm-up the starts take turns.
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     labels = data if library is None else library if isinstance(library, Dataset) else Dataset(library)

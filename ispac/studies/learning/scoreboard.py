@@ -1,4 +1,8 @@
-"""The statistics and files of an evaluation."""
+"""The statistics and files of an evaluation.
+
+Quantiles have intervals from order statistics, shares Wilson's, and speed-ups a paired bootstrap's. The break-even
+number of designs is the time of the labels and the training, over the median saving.
+"""
 
 import math
 from dataclasses import dataclass, replace
