@@ -7,7 +7,7 @@ from common import LINKS
 import ispac
 from ispac.optimize.pdd import solve
 
-SEED, DRAWS, FROM_RANDOM = 314, 8, 4
+SEED, DRAWS, FROM_RANDOM = 2718, 8, 4
 for link, sinr in ((link, sinr) for link in sys.argv[1:] or LINKS for sinr in (10, 20)):
     steps = {"analog_step": "sdr"} | ({"digital_step": "sca"} if link == "uplink" else {})
     best = ispac.design({"link": link, "min_sinr_db": sinr}, count=2 * DRAWS, seed=SEED)

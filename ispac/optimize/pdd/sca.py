@@ -79,7 +79,7 @@ def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, comb
 
 
 def sca_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
-    """From the probe's share ``before``, halved until it is feasible, and MMSE combiners, until the CRB stops falling."""
+    """Repeat until the CRB stops falling, from MMSE combiners and the share ``before``, halved until feasible."""
     problem = run.problem
     receiver = Receiver.of(problem, run.torch_phases())
     ladder = (before * 0.5 ** torch.arange(0.0, 50, dtype=torch.float64)).clamp(min=problem.min_share)[None]
