@@ -181,7 +181,7 @@ def test_users_that_no_power_can_serve(run):
 
 
 def test_proved_draws_are_not_called_open(run):
-    code, _, errors = run("design", *sets(users=8, min_sinr_db=26), "--count", 6, "--no-refine", "--start", "focus")
+    code, _, errors = run("design", *sets(users=8, min_sinr_db=15), "--count", 6, "--no-refine", "--start", "focus")
     assert code == 3 and "are proved infeasible" in errors and "none is ruled out" not in errors
 
 

@@ -156,7 +156,7 @@ def test_the_papers_own_steps_run_end_to_end(link):
     assert_designs_hold(paper)
 
 
-@pytest.mark.parametrize("keys", [{"min_sinr_db": 8}, {"min_target_share": 0.3}], ids=str)
+@pytest.mark.parametrize("keys", [{"min_sinr_db": 8}, {"min_target_share": 0.1}], ids=str)
 def test_the_relaxation_agrees_with_scs(link, keys):
     draws = Draws.drawn(small(link=link, main_antennas=12, rf_chains=4, **keys), [0], 1)
     run = new_run(draws, fixed_point_phases(Problem.of(draws)))

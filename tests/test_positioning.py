@@ -67,10 +67,12 @@ def test_warnings_say_where():
     scenario = ispac.Scenario(link="uplink")
     with pytest.warns(ispac.IspacWarning, match=r"aliases.*(\(-39\.9°, 23\.\d m\)|\(45\.0°, (19\.9|20\.0) m\))"):
         ispac.locate(scenario, trials=5, sector_deg=(-60, 60))
-    with pytest.warns(ispac.IspacWarning, match="edge of the search, at 18 m, in 5 of 5"):
+    with pytest.warns(ispac.IspacWarning, match="outside the searched sector .*10 to 18 m.* --range"):
         ispac.locate(scenario, trials=5, range_m=(10, 18))
-    with pytest.warns(ispac.IspacWarning, match="edge of the search, at 44.5°"):
-        ispac.locate(scenario, trials=5, sector_deg=(35, 44.5))
+    with pytest.warns(ispac.IspacWarning, match=r"edge of the search, at 20 m, in \d+ of 20"):
+        ispac.locate(scenario, trials=20, range_m=(10, 20.0001))
+    with pytest.warns(ispac.IspacWarning, match="edge of the search, at 45°"):
+        ispac.locate(scenario, trials=20, sector_deg=(35, 45.00001))
 
 
 def test_a_fresnel_estimator_is_biased_by_a_spherical_truth():

@@ -23,8 +23,11 @@ CLOSE: dict[str, Any] = {
     "origin": "centre",
     "users": 2,
     "scatterers": 0,
+    "target_angle_deg": 20,
+    "target_range_m": 6,
+    "target_wavefront": "spherical",
+    "user_wavefront": "spherical",
 }
-CLOSE |= {"target_angle_deg": 20, "target_range_m": 6, "target_wavefront": "spherical", "user_wavefront": "spherical"}
 SINR_DB = {"downlink": 45, "uplink": 40}
 USERS = [(math.radians(-30), 4), (math.radians(-30), 10)]  # in one direction
 
@@ -42,7 +45,7 @@ def demo(*, out: PathLike, seed: int = 0, show: Callable[[str, Any], None] | Non
         scenario = Scenario(link=link, min_sinr_db=sinr, min_target_share=0.1, **CLOSE)
         made = design(scenario, positions=USERS, seed=seed, out=folder / link)
         tell(f"design {link}", made)
-    tell("locate uplink", locate(design=made, trials=2 * TRIALS, seed=seed, out=folder / "locate"))
+    tell("locate uplink", locate(design=made, estimator="joint", trials=2 * TRIALS, seed=seed, out=folder / "locate"))
     unknown = Scenario(target_spread_deg=10, target_spread_m=8)
     tell("design for a region", wide := design(unknown, count=1, seed=seed, out=folder / "region"))
     tell(

@@ -46,7 +46,10 @@ class Given:
 
     def advise(self) -> None:
         scenario, changed = self.draws.scenario, changed_keys(self.draws.scenario, self.own)
-        warn_of_idle(changed, idle_keys(scenario, self.source or "array"))
+        idle = idle_keys(scenario, self.source or "array")
+        if scenario.max_rcrb_m is None:
+            idle["goal"] = "the design is given, and without max_rcrb_m every goal has the same constraints"
+        warn_of_idle(changed, idle)
         if self.source == "stored" and scenario.users and (moved := [key for key in ARRAY_KEYS if key in changed]):
             warn(f"{', '.join(moved)} changes the target's response only: the users keep the design's own channels")
         if self.source:
