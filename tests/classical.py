@@ -3,9 +3,14 @@
 import numpy as np
 
 
+def _in_their_span(channels):
+    """The same channels in a basis of their own span, outside which no beam is of use."""
+    return np.linalg.qr(channels.conj().T, mode="r").conj().T
+
+
 def least_power(channels, min_sinr):
     """The uplink-downlink duality fixed point, for channels over the noise."""
-    powers = np.zeros(len(channels))
+    channels, powers = _in_their_span(channels), np.zeros(len(channels))
     for _ in range(3000):
         inverse = np.linalg.inv(np.eye(channels.shape[1]) + (channels.conj().T * powers) @ channels)
         powers = 1 / ((1 + 1 / min_sinr) * np.einsum("ki,ij,kj->k", channels, inverse, channels.conj()).real)
@@ -14,6 +19,7 @@ def least_power(channels, min_sinr):
 
 def wmmse(channels):
     """The sum rate at unit power, from regularised zero forcing. The noise is folded into the power's scale."""
+    channels = _in_their_span(channels)
     beams = channels.conj().T @ np.linalg.inv(channels @ channels.conj().T + len(channels) * np.eye(len(channels)))
     for _ in range(2000):
         beams /= np.linalg.norm(beams)

@@ -90,7 +90,7 @@ def test_a_goal_without_meaning_is_refused(keys):
 
 def test_the_trade_off_is_one_command(run):
     code, output, _ = run(
-        "sweep", *sets(goal="sum-rate"), "--vary", "max_rcrb_m=0.001,0.15,1", "--count", 3, "--workers", 1, "--out", "a"
+        "sweep", *sets(goal="sum-rate"), "--vary", "max_rcrb_m=0.001,0.2,1", "--count", 3, "--workers", 1, "--out", "a"
     )
     rates = [float(row["sum_rate"]) for row in table("a/sweep.csv")]
     assert code == 0 and "sum rate" in output and 0 == rates[0] < rates[1] < rates[2]

@@ -29,6 +29,7 @@ GAP = 0.005  # between a certificate and the design that it comes from, at which
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
 POINTS: region.Density = ((2, 3.5), (3, 3.5))
 FINE = 0.03 * TOLERANCE  # for a design that is digital only
+FINEST = 0.1 * FINE  # for its sum rate, where the power of a user that is being dropped fades slowly
 
 
 def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -> Point:
@@ -39,7 +40,8 @@ def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point |
     """``near`` is where a descent ended at these phases, if one did."""
     if problem.is_point:
         return solved_steps(problem).digital_design(draws, problem, phases, near)
-    return factored_steps(problem).digital_design(draws, problem, near or _descended(problem, phases, FINE))
+    near = near or _descended(problem, phases, FINEST if problem.goal == "sum-rate" else FINE)
+    return factored_steps(problem).digital_design(draws, problem, near)
 
 
 def reached(draws: Draws, problem: Problem, point: Point, bound: Tensor, converged: Tensor) -> Result:
