@@ -15,3 +15,4 @@ if [ "$link" = downlink ]; then
 fi
 ispac evaluate "data/$link-test-20db" --method pdd-ao --starts fixed-point,untrained,learned --limit 24 --outside 0 \
     --out "runs/$link-pdd-ao"
+python "$(dirname "$0")/speed_ups.py" "runs/$link"-test-* "runs/$link-pdd-ao"

@@ -18,7 +18,6 @@ import ispac
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
 from ispac.recipe import Recipe
-from ispac.studies.learning import generate as generating
 
 JOB = {"recipe": small(), "count": 768, "method": "direct"}
 
@@ -145,7 +144,7 @@ def test_a_damaged_shard_is_named_and_made_again(plain, tmp_path):
 
 
 def test_other_settings_other_files_and_a_second_writer_are_refused(plain, tmp_path, monkeypatch):
-    monkeypatch.delattr(generating, "solve")
+    monkeypatch.delattr("ispac.studies.designing.solve.Solver.__call__")
     with pytest.raises(ispac.InputError, match=r"min_sinr_db is 5.0 there and 6.0 here"):
         ispac.generate(**JOB | {"recipe": small(min_sinr_db=6)}, out=plain)
     with (

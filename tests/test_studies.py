@@ -164,7 +164,7 @@ def test_error_against_snr_and_redrawing(run, monkeypatch):
         low, rmse, high = (float(row[f"rmse_range_m{end}"]) for end in ("_low", "", "_high"))
         assert low < rmse < high and 0.8 < rmse / float(row["trial_rcrb_range_m"]) < 1.25
     Path("a/sweep.pdf").unlink()
-    monkeypatch.delattr("ispac.studies.curves.sweep.solve")
+    monkeypatch.delattr("ispac.studies.designing.solve.Solver.__call__")
     assert run("redraw", "a", "--across", "estimator", "--panels", "range")[0] == 0
     assert Path("a/sweep.pdf").read_bytes().startswith(b"%PDF") and table("a/sweep.csv") == rows
 
