@@ -120,7 +120,7 @@ def test_ctrl_c_inside_scs_stops_the_run(tmp_path):
     )
     command = [sys.executable, "-c", program, "design", "--method", "pdd-ao", "--out", "a"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, text=True) as process:
-        assert process.stdout.readline() == "inside\n"
+        assert process.stdout.readline().startswith("System:") and process.stdout.readline() == "inside\n"
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.2)
         process.send_signal(signal.SIGINT)

@@ -56,8 +56,9 @@ def test_a_tiny_region_is_a_point(link):
 )
 def test_the_bound_of_a_narrow_region_tends_to_the_points(keys):
     point = {"min_target_share": keys.get("min_target_share", 0)}
-    ratio = fully_digital_bound(ispac.draw(keys, count=4)) / fully_digital_bound(ispac.draw(point, count=4))
-    assert ((ratio - 1).abs() < 2e-3).all()
+    narrow, exact = (fully_digital_bound(ispac.draw(each, count=4)) for each in (keys, point))
+    assert exact.isfinite().sum() == 3  # the other draw is infeasible
+    torch.testing.assert_close(narrow, exact, rtol=2e-3, atol=0, equal_nan=True)
 
 
 def test_the_worst_sinr_is_found_between_the_nodes():
