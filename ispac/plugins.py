@@ -24,7 +24,11 @@ from torch import Tensor, nn
 from ispac.batch import Batch
 from ispac.errors import InputError
 
-_OURS, _SITES = str(Path(__file__).parent) + os.sep, ("purelib", "platlib", "stdlib")
+
+def _is_installed(file: str) -> bool:
+    """Whether the file is ispac's, Python's or a package's, and so not the user's own."""
+    sites = (sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
+    return file.startswith((*sites, str(Path(__file__).parent) + os.sep))
 
 
 @dataclass(frozen=True)
@@ -54,9 +58,8 @@ class Plugin:
         """A user's code travels to a worker whole, unless it is installed, since the worker may not have its file."""
         import cloudpickle
 
-        code = _code_of(self.function)
-        module, installed = inspect.getmodule(code), (*(sysconfig.get_path(kind) for kind in _SITES), _OURS)
-        whole = module is not None and not (getattr(module, "__file__", None) or _OURS).startswith(installed)
+        module = inspect.getmodule(_code_of(self.function))
+        whole = (file := getattr(module, "__file__", None)) and not _is_installed(file)
         try:
             with ExitStack() as registered:
                 if whole and module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
@@ -98,8 +101,7 @@ class Plugin:
             raise
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
-            libraries = (*(sysconfig.get_path(kind) for kind in _SITES), _OURS)
-            own = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames
+            own = [frame for frame in frames if not _is_installed(frame.filename)] or frames
             where = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
             raise InputError(
                 f"the {self.role} {self.name} raised {type(error).__name__} at {where}: {error}"
