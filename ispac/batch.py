@@ -105,3 +105,23 @@ def diagonal(matrix: Tensor) -> Tensor:
 def identity(like: Tensor) -> Tensor:
     """The identity matrix as wide as ``like``, with its type and device."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def coordinates(matrices: Tensor) -> Tensor:
+    """Hermitian matrices as real ones, whose entries are orthonormal coordinates."""
+    return matrices.real + matrices.imag
+
+
+def hermitian(squares: Tensor, axes: tuple[int, int] = (-2, -1)) -> Tensor:
+    """The inverse of ``coordinates``, for matrices along these ``axes``."""
+    half = squares / 2
+    turned = half.transpose(*axes)
+    return torch.complex(half + turned, half - turned)
+
+
+def times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """Rows (B or 1, ..., N) times ``matrices`` (B or 1, ..., N, C), whose axes are the rows' first ones."""
+    lead = matrices.ndim - 2
+    shared = matrices.shape[:lead].numel() == 1  # then torch makes one large product of it
+    product = rows.flatten(lead, -2) @ (matrices.flatten(0, -2) if shared else matrices)
+    return product.view(*product.shape[:lead], *rows.shape[lead:-1], product.shape[-1])

@@ -9,14 +9,28 @@ from typing import Any
 import numpy as np
 
 from ispac.errors import InputError, suggestion, warn
-from ispac.scenario import Scenario
+from ispac.scenario import POSITION_KEYS, Scenario, read_positions
 
 SPLITS = ("train", "validation", "test")
-ROW_KEYS = ("min_sinr_db", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m")
-WHOLE_KEYS = ("main_antennas", "rf_chains", "assist_antennas", "users", "scatterers", "snapshots", "phase_bits")
+ROW_KEYS = (
+    *("min_sinr_db", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m"),
+    *("target_elevation_deg", "target_spread_elevation_deg"),
+)
+WHOLE_KEYS = (
+    *("main_antennas", "rf_chains", "assist_antennas", "users", "scatterers", "snapshots", "phase_bits"),
+    *("main_rows", "assist_rows", "subcarriers"),
+)
 NUMERIC_KEYS = (
     *(*ROW_KEYS, *WHOLE_KEYS, "carrier_ghz", "aperture_m", "spacing_wavelengths", "min_target_share"),
-    *("bs_power_dbm", "user_power_dbm", "noise_dbm", "sensing_snr_db", "channel_gain_db"),
+    *(
+        "bs_power_dbm",
+        "user_power_dbm",
+        "noise_dbm",
+        "sensing_snr_db",
+        "channel_gain_db",
+        "bandwidth_mhz",
+        "snapshot_us",
+    ),
 )
 MOST_TRIES = 1000  # for drawn values that fit each other
 ONE_LINK = "a dataset has one link"
@@ -75,8 +89,13 @@ class Recipe:
         tables = [ranges, choices := keys.pop("choices", {}), *(variants if isinstance(variants, list) else [None])]
         if not (all(isinstance(each, dict) for each in tables) and isinstance(split, list | tuple)):
             raise InputError("a recipe takes tables [ranges], [choices] and [[variants]], and a list split")
-        for key in (key for key in ranges if key not in ROW_KEYS and key in NUMERIC_KEYS):
+        for key in (key for key in ranges if key not in ROW_KEYS[:5] and key in NUMERIC_KEYS):
             keys |= {key: ranges[key][0]} if isinstance(ranges[key], list) and ranges[key] else {}
+        # Antenna positions are stored as numbers, and not as the names of their files.
+        variants = [
+            each | {key: read_positions(each[key]) for key in POSITION_KEYS if key in each} for each in variants
+        ]
+        choices = choices | {key: list(map(read_positions, choices[key])) for key in POSITION_KEYS if key in choices}
         return cls(Scenario(**keys), ranges, variants, tuple(split), choices)
 
     def table(self) -> dict[str, Any]:

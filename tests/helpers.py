@@ -106,7 +106,7 @@ def random_design(scenario, seed):
     size = scenario.rf_chains if scenario.link == "downlink" else scenario.assist_antennas
     phases = 6.3 * torch.rand(1, *scenario.phase_shape, dtype=torch.float64, generator=stream)
     digital, root = (
-        0.1 * torch.randn(1, *shape, dtype=torch.complex128, generator=stream)
+        0.1 * torch.randn(1, scenario.subcarriers, *shape, dtype=torch.complex128, generator=stream).squeeze(1)
         for shape in ((scenario.rf_chains, scenario.users), (size, size))
     )
     return Design.from_phases(phases, digital, root @ root.mH)

@@ -11,6 +11,7 @@ import ispac
 from ispac.optimize.direct import barrier, downlink, uplink
 from ispac.optimize.direct.digital import fully_digital_bound
 from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.direct.stages import toward_full_probe
 from ispac.optimize.problem import Problem
@@ -120,7 +121,7 @@ def test_gradient_of_the_smoothed_value(link, seed, share, chains):
     steps, phases, way = steps_for(problem), random_phases(problem, 0), random_phases(problem, 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(downlink, "CENTRED", 1e-5)
-        point = steps.settle(problem, phases, 1e-2, torch.tensor([4.0], dtype=torch.float64))
+        point = steps.settle(problem, phases, Barrier.of(1e-2, 4, problem.unit))
         lenient = point.merge(torch.clone)
         lenient.value.fill_(1e9)
         ahead, behind = (steps.move(problem, lenient, phases + sign * 1e-5 * way).value for sign in (1, -1))
@@ -166,8 +167,8 @@ def test_4096_antennas(link):
 def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
     problem = Problem.of(Draws.drawn(ispac.Scenario(rf_chains=chains, min_sinr_db=5), range(8), 0))
     monkeypatch.setattr(downlink, "CENTRED", 1e-6)
-    point = downlink.settle(problem, fixed_point_phases(problem), 1e-3, torch.full_like(problem.unit, 4))
-    phases, (x, tau, _) = point.phases + 1e-3 * random_phases(problem, 1), downlink._unpack(point)
+    point = downlink.settle(problem, fixed_point_phases(problem), Barrier.of(1e-3, 4, problem.unit))
+    phases, x, tau = point.phases + 1e-3 * random_phases(problem, 1), point.state.x, point.state.tau
     dual = downlink._dual(problem, phases, 4.0)[0]
     centre = barrier.follow_path(dual, barrier.fit_power_price(dual, x, tau), 1e-6, tau).x
     errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(problem, point, phases, dual), x)]

@@ -50,6 +50,19 @@ OTHER = {
     "path_loss": "carrier",
     "goal": "sum-rate",
     "max_rcrb_m": 5,
+    "main_rows": 2,
+    "assist_rows": 2,
+    "main_positions_m": [[0, n * 0.03, n % 3 * 0.02] for n in range(16)],
+    "assist_positions_m": [[0, n * 0.004, 0] for n in range(4)],
+    "target_elevation_deg": 10,
+    "target_spread_elevation_deg": 2,
+    "user_elevation_deg": [-20, 20],
+    "subcarriers": 2,
+    "bandwidth_mhz": 100,
+    "target_velocity_mps": [1, 5],
+    "snapshot_us": 50,
+    "frame_ms": 50,
+    "target_acceleration_mps2": 3,
 }
 
 

@@ -5,13 +5,13 @@ import math
 import pytest
 import torch
 from helpers import INPUTS, summary
+from slow_echo import sensing_channel
 
 import ispac
 from ispac.physics import signals
-from ispac.physics.channels import sensing_channel
 from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.fit import detection_threshold
-from ispac.positioning.peaks import search
+from ispac.positioning.likeliest import search
 from ispac.positioning.search import Region
 
 
@@ -30,8 +30,8 @@ def test_the_threshold_keeps_its_false_alarm_rate(link):
     scenario, stream = ispac.Scenario(link=link), torch.Generator().manual_seed(0)
     analog = ispac.design(scenario).design.analog
     mixing = analog if link == "downlink" else analog.conj()
-    noise, sent = (signals.gaussian((2000, 16, 32), 1.0, stream) for _ in range(2))
-    likelihood, region = Likelihood.of(Echo(scenario, mixing, noise, sent)), Region.around(scenario, None, None)
+    noise, sent = (signals.gaussian((2000, 1, 16, 32), 1.0, stream) for _ in range(2))
+    likelihood, region = Likelihood.of(Echo(scenario, mixing[None], noise, sent)), Region.around(scenario, None, None)
     best = search(likelihood, region, 1).explained
     for rate in (0.1, 0.01):
         assert rate / 10 < (best > detection_threshold(scenario, region, 16 * 32, rate)).double().mean() < 1.2 * rate
@@ -40,8 +40,8 @@ def test_the_threshold_keeps_its_false_alarm_rate(link):
 def echo_of(places, snr_db, trials):
     """A downlink echo of white waveforms. ``snr_db`` is over the whole block."""
     scenario, stream = ispac.Scenario(), torch.Generator().manual_seed(1)
-    angle, distance = torch.tensor(places, dtype=torch.float64).T
-    channel = sensing_channel(scenario, angle.deg2rad(), distance, torch.ones_like(angle) + 0j).sum(0)
+    states = torch.tensor([[math.radians(angle), distance] for angle, distance in places], dtype=torch.float64)
+    channel = sensing_channel(scenario, states, [1] * len(places))[0, 0]
     sent = signals.gaussian((trials, 64, 128), 1 / (16 * 64 * 128), stream)
     return channel.mT @ sent + signals.gaussian((trials, 16, 128), 10 ** (-snr_db / 10), stream), sent
 

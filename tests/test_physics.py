@@ -4,14 +4,14 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import random_design, reference, small
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from slow_echo import sensing_channel, slow_crb, true_gains
 
 import ispac
 from ispac.physics import signals
 from ispac.physics.arrays import main_response
-from ispac.physics.channels import draw_paths, echo_gain, sensing_channel, user_channels
-from ispac.physics.fisher import fisher_matrix
+from ispac.physics.channels import draw_paths, echo_gain, user_channels
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 
@@ -38,55 +38,69 @@ def test_reference_designs(link):
     torch.testing.assert_close(score.sinr, known["sinr"], rtol=1e-12, atol=0)
 
 
-@given(scenarios, seeds)
-def test_fisher_matrix_equals_autograd_of_the_signal(scenario, seed):
-    draws, design = Draws.drawn(scenario, [0], seed), random_design(scenario, seed)
-    stream = torch.Generator().manual_seed(seed)
-    if scenario.link == "downlink":
-        sent = torch.matmul(*signals.downlink_transmit(design, 1, scenario.snapshots, stream))
-    else:
-        sent = signals.uplink_probe(design, 1, scenario.snapshots, stream)
+FEATURES = [
+    {"echo_receiver": "main", "origin": "centre"},
+    {"target_angle_deg": [45, -10], "target_range_m": [10, 15], "target_phase_deg": [70, 160]},
+    {"connection": "full", "rf_chains": 7},
+    {"main_rows": 4, "assist_rows": 2, "target_elevation_deg": 20},
+    {"subcarriers": 3, "bandwidth_mhz": 900},
+    {"target_velocity_mps": [-9, 25, 4], "snapshot_us": 700},
+]
 
-    def echo(eta):
-        channel = sensing_channel(scenario, eta[:1], eta[1:2], torch.complex(eta[2:3], eta[3:]))
-        clean = channel.mT @ sent if scenario.link == "downlink" else design.analog.mH @ channel @ sent
-        return torch.view_as_real(clean).flatten()
 
-    gain = echo_gain(scenario, draws.distance).sqrt()
-    eta = torch.cat([draws.angle, draws.distance, 0.6 * gain, -0.8 * gain])
-    jacobian = torch.autograd.functional.jacobian(echo, eta, vectorize=True)
-    expected = 2 / scenario.noise_power * jacobian.T @ jacobian
-    scale = torch.outer(*[expected.diag().rsqrt()] * 2)
-    found = fisher_matrix(draws, design, (0.6 - 0.8j) * gain)[0]
-    torch.testing.assert_close(found * scale, expected * scale, rtol=0, atol=1e-10)
-    bound = (torch.linalg.inv(expected * scale) * scale)[:2, :2]
-    torch.testing.assert_close(score_design(draws, design).crb[0].diag(), bound.diag(), rtol=1e-7, atol=0)
+@st.composite
+def mixes(draw):
+    base = draw(scenarios)
+    keys = {key: value for each in FEATURES if draw(st.booleans()) for key, value in each.items()}
+    if "target_velocity_mps" in keys and "main_rows" not in keys:
+        keys["target_velocity_mps"] = keys["target_velocity_mps"][:2]
+    return base.replace(**{"rf_chains": 8} | keys | ({"echo_receiver": "assist"} if base.link == "uplink" else {}))
+
+
+@settings(max_examples=60)
+@given(mixes(), seeds)
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_the_bound_equals_autograd_of_the_signal(scenario, seed):
+    design = random_design(scenario, seed)
+    found, expected = ispac.crb(scenario, design)[0], slow_crb(scenario, design)
+    size = torch.outer(*[expected.diag().rsqrt()] * 2)
+    torch.testing.assert_close(found * size, expected * size, rtol=0, atol=1e-6)
+
+
+@given(mixes())
+def test_simulated_echoes_are_the_formulas(scenario):
+    design, states = random_design(scenario, 0), torch.tensor(scenario.states, dtype=torch.float64)
+    channel = sensing_channel(scenario, states, true_gains(scenario))
+    channel = channel.mT @ design.analog if scenario.link == "downlink" else design.analog.mH @ channel
+    sent = signals.gaussian((1, scenario.subcarriers, channel.shape[-1], 24), 1, torch.Generator().manual_seed(0))
+    mixing = (design.analog if scenario.link == "downlink" else design.analog.conj())[None]
+    found = signals.clean_echo(scenario, states[None], true_gains(scenario)[None], mixing, sent)
+    torch.testing.assert_close(found[0], (channel @ sent[0].mT[..., None])[..., 0].mT, rtol=0, atol=1e-12)
 
 
 def test_far_field_limit_of_the_angle_bound():
-    """With the range known, a fully digital receiver has the textbook 6σ²/(|β|²·T·P·N(N² − 1)(kd·cosθ)²)."""
-    scenario = small(link="uplink", rf_chains=16, assist_antennas=1, target_range_m=1e7, sensing_snr_db=0)
-    draws = Draws.drawn(scenario, [0], 0)
+    """A fully digital receiver at broadside has the textbook 6σ²/(|β|²·T·P·N(N² − 1)(kd)²)."""
+    keys = {"rf_chains": 16, "assist_antennas": 1, "target_angle_deg": 0, "origin": "centre", "sensing_snr_db": 0}
+    scenario = small(link="uplink", target_range_m=1e4, **keys)
     design = replace(random_design(scenario, 0), probe_covariance=torch.ones(1, 1, 1, dtype=torch.complex128))
-    fisher = fisher_matrix(draws, design, echo_gain(scenario, draws.distance).sqrt() + 0j)[0][[0, 2, 3]][:, [0, 2, 3]]
-    slope = scenario.wavenumber * scenario.spacing * math.cos(math.pi / 4)
-    assert float(fisher.inverse()[0, 0]) == pytest.approx(6 / (128 * 16 * 255 * slope**2), rel=1e-6)
+    slope = scenario.wavenumber * scenario.spacing
+    assert float(ispac.crb(scenario, design)[0, 0, 0]) == pytest.approx(6 / (128 * 16 * 255 * slope**2), rel=1e-6)
 
 
 def test_simulated_sinr_agrees_with_the_formula(link):
     result, stream, length = ispac.design(small(link=link)), torch.Generator().manual_seed(0), 100_000
     draws, design = result.draws, result.design
     if link == "downlink":
-        beams, streams = signals.downlink_transmit(design, 1, length, stream)
-        heard, symbols = signals.downlink_received(draws, beams, streams, stream), streams[:, :2]
+        streams = signals.shaped(beams := signals.downlink_beams(design), 1, length, stream)
+        heard, symbols = signals.noisy(draws.scenario, draws.channels @ beams @ streams, stream), streams[:, :, :2]
     else:
-        reflection = echo_gain(draws.scenario, draws.distance).sqrt() + 0j
-        sensing = sensing_channel(draws.scenario, draws.angle, draws.distance, reflection)
-        symbols, probe = signals.qpsk((1, 2, length), stream), signals.uplink_probe(design, 1, length, stream)
-        heard = design.digital.mH @ signals.uplink_received(draws, design, sensing, probe, symbols, stream)
+        sensing = sensing_channel(draws.scenario, draws.states[0], true_gains(draws.scenario))
+        symbols, probe = signals.qpsk((1, 1, 2, length), stream), signals.uplink_probe(design, 1, length, stream)
+        echo = design.analog.mH @ sensing @ probe
+        heard = design.digital.mH @ signals.uplink_received(draws, design, echo, symbols, stream)
     gain = (heard * symbols.conj()).mean(-1, keepdim=True)
     measured = gain[..., 0].abs() ** 2 / (heard - gain * symbols).abs().square().mean(-1)
-    torch.testing.assert_close(measured, result.score.sinr, rtol=0.02, atol=0)
+    torch.testing.assert_close(measured[:, 0], result.score.sinr, rtol=0.02, atol=0)
 
 
 @given(scenarios, seeds, st.floats(0.01, 100))
@@ -103,10 +117,10 @@ def test_bound_is_inverse_to_power_and_blind_to_each_chains_phase(scenario, seed
 def test_wavefronts_are_expansions_of_the_true_distances(angle):
     scenario, x = small(), torch.linspace(0, 0.5, 16, dtype=torch.float64)
     paths = torch.hypot(real(7 * math.cos(angle)), 7 * math.sin(angle) - x)
-    exact = main_response(scenario, real(angle), real(7), "spherical")[0]
+    exact = main_response(scenario, real([angle, 7]), "spherical")[0]
     torch.testing.assert_close(exact, torch.exp(-1j * scenario.wavenumber * (paths - 7)), rtol=0, atol=1e-9)
     for wavefront, distance in (("fresnel", 500), ("planar", 1e6)):
-        pair = (main_response(scenario, real(angle), real(distance), kind) for kind in (wavefront, "spherical"))
+        pair = (main_response(scenario, real([angle, distance]), kind) for kind in (wavefront, "spherical"))
         torch.testing.assert_close(*pair, rtol=0, atol=1e-4)
 
 

@@ -7,10 +7,10 @@ import torch
 from helpers import summary
 from hypothesis import given
 from hypothesis import strategies as st
+from slow_echo import sensing_channel
 
 import ispac
 from ispac.physics import signals
-from ispac.physics.channels import sensing_channel
 from ispac.positioning.search import climb
 
 OFF_CENTRE = {"true_angle_deg": 45.137, "true_range_m": 20.71, "sector_deg": (39, 57)}
@@ -29,13 +29,13 @@ def test_estimators_attain_the_bound(link, estimator, wavefront):
 
 
 def clean_echo(scenario, design, angle, distance):
-    place, stream = torch.tensor([[angle], [distance]], dtype=torch.float64), torch.Generator().manual_seed(0)
-    channel = sensing_channel(scenario, *place, torch.tensor([1e-5j], dtype=torch.complex128))
+    channel = sensing_channel(scenario, torch.tensor([[angle, distance]], dtype=torch.float64), [1e-5j])[0, 0]
+    stream = torch.Generator().manual_seed(0)
     if scenario.link == "downlink":
-        sent = torch.matmul(*signals.downlink_transmit(design, 1, 40, stream))
-        return (channel.mT @ sent)[0].numpy(), sent[0].numpy()
-    sent = signals.uplink_probe(design, 1, 40, stream)
-    return (design.analog.mH @ channel @ sent)[0].numpy(), sent[0].numpy()
+        sent = ((beams := signals.downlink_beams(design)) @ signals.shaped(beams, 1, 40, stream))[0, 0]
+        return (channel.mT @ sent).numpy(), sent.numpy()
+    sent = signals.uplink_probe(design, 1, 40, stream)[0, 0]
+    return (design.analog[0].mH @ channel @ sent).numpy(), sent.numpy()
 
 
 @pytest.fixture(scope="module")

@@ -4,12 +4,11 @@ import math
 
 import pytest
 import torch
-from helpers import reference
+from helpers import ROOT, arrays, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ispac
-from ispac.physics.arrays import main_response
 
 
 def rate_to_db(rate):
@@ -59,7 +58,7 @@ def test_monostatic_closed_form(antennas, degrees, r):
     n, sin, cos = antennas, math.sin(math.radians(degrees)), math.cos(math.radians(degrees))
 
     def focused(scenario):
-        a = main_response(scenario, *torch.tensor([math.radians(degrees), r], dtype=torch.float64), "fresnel")
+        a = ispac.response(scenario, math.radians(degrees), r)
         return torch.outer(a.conj(), a) / n
 
     s, found = digital(antennas, degrees, r, focused, echo_receiver="main", origin="centre")
@@ -80,3 +79,23 @@ def test_passive_closed_form(antennas, degrees, r):
     )
     in_range = 6 * r**2 * (15 * r**2 + 30 * d * r * (n - 1) * sin + d**2 * q * sin**2) / (z * d**4 * cos**4)
     assert found == pytest.approx([3 * q / (2 * z * d**2 * cos**2), in_range], rel=1e-8, abs=0)
+
+
+def test_wideband_bounds():
+    """Fig. 1 of Chen et al. (arXiv 2205.15417), from github.com/chenhui07c8/Radio_Localization."""
+    array = {"assist_antennas": 1, "rf_chains": 64, "carrier_ghz": 140, "spacing_wavelengths": 0.5, "origin": "centre"}
+    target = {"target_wavefront": "spherical", "target_range_m": 8**0.5, "sensing_snr_db": 23.43914}
+    band = {"link": "uplink", "users": 0, "snapshots": 1, "subcarriers": 10, "bandwidth_mhz": 200}
+    angle, distance = ispac.design(array | target | band).score.crb[0].diag().sqrt().tolist()
+    assert [math.degrees(angle), distance] == pytest.approx([0.0026263994, 7.8271936e-4], rel=0.005)
+
+
+def test_the_ray_tracers_free_space_channel():
+    """By Sionna RT 2.2.0, for a panel of 8 rows and 16 columns."""
+    traced = arrays(ROOT / "tests" / "traced" / "free-space.npz")
+    keys = {"main_antennas": 128, "main_rows": 8, "spacing_wavelengths": 0.5, "origin": "centre", "scatterers": 0}
+    keys |= {"subcarriers": 8, "bandwidth_mhz": 400, "user_wavefront": "spherical"}
+    x, y, z = torch.tensor(traced["user_positions_m"], dtype=torch.float64).T
+    places = torch.stack([y.atan2(x), x.hypot(y).hypot(z), z.atan2(x.hypot(y))], -1)
+    ratio = ispac.draw(keys, positions=places).channels[0].permute(1, 2, 0) / torch.tensor(traced["cfr"]).squeeze()
+    assert ratio.angle().abs().max() < 2e-3 and (ratio.abs() - 1).abs().max() < 0.02

@@ -68,7 +68,7 @@ def test_the_worst_sinr_is_found_between_the_nodes():
     places = torch.cartesian_prod(torch.linspace(43, 47, 201).deg2rad(), torch.linspace(4, 8, 61)).double()
     for row in range(2):
         each = replace(result.draws[[row] * len(places)], angle=places[:, 0], distance=places[:, 1], spread=0 * places)
-        least = sinr(each, result.design[[row]]).amin(0)
+        least = sinr(each, result.design[[row]]).amin((0, 1))
         assert (least >= 0.998 * result.score.worst_sinr[row]).all() and (least >= 9.98).all()
 
 

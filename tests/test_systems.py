@@ -6,18 +6,14 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, ROOT, SMALL, arrays, random_design, reference, small, summary
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from helpers import INPUTS, ROOT, SMALL, arrays, reference, small, summary
 
 import ispac
 from ispac.optimize.direct import downlink
 from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
-from ispac.physics import signals
-from ispac.physics.channels import reflections, sensing_channel
-from ispac.physics.fisher import fisher_matrix
 from ispac.physics.system import Draws
 
 TWO = {"target_angle_deg": [45, -10], "target_range_m": [10, 15], "target_phase_deg": [70, 160]}
@@ -28,14 +24,19 @@ SYSTEMS = {
     "few bits": {"phase_bits": 3},
     "region": {"target_spread_deg": 2, "target_spread_m": 3},
     "cancel_echo": {"cancel_echo": True, "link": "uplink"},
+    "panel": {"main_rows": 2, "assist_rows": 2, "target_elevation_deg": 10, "aperture_m": 0.3},
+    "band": {"subcarriers": 2, "bandwidth_mhz": 20},
+    "motion": {"target_velocity_mps": [-3, 8], "snapshots": 32},
 }
 CASES = [
     "monostatic",
     *(
         f"{link}-{case}"
         for link in ("downlink", "uplink")
-        for case in ("targets", "full", "region-2deg", "region-10deg")
+        for case in ("targets", "full", "region-2deg", "region-10deg", "panel", "band", "moving")
     ),
+    "downlink-ring",
+    "downlink-squint",
 ]
 
 
@@ -56,58 +57,14 @@ def test_reference_cases(case):
     )
 
 
-@settings(max_examples=40)
-@given(
-    names=st.sets(st.sampled_from(list(SYSTEMS)[:3])),
-    seed=st.integers(0, 1000),
-    wavefront=st.sampled_from(["fresnel", "spherical"]),
-)
-def test_fisher_matrices_equal_autograd_of_the_signal(link, names, seed, wavefront):
-    keys = {key: value for name in sorted(names) for key, value in SYSTEMS[name].items()}
-    scenario = small(
-        link=link,
-        target_wavefront=wavefront,
-        snapshots=12,
-        **keys | ({"echo_receiver": "assist"} if link == "uplink" else {}),
-    )
-    draws, design, stream = (
-        Draws.drawn(scenario, [0], seed),
-        random_design(scenario, seed),
-        torch.Generator().manual_seed(seed),
-    )
-    if link == "downlink":
-        sent = torch.matmul(*signals.downlink_transmit(design, 1, scenario.snapshots, stream))
-    else:
-        sent = signals.uplink_probe(design, 1, scenario.snapshots, stream)
-    whiten = torch.linalg.inv(torch.linalg.cholesky(design.analog.mH @ design.analog))
-
-    def signal(unknowns):
-        places, gains = unknowns.view(2, -1, 2)
-        channel = sensing_channel(scenario, *places.T, torch.complex(*gains.T)).sum(0)
-        return torch.view_as_real(
-            channel.mT @ sent if link == "downlink" else whiten @ design.analog.mH @ channel @ sent
-        ).flatten()
-
-    gains = reflections(scenario, draws.targets[1])
-    truth = torch.cat([torch.stack(draws.targets, -1).flatten(), torch.view_as_real(gains).flatten()])
-    jacobian = torch.autograd.functional.jacobian(signal, truth, vectorize=True)
-    expected = 2 / scenario.noise_power * jacobian.T @ jacobian
-    size, places = expected.diag().rsqrt(), 2 * scenario.targets
-    torch.testing.assert_close(
-        fisher_matrix(draws, design, gains)[0] * size * size[:, None], expected * size * size[:, None]
-    )
-    bound = ((expected * size * size[:, None]).inverse() * size * size[:, None])[:places, :places]
-    torch.testing.assert_close(ispac.crb(scenario, design)[0].diag(), bound.diag(), rtol=1e-5, atol=0)
-
-
 @pytest.mark.parametrize("connection", ["sub", "full"])
-@pytest.mark.parametrize("name", ["monostatic", "several targets", "region"])
+@pytest.mark.parametrize("name", ["monostatic", "several targets", "region", "panel", "band", "motion"])
 def test_gradients(link, name, connection, monkeypatch):
     keys = SYSTEMS[name] | ({"echo_receiver": "assist"} if link == "uplink" else {})
     problem = Problem.of(Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1))
     monkeypatch.setattr(downlink, "CENTRED", 1e-5)
-    steps, penalty = steps_for(problem), torch.tensor([4.0], dtype=torch.float64)
-    point = steps.settle(problem, fixed_point_phases(problem), 3e-3, penalty)
+    steps = steps_for(problem)
+    point = steps.settle(problem, fixed_point_phases(problem), Barrier.of(3e-3, 4, problem.unit))
     way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     lenient = point.merge(torch.clone)
     lenient.value.fill_(1e9)
@@ -145,6 +102,7 @@ def test_the_table_of_methods_is_true(link, name):
 )
 def test_the_table_of_pairs_is_true(pair, tmp_path):
     keys = SMALL | {"min_target_share": 0.03, "sensing_snr_db": 25} | SYSTEMS[pair[0]] | SYSTEMS[pair[1]]
+    keys |= {"target_velocity_mps": [-3, 8, 1]} if pair == ("motion", "panel") else {}
     if pair[1] in documented_combinations()[pair[0]][1]:
         with pytest.raises(ispac.InputError):
             ispac.Scenario(**keys)

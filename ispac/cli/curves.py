@@ -91,7 +91,8 @@ def redraw(
     sweep: Annotated[Path, Argument(help="The folder of a finished sweep.")],
     across: Annotated[str | None, Option(metavar="KEY", help="The varied key on the x axis.")] = None,
     panels: Annotated[
-        str | None, Option(metavar="A,B,...", help="range, angle, rate, min-rate, power, feasible.")
+        str | None,
+        Option(metavar="A,B,...", help="range, angle, elevation, velocity, rate, min-rate, power, feasible."),
     ] = None,
 ) -> None:
     """Draw a sweep again, without solving."""

@@ -14,11 +14,18 @@ def locate(
     scenario: o.ScenarioFile = None,
     trials: Annotated[int | None, Option(help="Echoes to simulate. [default: 500]")] = None,
     estimator: o.EstimatorName = None,
-    frames: Annotated[int | None, Option(help="Estimate, redesign, and go on. [default: 1]")] = None,
+    frames: Annotated[
+        int | None, Option(help="Estimate, redesign, and go on. A moving target is tracked. [default: 1]")
+    ] = None,
     sector: Annotated[str | None, Option(metavar="LOW,HIGH", help="Angles to search, in degrees.")] = None,
     range_: Annotated[str | None, Option("--range", metavar="LOW,HIGH", help="Ranges to search, in metres.")] = None,
     true_angle: Annotated[str | None, Option(metavar="A,B,...", help="Each target's true angle in degrees.")] = None,
     true_range: Annotated[str | None, Option(metavar="A,B,...", help="Each target's true range in metres.")] = None,
+    elevation: Annotated[str | None, Option(metavar="LOW,HIGH", help="Elevations to search, in degrees.")] = None,
+    true_elevation: Annotated[
+        str | None, Option(metavar="A,B,...", help="Each one's true elevation in degrees.")
+    ] = None,
+    true_velocity: Annotated[str | None, Option(metavar="AWAY,ACROSS", help="The true velocity in m/s.")] = None,
     true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
     sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=o.METHOD_HELP)] = None,
@@ -41,6 +48,13 @@ def locate(
     folder = o.fresh_folder(out, "locate")
     shared: dict[str, Any] = {"sector_deg": o.span("--sector", sector), "range_m": o.span("--range", range_)}
     shared |= {"estimator": code.named("estimator", estimator), "out": folder, "overwrite": overwrite}
+    shared["elevation_deg"] = o.span("--elevation", elevation)
+    true = {
+        "true_angle": true_angle,
+        "true_range": true_range,
+        "true_elevation": true_elevation,
+        "true_velocity": true_velocity,
+    }
     simulated: dict[str, Any] = {
         "trials": trials,
         "frames": frames,
@@ -50,13 +64,12 @@ def locate(
     }
     from ispac.cli.printing.positions import print_positions
     from ispac.cli.progress import progress_bar
+    from ispac.files.settings import parse_value
     from ispac.studies.running.workers import one_thread
 
     with one_thread(), progress_bar("trials", quick=True) as progress:
         if echo:
-            o.refuse_unused(
-                "does not go with --echo", **simulated, true_angle=true_angle, true_range=true_range, seed=seed or None
-            )
+            o.refuse_unused("does not go with --echo", **simulated, **true, seed=seed or None)
             o.refuse_unused("does not go with --echo", channels=channels, axes=axes, group=group or None)
             shared |= {"variables": o.roles(variable), "parts": parts, "convention": convention}
             found = ispac.estimate(settings, echo, waveform, design, progress=progress, **shared)
@@ -74,6 +87,9 @@ def locate(
                 design=design,
                 true_angle_deg=o.numbers("--true-angle", true_angle),
                 true_range_m=o.numbers("--true-range", true_range),
+                true_elevation_deg=o.numbers("--true-elevation", true_elevation),
+                true_velocity_mps=true_velocity
+                and parse_value(true_velocity if "[" in true_velocity else f"[{true_velocity}]"),
                 progress=progress,
                 seed=seed,
                 **shared,

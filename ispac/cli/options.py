@@ -44,7 +44,7 @@ StartName = Annotated[
 Tolerance = Annotated[float | None, Option(help="Stop about this far above the optimum. [default: 0.001]")]
 NoRefine = Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")]
 Axes = Annotated[
-    str | None, Option(help="The channel array's axes, such as antenna,user,draw. An axis named sum is added up.")
+    str | None, Option(help="The channel array's axes, such as draw,user,antenna,subcarrier. A sum is added up.")
 ]
 Group = Annotated[bool, Option("--group", help="The channels are a pool of users; consecutive ones form the draws.")]
 Convention = Annotated[str, Option(metavar="transpose|hermitian", help="Whether a user receives h^T x or h^H x.")]

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ispac.errors import InputError, tell, warn
+from ispac.files.antennas import stored_antennas
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import SUM, arrange_named, arranged_shape, as_complex
 from ispac.files.conventions import Convention, require_convention
-from ispac.files.layout import Fit, choose_variable
+from ispac.files.layout import BAND_HINT, Fit, choose_variable
 from ispac.files.output import PathLike
-from ispac.files.pools import files_of, from_files, grouped, one_user
+from ispac.files.pools import files_of, from_files, grouped, pool_of
 from ispac.files.rows import ChannelRows
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 
@@ -32,6 +33,17 @@ class ChannelFile:
     group: bool = field(default=False, repr=False)
 
 
+def _compare_antennas(file: ArrayFile, scenario: Scenario) -> None:
+    if (theirs := stored_antennas(file, named_only=True)) is None or len(theirs) != scenario.main_antennas:
+        return
+    apart = theirs - scenario.main_array.positions
+    if (off := float(abs(apart - apart.mean(0)).max())) > scenario.wavelength / 16:
+        warn(
+            f"the channels do not fit the array that is assumed: {file.path} puts its antennas up to {off:.2g} m from "
+            "those; give that file as main_positions_m, or set main_rows and spacing_wavelengths"
+        )
+
+
 def _open_file(source: ChannelFile, scenario: Scenario) -> ChannelRows:
     file = ArrayFile(source.path)
     variable = source.variable or choose_variable(file, scenario, source.axes)
@@ -42,6 +54,7 @@ def _open_file(source: ChannelFile, scenario: Scenario) -> ChannelRows:
     split = fit.split(name, item.shape, source.parts) if item.kind == "real" else None
     shape = split.halved(item.shape) if split else item.shape
     roles = fit.roles(name, shape)
+    _compare_antennas(file, scenario)
     whole = cache(partial(file.numbers, variable))
 
     def read(rows: slice) -> Tensor:
@@ -76,9 +89,9 @@ def _is_pool_of_files(source: ChannelFile, scenario: Scenario) -> bool:
     file = ArrayFile(path)
     if source.variable is not None or "channels" in file or len(file.arrays) == 1:
         return False
-    return all(Fit(one_user(scenario), source.axes).allowed(file.variables[name].shape) for name in file.arrays) and (
-        len({file.variables[name].shape for name in file.arrays}) == 1
-    )
+    return all(
+        Fit(pool_of(scenario, users=1), source.axes).allowed(file.variables[name].shape) for name in file.arrays
+    ) and (len({file.variables[name].shape for name in file.arrays}) == 1)
 
 
 def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
@@ -91,11 +104,12 @@ def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
         if not source.group:
             return _open_file(source, scenario)
         try:
-            return grouped(_open_file(source, one_user(scenario)), scenario.users)
+            return grouped(_open_file(source, pool_of(scenario, users=1)), scenario.users)
         except InputError:  # it may be in groups of another size already
-            any_number = Scenario(main_antennas=scenario.main_antennas, rf_chains=scenario.main_antennas)
-            return grouped(_open_file(source, any_number), scenario.users)
-    pool, names = from_files(Path(source.path), lambda file: _open_file(replace(source, path=file), one_user(scenario)))
+            return grouped(_open_file(source, pool_of(scenario)), scenario.users)
+    pool, names = from_files(
+        Path(source.path), lambda file: _open_file(replace(source, path=file), pool_of(scenario, users=1))
+    )
     one_draw = len(names) <= scenario.rf_chains and "users" not in scenario.model_fields_set
     whole = len(names) == scenario.users or (not source.group and (one_draw or pool.shape[0] > 1))
     return pool if whole else grouped(pool, scenario.users, names)
@@ -107,12 +121,16 @@ def open_channels(values: Any, scenario: Scenario) -> ChannelRows:
         rows = _open(values if isinstance(values, ChannelFile) else ChannelFile(values), scenario)
     else:
         tensor = as_complex(values, "channels")
-        tensor = arrange_named(tensor, Fit(scenario, documented=True).roles("channels", tuple(tensor.shape)))
-        rows = ChannelRows("the channel array", tuple(tensor.shape), tensor.__getitem__)
+        roles = Fit(scenario, documented=True).roles("channels", shape := tuple(tensor.shape))
+        rows = ChannelRows("the channel array", arranged_shape(shape, roles), arrange_named(tensor, roles).__getitem__)
     if not rows.shape[0] or rows.shape[2] != scenario.main_antennas:
         raise InputError(
             f"{rows.name} has {rows.shape[0]} draws of {rows.shape[2]} antennas, "
             f"but main_antennas = {scenario.main_antennas}"
+        )
+    if rows.shape[3] != scenario.subcarriers:
+        raise InputError(
+            f"{rows.name} has {rows.shape[3]} subcarrier(s), but subcarriers = {scenario.subcarriers}{BAND_HINT}"
         )
     return rows
 
@@ -129,7 +147,9 @@ def tell_layout(rows: ChannelRows) -> None:
         remarks += (
             "" if axes.startswith("draw") else f"; if those are paths, add them with --axes {axes.replace('draw', SUM)}"
         )
-    tell("Read {} as {} draw(s) of {} user(s) and {} antennas{}".format(rows.name, *rows.shape, remarks))
+        remarks += BAND_HINT * (rows.shape[3] == 1 and not axes.startswith("draw") and len(rows.record["shape"]) > 3)
+    remarks = f", on {rows.shape[3]} subcarriers" * (rows.shape[3] > 1) + remarks
+    tell("Read {} as {} draw(s) of {} user(s) and {} antennas{}".format(rows.name, *rows.shape[:3], remarks))
 
 
 def fit_scenario(scenario: Scenario, users: int, source: str) -> Scenario:
@@ -147,7 +167,7 @@ def fit_scenario(scenario: Scenario, users: int, source: str) -> Scenario:
 
 
 def given_channels(values: Any, scenario: Scenario) -> tuple[Tensor, dict[str, Any] | None]:
-    """All of them, as (B, K, N_a). A file also gives a record of what was read."""
+    """All of them, as ``Draws`` has them. A file also gives a record of what was read."""
     rows = open_channels(values, scenario)
     channels = rows.gained(slice(None), scenario)
     tell_layout(rows)
@@ -167,6 +187,7 @@ def load_channels(
 ) -> Tensor:
     """Channels (B, K, N_a) from a NumPy, MATLAB, Octave, HDF5 or text file, with ``channel_gain_db`` applied.
 
+    In a band they are (B, M, K, N_a).
     ``axes`` names the array's axes, such as "antenna,user,draw". With the ``hermitian`` convention the file's
     user receives hᴴx, so its channels are conjugated. ``parts`` says how a real array holds real and imaginary
     parts: on an "axis" of 2, "stacked" or "paired"; or that it is just "real". With ``group`` the file is a pool of

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ispac.batch import select
 from ispac.errors import InputError, suggestion, tell
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
@@ -98,9 +99,9 @@ def arrange_design(scenario: Scenario, arrays: Mapping[str, Any]) -> tuple[Tenso
             name: given["analog"].new_zeros(shapes[name]) for name in ("channels", "digital") if not given[name].numel()
         }
     arranged = arrange_together(given, shapes)
-    missing = arranged["analog"].isnan().flatten(1).all(-1)[:, None, None]
+    present = ~arranged["analog"].isnan().flatten(1).all(-1)
     for name, values in arranged.items():
-        require_finite(values if name == "channels" else torch.where(missing, 0, values), name)
+        require_finite(values if name == "channels" else select(present, values, 0.0), name)
     return arranged["channels"], Design(*(arranged[name] for name in DESIGN_ARRAYS))
 
 
@@ -125,5 +126,7 @@ def load_design(
         raise InputError(f"{file.path}: {error}") from None
     draws = Draws.each(scenarios, channels) if len(scenarios) == len(design) else Draws.of(scenarios[0], channels)
     places = torch.from_numpy(file.numbers("user_positions").real.copy()) if placed else None
-    fits = places is not None and places.numel() == 2 * channels[..., 0].numel()
-    return replace(draws, places=places.view(*channels.shape[:2], 2) if places is not None and fits else None), design
+    fits = places is not None and draws.min_sinr.numel() and places.numel() / draws.min_sinr.numel() in (2, 3)
+    return replace(
+        draws, places=places.view(*draws.min_sinr.shape, -1) if places is not None and fits else None
+    ), design

@@ -8,15 +8,16 @@ from torch import Tensor
 from ispac.errors import InputError
 from ispac.files.axes import arrange_together, as_complex, fitting_orders, require_finite
 from ispac.files.parts import Shape, choose_split, splits, warn_if_real
+from ispac.physics.links import link_of
 from ispac.scenario import Scenario
 
 
-def _lengths(shape: Shape, rows: int) -> list[int]:
-    """The numbers of snapshots at which ``shape`` is matrices with these ``rows``, longest first."""
-    return [size for size in sorted({1, *filter(None, shape)}, reverse=True) if fitting_orders(shape, (rows, size))]
+def _lengths(shape: Shape, rows: Shape) -> list[int]:
+    """The numbers of snapshots at which ``shape`` is matrices with these subcarriers and ``rows``, longest first."""
+    return [size for size in sorted({1, *filter(None, shape)}, reverse=True) if fitting_orders(shape, (*rows, size))]
 
 
-def _joined(arrays: dict[str, Tensor], rows: dict[str, int], parts: str | None) -> dict[str, Tensor]:
+def _joined(arrays: dict[str, Tensor], rows: dict[str, Shape], parts: str | None) -> dict[str, Tensor]:
     """With real and imaginary parts joined. A waveform may be real, so it is joined only to match the echo."""
     echo, waveform = arrays["echo"], arrays["waveform"]
     split = None
@@ -27,11 +28,11 @@ def _joined(arrays: dict[str, Tensor], rows: dict[str, int], parts: str | None) 
             warn_if_real(echo, "the echo")
     elif parts is not None and waveform.imag.any():
         raise InputError("the echo and the waveform are complex already, so --parts does not apply")
-    lengths, samples = _lengths(tuple(echo.shape), rows["echo"]), echo.numel() // rows["echo"]
+    lengths, samples = _lengths(tuple(echo.shape), rows["echo"]), echo.numel() // math.prod(rows["echo"])
 
     def matches(shape: Shape) -> bool:
         sizes = set(lengths) & set(_lengths(shape, rows["waveform"]))
-        return bool(sizes) and math.prod(shape) // rows["waveform"] in (samples, max(sizes))
+        return bool(sizes) and math.prod(shape) // math.prod(rows["waveform"]) in (samples, max(sizes))
 
     shape = tuple(waveform.shape)
     if not waveform.imag.any() and not matches(shape) and (found := splits(shape, matches)):
@@ -43,16 +44,17 @@ def _joined(arrays: dict[str, Tensor], rows: dict[str, int], parts: str | None) 
 
 
 def arrange_echo(scenario: Scenario, echo: Any, waveform: Any, parts: str | None = None) -> tuple[Tensor, Tensor]:
-    """Both as (trials, antennas or chains, snapshots). The snapshots need not be the scenario's."""
+    """Both as (trials, [subcarriers,] antennas or chains, snapshots). The snapshots need not be the scenario's."""
     arrays = {"echo": as_complex(echo, "echo"), "waveform": as_complex(waveform, "waveform")}
-    rows = {"echo": scenario.rf_chains, "waveform": scenario.assist_antennas}
-    if scenario.link == "downlink":
-        rows = {"echo": scenario.other_antennas, "waveform": scenario.main_antennas}
+    sent = link_of(scenario).roles(scenario.main_antennas, scenario.other_antennas)[0]
+    heard = link_of(scenario).roles(scenario.rf_chains, scenario.other_antennas)[1]
+    band = (scenario.subcarriers,) * (scenario.subcarriers > 1)
+    rows = {"echo": (*band, heard), "waveform": (*band, sent)}
     arrays = _joined(arrays, rows, parts)
     # The snapshots are the scenario's if that fits, and else the longest axis that does.
     fitting = set.intersection(*(set(_lengths(tuple(arrays[name].shape), rows[name])) for name in arrays))
     snapshots = scenario.snapshots if scenario.snapshots in fitting or not fitting else max(fitting)
-    arranged = arrange_together(arrays, {name: (count, snapshots) for name, count in rows.items()})
+    arranged = arrange_together(arrays, {name: (*count, snapshots) for name, count in rows.items()})
     for name, values in arranged.items():
         require_finite(values, name)
         if not values.flatten(1).any(-1).all():

@@ -5,11 +5,26 @@ from dataclasses import dataclass
 
 from ispac.errors import InputError, warn
 from ispac.files.arrays import ArrayFile
-from ispac.files.axes import ALL_ORDERS, ORDERS, ROLES, arranged_shape, axes_of, distinct_readings, named_axes
+from ispac.files.axes import (
+    ALL_ORDERS,
+    DOCUMENTED,
+    ORDERS,
+    ROLES,
+    arranged_shape,
+    axes_of,
+    distinct_readings,
+    named_axes,
+)
 from ispac.files.parts import Shape, Split, choose_split, splits
 from ispac.scenario import Scenario
 
-_CHANNEL_NAME = re.compile(r"(^|\.)h[^.]*$|chan|csi", re.IGNORECASE)
+_CHANNEL_NAME = re.compile(r"(^|\.)h[^.]*$|chan|csi|cfr", re.IGNORECASE)
+BAND_HINT = "; for an axis of frequencies, set subcarriers and bandwidth_mhz"
+
+
+def _sizes(scenario: Scenario) -> str:
+    band = f", with subcarriers = {scenario.subcarriers}" * (scenario.subcarriers > 1)
+    return f"users = {scenario.users} and main_antennas = {scenario.main_antennas}{band}"
 
 
 @dataclass(frozen=True)
@@ -19,21 +34,27 @@ class Fit:
     scenario: Scenario
     axes: str | None = None  # as the user named them
     stacked: bool = False  # the array comes from a cell, so its axes may have any order
-    documented: bool = False  # it is (B, K, N_a) whenever that fits
+    documented: bool = False  # it is (B, K, N_a) or (B, M, K, N_a) whenever that fits
 
     @property
     def _free(self) -> bool:
         return "users" not in self.scenario.model_fields_set
 
     def _readings(self, shape: Shape, users: int, any_order: bool) -> dict[str, tuple[int, ...]]:
-        return distinct_readings(shape, (users, self.scenario.main_antennas), ALL_ORDERS if any_order else ORDERS)
+        """Sionna's arrays have six or seven axes, with the draws first and the subcarriers last."""
+        readings = distinct_readings(shape, self._matrix(users), ALL_ORDERS if any_order else ORDERS)
+        sionna = {name: order for name, order in readings.items() if name.endswith(ROLES[3]) and len(shape) > 5}
+        return sionna if len(sionna) == 1 else readings
+
+    def _matrix(self, users: int) -> tuple[int, ...]:
+        return self.scenario.subcarriers, users, self.scenario.main_antennas
 
     def user_counts(self, shape: Shape) -> list[int]:
         """The scenario's number of users if it fits, and others only if it is unset."""
         users, antennas = self.scenario.users, self.scenario.main_antennas
         if self.axes:
             named = named_axes(shape, self.axes)
-            _, count, size = arranged_shape(shape, named) if named else (0, 0, 0)
+            _, count, size, _ = arranged_shape(shape, named) if named else (0, 0, 0, 0)
             return [count] if size == antennas and (self._free or count == users) else []
         if self._readings(shape, users, self.stacked and not self._free):
             return [users]
@@ -56,7 +77,8 @@ class Fit:
 
     def _grouping(self, shape: Shape) -> str:
         pool = any(self._readings(shape, 1, False))
-        return "; if it is a pool of users, --group makes draws of them" if pool else ""
+        band = self.scenario.subcarriers == 1 and sum(size > 1 for size in shape) > 3
+        return "; if it is a pool of users, --group makes draws of them" * pool + BAND_HINT * band
 
     def roles(self, name: str, shape: Shape) -> list[str | int]:
         """For each axis, its role or the index to take along it."""
@@ -65,21 +87,18 @@ class Fit:
             if named := named_axes(shape, self.axes):
                 return named
             raise InputError(
-                f"--axes {self.axes} does not fit the shape {shape}: give each axis as draw, user or antenna (each at "
+                f"--axes {self.axes} does not fit the shape {shape}: give each axis as draw, user, antenna or "
+                "subcarrier (each at "
                 "most once), as sum to add up along it, or as the index to take along it, counted from 0"
             )
-        if (
-            self.documented
-            and len(shape) == 3
-            and shape[0]
-            and shape[2] == antennas
-            and (self._free or shape[1] == users)
-        ):
-            return list(ROLES)
+        band = (self.scenario.subcarriers,) * (self.scenario.subcarriers > 1)
+        whole = len(shape) > 2 and shape[0] and shape[1:] == (*band, shape[-2] if self._free else users, antennas)
+        if self.documented and whole:
+            return [ROLES[axis] for axis in DOCUMENTED if band or axis < 3]
         counts = self.user_counts(shape)
         if not counts:
             raise InputError(
-                f"{name} has shape {shape}, which does not fit users = {users} and main_antennas = {antennas}; "
+                f"{name} has shape {shape}, which does not fit {_sizes(self.scenario)}; "
                 f"change those with --set, or name the axes with --axes{self._grouping(shape)}"
             )
         if len(counts) > 1:
@@ -89,7 +108,7 @@ class Fit:
         if len(readings) > 1:
             choices = " or ".join(f"--axes {reading}" for reading in readings)
             raise InputError(f"the axes of {name}, of shape {shape}, are ambiguous; choose {choices}")
-        return axes_of(shape, (counts[0], antennas), next(iter(readings.values())))
+        return axes_of(shape, self._matrix(counts[0]), next(iter(readings.values())))
 
 
 def _candidates(file: ArrayFile, scenario: Scenario, axes: str | None) -> list[str]:
@@ -124,6 +143,8 @@ def choose_variable(file: ArrayFile, scenario: Scenario, axes: str | None) -> st
             "choose with --variable"
         )
     raise InputError(
-        f"no array in {file.path} fits users = {scenario.users} and main_antennas = {scenario.main_antennas}; it "
+        f"no array in {file.path} fits {_sizes(scenario)}; it "
         f"holds {file.describe()}; change those with --set, use --variable and --axes, or --group for a pool of users"
+        + BAND_HINT
+        * (scenario.subcarriers == 1)
     )

@@ -11,12 +11,15 @@ from torch import Tensor
 
 from ispac.errors import InputError, tell, warn
 from ispac.files.rows import ChannelRows
+from ispac.physics.system import banded
 from ispac.scenario import Scenario
 
 
-def one_user(scenario: Scenario) -> Scenario:
-    """Under which each entry of a pool reads as a draw."""
-    return Scenario(main_antennas=scenario.main_antennas, rf_chains=scenario.main_antennas, users=1)
+def pool_of(scenario: Scenario, **keys: int) -> Scenario:
+    """The array and the band, without limits on the users. With one user, each entry of a pool reads as a draw."""
+    free = {"users", "min_sinr_db", "goal", "max_rcrb_m"}
+    kept = {key: value for key, value in scenario.model_dump(exclude_unset=True).items() if key not in free}
+    return Scenario(**kept | {"rf_chains": scenario.main_antennas} | keys)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -34,23 +37,23 @@ def from_files(path: Path, open_one: Callable[[Path], ChannelRows]) -> tuple[Cha
     files = files_of(path)
     each = [open_one(file) for file in files]
     for rows in each:
-        if rows.shape != (each[0].shape[0], 1, each[0].shape[2]):
+        if rows.shape != (each[0].shape[0], 1, *each[0].shape[2:]):
             raise InputError(
-                f"each file of {path} must hold one user alike, but {rows.name} has the shape {rows.shape}"
+                f"each file of {path} must hold one user alike, but {rows.name} has the shape {rows.shape[:3]}"
             )
 
     def read(draws: slice) -> Tensor:
-        return torch.cat([rows.read(draws) for rows in each], 1)
+        return torch.cat([rows.read(draws) for rows in each], -2)
 
-    draws, _, antennas = each[0].shape
+    draws, _, *rest = each[0].shape
     record = (each[0].record or {}) | {"path": path, "files": len(files)}
     name = f"the {len(files)} files of {path}, from {files[0].name} to {files[-1].name},"
-    return ChannelRows(name, (draws, len(files), antennas), read, record), [file.name for file in files]
+    return ChannelRows(name, (draws, len(files), *rest), read, record), [file.name for file in files]
 
 
 def grouped(pool: ChannelRows, users: int, names: list[str] | None = None) -> ChannelRows:
     """All users of ``pool`` in their order, as draws of ``users``. Those left over are named."""
-    rows, width, antennas = pool.shape
+    rows, width, antennas, band = pool.shape
     if not 0 < users <= rows * width:
         raise InputError(f"{pool.name} has {rows * width} users, which make no draw of users = {users}")
     count, left = divmod(rows * width, users)
@@ -62,7 +65,7 @@ def grouped(pool: ChannelRows, users: int, names: list[str] | None = None) -> Ch
 
     def read(draws: slice) -> Tensor:
         first, last = (users * end for end in draws.indices(count)[:2])
-        values = pool.read(slice(first // width, -(-last // width))).flatten(0, 1)
-        return values[first % width :][: last - first].view(-1, users, antennas)
+        values = banded(pool.read(slice(first // width, -(-last // width)))).transpose(1, 2).flatten(0, 1)
+        return values[first % width :][: last - first].unflatten(0, (-1, users)).transpose(1, 2).squeeze(1).contiguous()
 
-    return replace(pool, shape=(count, users, antennas), read=read, record=(pool.record or {}) | {"group": True})
+    return replace(pool, shape=(count, users, antennas, band), read=read, record=(pool.record or {}) | {"group": True})

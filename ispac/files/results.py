@@ -13,6 +13,8 @@ from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario
 
+_OPTIONAL = {"user_positions": "places", "target_elevation": "elevation", "target_velocity": "velocity"}
+
 
 def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array]:
     tensors = {
@@ -27,8 +29,7 @@ def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array
         "target_range": draws.distance,
         "min_sinr": draws.min_sinr,
     }
-    if draws.places is not None:
-        tensors["user_positions"] = draws.places
+    tensors |= {name: values for name, field in _OPTIONAL.items() if (values := getattr(draws, field)) is not None}
     if draws.scenario.has_region:
         tensors |= {
             "target_spread": draws.spread,
@@ -60,6 +61,7 @@ def result_arrays(result: Result, method: str) -> dict[str, Array]:
 def stored_draws(arrays: Mapping[str, Array]) -> Draws:
     """From such arrays, of draws whose scenarios differ only in the target and the SINR targets."""
     given = [torch.from_numpy(arrays[name]) for name in ("channels", "target_angle", "target_range", "min_sinr")]
-    spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(given[0]), 2))))
-    places = torch.from_numpy(arrays["user_positions"]) if "user_positions" in arrays else None
-    return Draws(Scenario(**json.loads(arrays["scenario"][0])), given[0], given[1], given[2], given[3], spread, places)
+    scenario = Scenario(**json.loads(arrays["scenario"][0]))
+    spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(given[0]), scenario.dimensions))))
+    optional = {field: torch.from_numpy(arrays[name]) for name, field in _OPTIONAL.items() if name in arrays}
+    return Draws(scenario, given[0], given[1], given[2], given[3], spread, **optional)

@@ -18,8 +18,8 @@ MOST_GAIN = 1e20
 @dataclass(frozen=True)
 class ChannelRows:
     name: str
-    shape: tuple[int, ...]  # (B, K, N_a)
-    read: Callable[[slice], Tensor]  # without channel_gain_db
+    shape: tuple[int, ...]  # (B, K, N_a, M)
+    read: Callable[[slice], Tensor]  # as ``Draws`` has them, without channel_gain_db
     record: dict[str, Any] | None = None  # what was read from a file
 
     def gained(self, rows: slice, scenario: Scenario) -> Tensor:

@@ -10,13 +10,20 @@ from ispac.errors import InputError, warn
 from ispac.files.output import PathLike, require_format
 from ispac.files.text import read_text
 from ispac.recipe import Recipe
-from ispac.scenario import Scenario
+from ispac.scenario import POSITION_KEYS, Scenario
 
 _QUOTES = str.maketrans("“”‘’", "\"\"''")
 
 
 def normal_key(key: str) -> str:
     return key.strip().lower().replace("-", "_")
+
+
+def _beside(path: Path, value: Any) -> Any:
+    """A file that a scenario names is looked for beside it first."""
+    if isinstance(value, list):
+        return [_beside(path, item) for item in value]
+    return str(path.parent / value) if isinstance(value, str) and (path.parent / value).exists() else value
 
 
 def _normal_keys(value: Any, path: Path) -> Any:
@@ -28,7 +35,10 @@ def _normal_keys(value: Any, path: Path) -> Any:
     for key in keys:
         if keys.count(key) > 1:
             raise InputError(f"{path} sets {key} twice")
-    return {key: _normal_keys(item, path) for key, item in zip(keys, value.values(), strict=True)}
+    return {
+        key: _normal_keys(_beside(path, item) if key in POSITION_KEYS else item, path)
+        for key, item in zip(keys, value.values(), strict=True)
+    }
 
 
 def read_settings(path: PathLike | None) -> dict[str, Any]:
@@ -75,13 +85,21 @@ def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
     return overrides
 
 
+def _split_outside_brackets(text: str) -> list[str]:
+    parts: list[str] = []
+    for piece in text.split(","):
+        inside = parts and parts[-1].count("[") > parts[-1].count("]")
+        parts.append(f"{parts.pop()},{piece}" if inside else piece)
+    return parts
+
+
 def parse_variations(assignments: Sequence[str]) -> dict[str, list[Any]]:
     """From KEY=V1,V2,..., where a value may itself be a list in brackets."""
     varied: dict[str, list[Any]] = {}
     for key, values in map(split_assignment, assignments):
         if key in varied:
             raise InputError(f"{key} is varied twice")
-        varied[key] = [parse_value(value) for value in re.split(r",(?![^\[]*\])", values)]
+        varied[key] = list(map(parse_value, _split_outside_brackets(values)))
     return varied
 
 

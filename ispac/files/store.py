@@ -14,7 +14,12 @@ from ispac.files.output import MANIFEST, PARTIAL, SUMMARY, PathLike, plain, requ
 from ispac.files.text import read_json
 
 _LOCK = ".lock"
-OPTIONAL = ("target_spread", "user_positions")  # arrays that only some shards have
+OPTIONAL = (
+    "target_spread",
+    "user_positions",
+    "target_elevation",
+    "target_velocity",
+)  # arrays that only some shards have
 
 
 def _differences(stored: Any, wanted: Any, name: str = "") -> Iterator[str]:

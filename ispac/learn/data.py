@@ -13,6 +13,7 @@ from ispac.errors import InputError
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
 from ispac.learn.model import REGION_KEYS
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import beyond_a_point
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
@@ -28,8 +29,8 @@ class Examples(Batch):
 
 def _kind(scenario: Scenario) -> Hashable:
     """What rows must share to be one ``Problem``. A point target's other settings are all in its tensors."""
-    shared = ("main_antennas", "rf_chains", "users", "min_target_share", "echo_receiver")
-    return scenario if scenario.has_region else tuple(getattr(scenario, key) for key in shared)
+    shared = ("main_antennas", "rf_chains", "users", "min_target_share", "echo_receiver", "assist_antennas")
+    return scenario if beyond_a_point(scenario) else tuple(getattr(scenario, key) for key in shared)
 
 
 class Batches(torch.utils.data.Dataset[Examples]):
@@ -52,7 +53,7 @@ class Batches(torch.utils.data.Dataset[Examples]):
     def __getitem__(self, index: int) -> Examples:
         labels = [load_rows(self.dataset, [member]) for member in self.plan[index]]
         joined = Labelled.join(labels)
-        regions = joined.draws.spread.any() or joined.draws.scenario.targets > 1
+        regions = joined.draws.spread.any() or beyond_a_point(joined.draws.scenario)
         problem = Problem.of(joined.draws) if regions else Problem.join([Problem.of(label.draws) for label in labels])
         return Examples(problem, joined.phases, joined.objective, joined.draws, len(labels[0]))
 

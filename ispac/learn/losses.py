@@ -1,5 +1,7 @@
 """Losses (B,) of predicted phases."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from ispac.batch import indices
 from ispac.optimize.direct.descent import Point, descend
 from ispac.optimize.direct.links import steps_for
 from ispac.optimize.direct.loss import with_gradient
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
 
@@ -19,13 +22,13 @@ DIGITAL_STEPS, DIGITAL_STOP = 30, 2e-4
 STEEPEST = {"downlink": 0.2, "uplink": 2.0}
 
 
-def _behind(problem: Problem, phases: Tensor) -> Point:
+def _behind(problem: Problem, phases: Tensor) -> Point[Any]:
     """The digital design behind ``phases``. A region's short descent comes near enough to learn from."""
-    steps, smoothing, penalty = steps_for(problem), SMOOTHING[problem.link], torch.full_like(problem.unit, PENALTY)
+    steps, barrier = steps_for(problem), Barrier.of(SMOOTHING[problem.link.name], PENALTY, problem.unit)
     if problem.is_point:
-        return steps.settle(problem, phases, smoothing, penalty)
+        return steps.settle(problem, phases, barrier)
     held, budget = problem.holding(), torch.full_like(problem.unit, DIGITAL_STEPS, dtype=torch.long)
-    point = descend(steps.move, held, steps.settle(held, phases, smoothing, penalty), DIGITAL_STOP, budget)[0]
+    point = descend(steps.move, held, steps.settle(held, phases, barrier), DIGITAL_STOP, budget)[0]
     return steps.move(problem, point, point.variables)
 
 
@@ -39,9 +42,9 @@ def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tenso
         value, gradient = point.value + (problem.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
         # A region's beams meet the SINRs by construction, and so have no value where that is impossible.
         if not problem.is_point and len(rows := indices(point.value.isinf())):
-            gradient[rows] = _behind(problem[rows].users_only(), phases[rows]).gradient
+            gradient[rows] = _behind(problem[rows].for_the_users(), phases[rows]).gradient
         steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
-        gradient = gradient / (steepness / STEEPEST[problem.link]).clamp(min=1)
+        gradient = gradient / (steepness / STEEPEST[problem.link.name]).clamp(min=1)
     return with_gradient(phases, value.nan_to_num(WORST, WORST).clamp(max=WORST), gradient)
 
 

@@ -63,6 +63,7 @@ def unlearnable(scenario: Scenario) -> list[str]:
     """The keys that the network cannot take."""
     beyond = {"several targets": scenario.targets > 1, 'connection = "full"': scenario.connection == "full"}
     beyond[f'goal = "{scenario.goal}"'] = scenario.goal != "crb"
+    beyond["subcarriers"] = scenario.subcarriers > 1
     return [name for name, used in beyond.items() if used]
 
 

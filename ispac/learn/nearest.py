@@ -29,7 +29,7 @@ class NearestLabel:
 
     @staticmethod
     def _signature(problem: Problem) -> Tensor:
-        return unit_rows(problem)[0][:, [*range(problem.users), problem.users + RANGE_BEAM]].to(torch.complex64)
+        return unit_rows(problem)[:, [*range(problem.users), problem.users + RANGE_BEAM]].to(torch.complex64)
 
     def __call__(self, draws: Draws, *, problem: Problem) -> Tensor:
         phases, wanted = focus_phases(problem).clone(), self._signature(problem)

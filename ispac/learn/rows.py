@@ -43,17 +43,22 @@ class Rows:
 
     @classmethod
     def of(cls, problem: Problem) -> "Rows":
-        (unit, snr), users, importance = unit_rows(problem), problem.users, problem.sensing.importance
+        unit, snr, users, importance = (
+            unit_rows(problem),
+            problem.snr[:, 0].clamp(min=1e-30),
+            problem.users,
+            problem.sensing.importance,
+        )
         if problem.is_point:
             kinds, lead, lit = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
             lighting = torch.zeros_like(importance).index_fill(1, unit.new_tensor(TARGET, dtype=torch.long), 1)
             echo = lighting * problem.echo[:, None]
         else:
-            echoes = problem.composite.echo_rows @ problem.rows[:, users:]
+            echoes = problem.composite.echo_rows[:, 0] @ problem.rows[:, users:]
             power, none = abs2(echoes).sum(-1), torch.zeros_like(importance)
             unit = torch.cat([unit, echoes * power.clamp(min=1e-30).rsqrt()[..., None]], 1)
             kinds, lead, lit = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
-            lighting = none + diagonal(problem.composite.lighting[:, 0]) if problem.link == "downlink" else none
+            lighting = none + diagonal(problem.composite.lighting[:, 0, 0]) if problem.link.name == "downlink" else none
             importance, lighting = (torch.cat([part, 0 * power], 1) for part in (importance, lighting))
             echo = torch.cat([none, power], 1)
         kind = unit.new_tensor([USER] * users + kinds, dtype=torch.long)
@@ -61,9 +66,9 @@ class Rows:
         def joined(of_users: Tensor | float, of_others: Tensor | float) -> Tensor:
             return torch.cat([of_users + torch.zeros_like(snr), of_others + torch.zeros_like(echo)], 1).float()
 
-        noise = joined(1 / snr, 1 / echo if problem.link == "uplink" else UNHEARD).clamp(1e-5, UNHEARD)
+        noise = joined(1 / snr, 1 / echo if problem.link.name == "uplink" else UNHEARD).clamp(1e-5, UNHEARD)
         share, log_importance = joined(0, problem.min_share * lighting), joined(0, importance.clamp(min=SLIGHT).log())
-        prior = noise.new_tensor(PRIOR[problem.link])[kind].repeat(len(unit), 1, 1)
+        prior = noise.new_tensor(PRIOR[problem.link.name])[kind].repeat(len(unit), 1, 1)
         prior[..., 0] += (kind == REGION) * log_importance
         # Each feature is scaled to about ±1 on the paper's system. Their order is part of the weights' format.
         columns: list[Tensor | float] = [
@@ -80,12 +85,12 @@ class Rows:
             log_importance / 4,
             (share / SLIGHT + 1).log() / 6,
             (kind != USER) * (UNHEARD / noise).log() / 10,
-            math.log(problem.sensing.size / 3),
+            math.log(problem.size / 3),
             1 / (1 + problem.rf_chains - users),
             math.log(users + 1) - 1.5,
         ]
         features = torch.stack([torch.zeros_like(noise) + column for column in columns], -1)
-        share = share * (problem.link == "downlink")
+        share = share * (problem.link.name == "downlink")
         levels = joined(problem.min_sinr.log(), 0), noise, share
         return cls(unit.to(torch.complex64), kind, users + lead, users + lit, *levels, prior, features)
 

@@ -27,6 +27,10 @@ def spread(rows: Tensor, by_effective: Tensor) -> Tensor:
     return (blocks * by_effective.conj()[..., None]).sum(1).flatten(1).conj() / math.sqrt(blocks.shape[-1])
 
 
+def _turned(analog: Tensor, turn: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
+    return Design(analog, (turn @ digital).squeeze(1), (turn @ probe @ turn.mH if downlink else probe).squeeze(1))
+
+
 class Analog(Protocol):
     """Phases are flat: (B, ``phases_an_antenna``·N_a)."""
 
@@ -39,7 +43,7 @@ class Analog(Protocol):
         """The gradient by the phases, and the strength of each one's field, from ``pull`` = −∂value/∂E*."""
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
-        """From beams or combiners, and a downlink probe, that were made for E."""
+        """From each subcarrier's beams or combiners (B, M, ·, K), and a downlink's probe, that were made for E."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class SubArrays:
         return -field.imag, field.abs()
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
-        return Design.from_phases(phases, digital, probe)
+        return Design.from_phases(phases, digital.squeeze(1), probe.squeeze(1))
 
 
 @dataclass(frozen=True)
@@ -89,14 +93,14 @@ class FullyConnected:
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         analog, inverse = self._factored(phases)
-        return Design(analog, inverse @ digital, inverse @ probe @ inverse.mH if downlink else probe)
+        return _turned(analog, inverse[:, None], digital, probe, downlink)
 
 
 @dataclass(frozen=True)
 class FullyDigital(Batch):
-    """A chain for each antenna, of which only the rows' span matters. The rows are given in its ``basis``."""
+    """A chain for each antenna, of which only the rows' span matters. They are in each subcarrier's ``basis``."""
 
-    basis: Tensor  # (B, N_a, ·) orthonormal
+    basis: Tensor  # (B, M, N_a, ·) orthonormal
 
     @property
     def phases_an_antenna(self) -> int:
@@ -109,4 +113,5 @@ class FullyDigital(Batch):
         return phases, phases
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
-        return Design(self.basis, digital, probe)
+        common = torch.linalg.qr(self.basis.transpose(1, 2).flatten(2)).Q
+        return _turned(common, common.mH[:, None] @ self.basis, digital, probe, downlink)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, select
 from ispac.optimize.analog import FullyDigital, combine, spread
-from ispac.optimize.direct.digital import digital_design, fully_digital_design, measure
+from ispac.optimize.direct.digital import digital_design, fully_digital_designs, measure
 from ispac.optimize.direct.factored_uplink import with_bearable_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_matrix, nearest_on_grid, phasor
 from ispac.physics.signals import covariance_factor
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Design, Draws, banded
 
 FITTING_STEPS = 60
 # The users' beams carry little of the power, so a plain fit all but ignores them. They are also tried at these
@@ -23,23 +23,22 @@ USER_WEIGHTS = (0.1, 0.2, 0.4, 1.0)
 
 
 def _downlink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
-    """Beams along ``ways`` (B, N_RF, K) at the SINR targets, and the best probe that no user hears."""
-    effective, ways = problem.effective(phases), torch.nn.functional.normalize(ways, dim=1, eps=1e-300)
-    users, gains = effective[:, : problem.users], abs2(effective[:, : problem.users] @ ways)
-    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr)) - gains
-    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.min_sinr)).result.nan_to_num(0, 0, 0).clamp(min=0)
-    beams, spare = ways * powers.sqrt()[:, None], (1 - powers.sum(-1)).clamp(min=1e-12)[:, None, None]
-    probe = beams.new_zeros(len(beams), problem.rf_chains, problem.rf_chains)
+    """Beams along ``ways`` (B, M, N_RF, K) at the SINR targets, and the best probe that no user hears."""
+    users, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([problem.users], 2)
+    gains = abs2(users @ ways)
+    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr[:, None])) - gains
+    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result.nan_to_num(0, 0, 0).clamp(min=0)
+    beams, spare = ways * powers.sqrt()[:, :, None], (1 - powers.sum(-1)).clamp(min=1e-12)[..., None, None]
+    probe = beams.new_zeros(*beams.shape[:3], problem.rf_chains)
     if problem.rf_chains > problem.users:
         silent = torch.linalg.qr(users.mH, mode="complete").Q[..., problem.users :]
-        rows = effective[:, problem.users :] @ silent * spare.sqrt()
-        alone = replace(
-            problem, rows=rows, min_sinr=problem.min_sinr[:, :0], rf_chains=rows.shape[-1], analog=FullyDigital(silent)
-        )
-        found = digital_design(draws.without_users(), alone, alone.zero_phases()).probe_covariance
-        probe = (spare * silent @ found @ silent.mH).nan_to_num(0) / draws.scenario.bs_power
+        rows = (sensed @ silent * spare.sqrt()).flatten(1, 2)
+        alone = replace(problem.without_users(), rows=rows, rf_chains=rows.shape[-1], analog=FullyDigital(silent))
+        found = digital_design(draws.without_users(), alone, alone.zero_phases())
+        probe = found.analog[:, None] @ banded(found.probe_covariance) @ found.analog.mH[:, None]
+        probe = (spare * probe).nan_to_num(0) / draws.scenario.bs_power
     # Without a null space the users' beams take the spare power, since they light the target too.
-    scale = draws.scenario.bs_power / (energy(beams) + diagonal(probe).sum(-1))[:, None, None]
+    scale = draws.scenario.bs_power / (energy(beams) + diagonal(probe).sum(-1))[..., None, None]
     return problem.design(phases, beams * scale.sqrt(), probe * scale)
 
 
@@ -47,23 +46,20 @@ def _uplink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Des
     """Combiners along ``ways``, and the best probe for sensing alone, as strong as the users can bear."""
     alone = draws.without_users()
     probe = digital_design(alone, Problem.of(alone), phases).probe_covariance
-    return with_bearable_probe(
-        draws, problem.design(phases, torch.nn.functional.normalize(ways, dim=1, eps=1e-300), probe)
-    )
+    return with_bearable_probe(draws, problem.design(phases, ways, probe))
 
 
 def _behind(draws: Draws, problem: Problem, phases: Tensor, nulls: bool) -> Design:
-    phases = nearest_on_grid(phases, draws.scenario.phase_bits)
-    effective, users = problem.effective(phases), problem.users
-    heard = effective[:, :users]
+    phases, users = nearest_on_grid(phases, draws.scenario.phase_bits), problem.users
+    heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
     if nulls and draws.scenario.hears_echo:  # the echo's strongest directions, as far as there are chains for them
-        echo = (
-            effective[:, users : users + 1] if problem.is_point else problem.composite.echo_rows @ effective[:, users:]
-        )
-        heard = torch.cat([heard, echo[:, : problem.rf_chains - users]], 1)
+        echo = sensed[:, :, :1] if problem.is_point else problem.composite.echo_rows @ sensed
+        heard = torch.cat([heard, echo[:, :, : problem.rf_chains - users]], 2)
     heard = torch.nn.functional.normalize(heard, dim=-1, eps=1e-300).nan_to_num(0)
-    ways = torch.linalg.pinv(heard)[..., :users] if nulls else heard.mH
-    return (_downlink if problem.link == "downlink" else _uplink)(draws, problem, phases, ways)
+    ways = torch.nn.functional.normalize(
+        torch.linalg.pinv(heard)[..., :users] if nulls else heard.mH, dim=2, eps=1e-300
+    )
+    return (_downlink if problem.link.name == "downlink" else _uplink)(draws, problem, phases, ways)
 
 
 def zero_forcing(draws: Draws, *, problem: Problem, phases: Tensor) -> Design:
@@ -96,20 +92,29 @@ def _fitted(problem: Problem, beams: Tensor) -> Tensor:
     return analog.angle().flatten(1)
 
 
-def alternating_minimisation(draws: Draws, *, problem: Problem) -> Design:
-    """F is fitted to the fully digital optimum, and then the digital part is solved for that F."""
-    best = fully_digital_design(draws, problem).merge(lambda values: values.nan_to_num(0))
-    users = best.analog @ best.digital
-    if problem.link == "downlink":
-        sensing = best.analog @ covariance_factor(best.probe_covariance)
-        plain = torch.cat([users, sensing], -1)
-        users, sensing = (
-            problem.rows[:, : problem.users].mH,
-            plain / energy(plain).sqrt().clamp(min=1e-300)[:, None, None],
-        )
+def _ideal_beams(problem: Problem, best: Design) -> Tensor:
+    """(B, M, N_a, ·): a fully digital design's beams for the users, and then those for sensing."""
+    best, rows = best.merge(lambda values: values.nan_to_num(0)), problem.by_subcarrier(problem.rows).mH
+    users = best.analog[:, None] @ banded(best.digital)
+    if problem.link.name == "uplink":
+        sensing = rows[..., problem.users :] * problem.by_subcarrier(problem.sensing.importance).sqrt()[:, :, None]
     else:
-        sensing = problem.rows[:, problem.users :].mH * problem.sensing.importance.sqrt()[:, None]
-    users = torch.nn.functional.normalize(users, dim=1, eps=1e-300)
+        sensing = torch.cat([users, best.analog[:, None] @ covariance_factor(banded(best.probe_covariance))], -1)
+        users, sensing = rows[..., : problem.users], sensing / energy(sensing).sqrt().clamp(min=1e-300)[..., None, None]
+    return torch.cat([torch.nn.functional.normalize(users, dim=2, eps=1e-300), sensing], -1)
+
+
+def alternating_minimisation(draws: Draws, *, problem: Problem) -> Design:
+    """F is fitted to the fully digital optimum on all subcarriers, and then the digital part is solved for that F."""
+    parts, done = [], 0
+    for part, best in fully_digital_designs(draws, problem):
+        parts.append(_fitted_design(part, problem[done : (done := done + len(part))], best))
+    return Design.join(parts)
+
+
+def _fitted_design(draws: Draws, problem: Problem, best: Design) -> Design:
+    beams = _ideal_beams(problem, best).tensor_split([problem.users], -1)
+    users, sensing = (part.transpose(1, 2).flatten(2) for part in beams)
     fits = (_fitted(problem, torch.cat([weight * users, sensing], -1)) for weight in (0, *USER_WEIGHTS))
     phases, lowest = problem.zero_phases(), torch.full_like(problem.unit, math.nan)
     for fit in (nearest_on_grid(fit, draws.scenario.phase_bits) for fit in fits if problem.subarray > 1):

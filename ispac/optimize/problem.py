@@ -9,25 +9,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch
+from ispac.batch import Batch, abs2
 from ispac.optimize.analog import Analog, FullyConnected, FullyDigital, SubArrays
 from ispac.optimize.sensing.base import Sensing
-from ispac.optimize.sensing.composite import Composite, as_seen
-from ispac.optimize.sensing.point import SIZE, PointTarget
-from ispac.optimize.sensing.region import TargetRegion
-from ispac.optimize.sensing.several import SeveralTargets
+from ispac.optimize.sensing.compose import compose
+from ispac.optimize.sensing.composite import Composite
+from ispac.optimize.sensing.point import SIZE, PointTarget, beyond_a_point
 from ispac.physics.channels import echo_gain
-from ispac.physics.system import Design, Draws
-from ispac.scenario import Link
+from ispac.physics.links import LinkModel, link_of
+from ispac.physics.system import Design, Draws, banded
 
 
 def _sensing_side(draws: Draws) -> tuple[Tensor, Sensing]:
-    if draws.spread.any():
-        return TargetRegion.of(draws)
-    if draws.scenario.targets > 1 or draws.scenario.goal != "crb":
-        return SeveralTargets.of(draws)
+    """The draws say whether there is a region, since theirs may differ from the scenario's."""
+    if draws.spread.any() or beyond_a_point(draws.scenario)[draws.scenario.has_region :]:
+        return compose(draws)
     rows, point = PointTarget.of(draws)
-    return as_seen(draws.scenario, rows), point
+    return link_of(draws.scenario).seen(rows)[:, None], point
 
 
 @dataclass(frozen=True)
@@ -37,16 +35,19 @@ class Problem(Batch):
     Under another ``goal`` that objective only has a ``cap``, or none.
     """
 
-    link: Link
+    link: LinkModel
     rf_chains: int
     analog: Analog
     min_share: float
     index: Tensor  # (B,) each draw's place in the batch that the problem was made from
-    rows: Tensor  # (B, K + L, N_a): the users' channels, then the sensing rows
+    rows: Tensor  # (B, M·(K + L), N_a): for each subcarrier the users' channels, then the sensing rows
+    snr: Tensor  # (B, M, K) each user's, behind a matched full array
     min_sinr: Tensor  # (B, K)
     sensing: Sensing
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
-    guide: Tensor | None = None  # (B, r, N_a) the conjugate beams of a fully digital design, to start digital ones from
+    guide: Tensor | None = (
+        None  # (B, M, r, N_a) the conjugate beams of a fully digital design, to start digital ones from
+    )
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
     goal: str = "crb"
     cap: Tensor | None = None  # (B,) on the scaled objective
@@ -57,17 +58,17 @@ class Problem(Batch):
         if not scenario.senses:  # there is no probe, and so no echo
             scenario = scenario.replace(cancel_echo=True)
         target, sensing = _sensing_side(replace(draws, scenario=scenario))
-        gain = math.sqrt(
-            (scenario.bs_power if scenario.link == "downlink" else scenario.user_power) / scenario.noise_power
-        )
+        link = link_of(scenario)
+        users = link.seen(math.sqrt(link.user_snr(scenario)) * banded(draws.channels))
         probe = scenario.bs_power * scenario.other_antennas * (scenario.link == "downlink" or scenario.hears_echo)
         return cls(
-            link=scenario.link,
+            link=link,
             rf_chains=scenario.rf_chains,
             analog=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
             min_share=scenario.min_target_share,
             index=torch.arange(len(draws), device=target.device),
-            rows=torch.cat([as_seen(scenario, gain * draws.channels), target], 1),
+            rows=torch.cat([users, target], 2).flatten(1, 2),
+            snr=abs2(users).sum(-1),
             min_sinr=draws.min_sinr,
             sensing=sensing,
             echo=echo_gain(scenario, draws.targets[1][:, 0]) * probe * scenario.main_antennas / scenario.noise_power,
@@ -79,6 +80,19 @@ class Problem(Batch):
     def users(self) -> int:
         """K, which is also where the sensing rows begin."""
         return self.min_sinr.shape[1]
+
+    @property
+    def subcarriers(self) -> int:
+        return self.snr.shape[1]
+
+    @property
+    def size(self) -> int:
+        """L."""
+        return self.rows.shape[1] // self.subcarriers - self.users
+
+    def by_subcarrier(self, rows: Tensor) -> Tensor:
+        """(B, M·R, ...) as (B, M, R, ...)."""
+        return rows.view(len(rows), self.subcarriers, rows.shape[1] // self.subcarriers, *rows.shape[2:])
 
     @property
     def unit(self) -> Tensor:
@@ -105,12 +119,12 @@ class Problem(Batch):
     @property
     def nulls_echo(self) -> bool:
         """Whether the uplink has no chain left to cancel a point's echo with, so that the sub-arrays may have to."""
-        crowded = self.link == "uplink" and self.rf_chains == self.users and self.has_subarrays
+        crowded = self.link.name == "uplink" and self.rf_chains == self.users and self.has_subarrays
         return crowded and self.is_point and self.subarray > 1 and bool(self.echo.any())
 
     @property
     def subarray(self) -> int:
-        """M, the antennas behind one RF chain."""
+        """The antennas behind one RF chain."""
         return self.rows.shape[-1] // (self.rf_chains if self.has_subarrays else 1)
 
     @property
@@ -126,11 +140,11 @@ class Problem(Batch):
         )
 
     def effective(self, phases: Tensor) -> Tensor:
-        """E, shape (B, K + L, N_RF)."""
+        """E, shape (B, M·(K + L), N_RF)."""
         return self.analog.effective(self.rows, phases)
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
-        return self.analog.design(phases, digital, probe, self.link == "downlink")
+        return self.analog.design(phases, banded(digital), banded(probe), self.link.roles(True, False)[0])
 
     def zero_phases(self) -> Tensor:
         return self.unit.new_zeros(len(self), self.phase_count)
@@ -141,22 +155,38 @@ class Problem(Batch):
 
     def fully_digital(self) -> "Problem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
-        basis, triangle = torch.linalg.qr(self.rows.mH)
+        basis, triangle = torch.linalg.qr(self.by_subcarrier(self.rows).mH)
         return replace(
             self,
-            rows=triangle.mH.resolve_conj(),
+            rows=triangle.mH.resolve_conj().flatten(1, 2),
             rf_chains=basis.shape[-1],
             analog=FullyDigital(basis),
             guide=None,
             held=None,
         )
 
+    def without_users(self) -> "Problem":
+        rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
+        return replace(self, rows=rows, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0], guide=None)
+
     def users_only(self) -> "Problem":
-        """The same SINRs beside a point target that asks for nothing, to find out whether they can be met."""
-        ones = torch.ones_like(self.unit)[:, None]
-        point = PointTarget(self.unit, ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1))
-        rows = self.rows[:, : self.users + SIZE]
-        return replace(self, rows=rows, sensing=point, min_share=0.0, echo=0 * self.echo, goal="crb", cap=None)
+        """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
+        unit, index, min_sinr = (
+            part.repeat_interleave(self.subcarriers, 0) for part in (self.unit, self.index, self.min_sinr)
+        )
+        ones, rows = (
+            torch.ones_like(unit)[:, None],
+            self.by_subcarrier(self.rows)[:, :, : self.users + SIZE].flatten(0, 1),
+        )
+        point = PointTarget(unit, ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1), rows[:, :0])
+        analog = self.analog
+        analog = FullyDigital(analog.basis.flatten(0, 1)[:, None]) if isinstance(analog, FullyDigital) else analog
+        snr = self.snr.flatten(0, 1)[:, None]
+        return Problem(self.link, self.rf_chains, analog, 0.0, index, rows, snr, min_sinr, point, 0 * unit)
+
+    def for_the_users(self) -> "Problem":
+        """The least power that meets the SINRs, to find out whether they can be met."""
+        return replace(self, goal="power", cap=None, min_share=0.0, guide=None)
 
     @property
     def senses(self) -> bool:

@@ -106,7 +106,7 @@ class Result(Batch):
         """What the scenario's goal minimises (B,), infinite without a design. For a rate, that is its inverse."""
         score, goal = self.score, self.draws.scenario.goal
         if goal.endswith("rate"):
-            rates = (1 + score.worst_sinr).log2()
+            rates = score.rates
             return torch.where(self.feasible, 1 / (rates.sum(-1) if goal == "sum-rate" else rates.amin(-1)), math.inf)
         return torch.where(self.feasible, score.power if goal == "power" else score.objective, math.inf)
 

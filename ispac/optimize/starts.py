@@ -49,31 +49,31 @@ def _spanning_phases(problem: Problem, rows: Tensor) -> Tensor:
     return phases.flatten(1)
 
 
-def _by_importance(problem: Problem) -> Tensor:
-    """The sensing rows, the most important first."""
-    order = problem.sensing.importance.argsort(dim=1, descending=True)
-    return problem.rows[:, problem.users :].gather(1, order[..., None].expand(-1, -1, problem.rows.shape[-1]))
+def _middle(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The middle subcarrier's user rows, and its sensing rows with the most important first."""
+    rows, importance = (
+        problem.by_subcarrier(part)[:, problem.subcarriers // 2] for part in (problem.rows, problem.sensing.importance)
+    )
+    order = importance.argsort(dim=1, descending=True)
+    return rows[:, : problem.users], rows[:, problem.users :].take_along_dim(order[..., None], 1)
 
 
 def focus_phases(problem: Problem) -> Tensor:
     """Every sub-array focused on a point target, and else along the most important sensing rows."""
     if not problem.has_subarrays:
-        return _spanning_phases(problem, torch.cat([_by_importance(problem), problem.rows[:, : problem.users]], 1))
+        return _spanning_phases(problem, torch.cat(_middle(problem)[::-1], 1))
     return -problem.rows[:, problem.users + TARGET].angle() if problem.is_point else sensing_phases(problem)
 
 
-def unit_rows(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The rows scaled to unit length, and each user's SNR (B, K) behind a matched full array."""
-    gains = abs2(problem.rows).sum(-1).clamp(min=1e-30)
-    return problem.rows * gains.rsqrt()[..., None], gains[:, : problem.users]
+def unit_rows(problem: Problem) -> Tensor:
+    return problem.rows * abs2(problem.rows).sum(-1, keepdim=True).clamp(min=1e-30).rsqrt()
 
 
 def sensing_phases(problem: Problem) -> Tensor:
     """For sub-arrays: the phases that pass the most of the important sensing rows, whatever the users."""
-    rows = problem.rows[:, problem.users :]
     if problem.is_point:
-        return -rows[:, RANGE_BEAM].angle()
-    weights = torch.sgn(rows[:, 0].conj())
+        return -problem.rows[:, problem.users + RANGE_BEAM].angle()
+    rows, weights = problem.without_users().rows, torch.sgn(_middle(problem)[1][:, 0].conj())
     for _ in range(STEPS):
         weights = torch.sgn(
             spread(rows, problem.sensing.importance[..., None] * combine(rows, weights, problem.rf_chains))
@@ -85,8 +85,12 @@ def analog_gain(problem: Problem) -> Tensor:
     """(B,): about the share of a fully digital array's information that the hybrid one can keep."""
     if not problem.has_subarrays:
         return torch.ones_like(problem.unit)
-    passed = abs2(problem.effective(sensing_phases(problem))[:, problem.users :]).sum(-1)
-    return passed[:, RANGE_BEAM] if problem.is_point else (passed * problem.sensing.importance).sum(-1)
+    passed = abs2(problem.without_users().effective(sensing_phases(problem))).sum(-1)
+    return (
+        passed[:, RANGE_BEAM]
+        if problem.is_point
+        else (passed * problem.sensing.importance).sum(-1) / problem.subcarriers
+    )
 
 
 def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bool = True) -> Tensor:
@@ -95,17 +99,16 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
     Downlink: a user's d is its SINR target over its SNR, and the sensing rows take the power that is left.
     Uplink: a user's d grows while it misses its target, and the sensing rows need not avoid the users.
     A full F needs no iteration: it spans the users and the most important sensing rows.
-    Unless it ``senses``, and the problem does, the iteration is for the users alone.
+    Unless it ``senses``, and the problem does, the iteration is for the users alone. Subcarriers add their pulls.
     """
     if not problem.has_subarrays:
-        spanned = torch.cat([problem.rows[:, : problem.users], _by_importance(problem)], 1)
-        return _spanning_phases(problem, spanned) if start is None else start
-    rows, snr = unit_rows(problem)
-    users, sensing, importance = slice(problem.users), slice(problem.users, None), problem.sensing.importance
-    importance = importance * (senses and problem.senses)
-    demand, prices, share = problem.min_sinr / snr, torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
-    if problem.is_point:
-        share[:, TARGET] = problem.min_share
+        return _spanning_phases(problem, torch.cat(_middle(problem), 1)) if start is None else start
+    rows, snr = unit_rows(problem), problem.snr.flatten(0, 1).clamp(min=1e-30)
+    users, sensing, downlink = slice(problem.users), slice(problem.users, None), problem.link.name == "downlink"
+    importance = problem.sensing.importance.view(len(snr), -1) * (senses and problem.senses)
+    demand = problem.min_sinr.repeat_interleave(problem.subcarriers, 0) / snr
+    prices, share = torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
+    share[:, TARGET] = problem.min_share
     ridge = torch.diag_embed(
         torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, share.shape[1]), value=SENSING_RIDGE)
     )
@@ -113,11 +116,11 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
     # Many sensing rows need not be told apart, so only a point's take part in the inverse.
     inverted = slice(None) if problem.is_point else users
     for _ in range(STEPS):
-        effective = combine(rows, weights, problem.rf_chains)
+        effective = combine(rows, weights, problem.rf_chains).view(len(snr), -1, problem.rf_chains)
         inverse = torch.linalg.inv_ex((effective @ effective.mH + ridge)[:, inverted, inverted]).inverse
         cost, pull = diagonal(inverse), torch.zeros_like(effective)
         spare = (1 - (demand * cost[:, users]).sum(-1, keepdim=True)).clamp(min=0.05)
-        if problem.link == "downlink":
+        if downlink:
             amounts = (
                 torch.cat([demand, share + spare * importance / cost[:, sensing]], 1) if problem.is_point else demand
             )
@@ -127,9 +130,7 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
             pull[:, inverted] = (
                 (inverse[..., users] * (prices / cost[:, users])[:, None]) @ inverse[:, users] @ effective[:, inverted]
             )
-        if problem.link == "uplink" or not problem.is_point:
-            pull[:, sensing] += (importance * (spare if problem.link == "downlink" else 1))[..., None] * effective[
-                :, sensing
-            ]
-        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull)))
+        if not (downlink and problem.is_point):
+            pull[:, sensing] += (importance * (spare if downlink else 1))[..., None] * effective[:, sensing]
+        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull.view(len(rows), -1, problem.rf_chains))))
     return weights.angle()

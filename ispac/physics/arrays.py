@@ -1,8 +1,7 @@
 """Array responses and the analog network.
 
-Antenna n = 0 … N−1 sits at x = n·d along the array. Angles are radians from broadside, positive toward
-larger x, and distances are metres from x = 0, where the response is 1. With origin = "centre" the main array
-moves by half its aperture, so that its centre is there.
+A place is (θ, r) or (θ, r, φ), in radians and metres. It lies at r·u, for u = (cosφ·cosθ, cosφ·sinθ, sinφ). A
+response is exp(jk·advance), where an antenna's advance is how much nearer the source is to it than to the origin.
 """
 
 import math
@@ -11,69 +10,55 @@ import torch
 from torch import Tensor
 
 from ispac.scenario import Scenario, Wavefront
-
-
-def _positions(count: int, spacing: float, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=torch.float64, device=like.device) * spacing
-
-
-def main_positions(scenario: Scenario, like: Tensor) -> Tensor:
-    return _positions(scenario.main_antennas, scenario.spacing, like) - scenario.aperture_m / 2 * (
-        scenario.origin == "centre"
-    )
+from ispac.scenario.geometry import Array
 
 
 def phasor(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def main_response(scenario: Scenario, angle: Tensor, distance: Tensor, wavefront: Wavefront) -> Tensor:
-    """a(θ, r) = exp(−jk(r_n − r)), shape (..., N_a), with r_n exact or expanded to first or second order."""
-    x = main_positions(scenario, angle)
-    angle, r = angle[..., None], distance[..., None]
-    advance = x * angle.sin()
+def axes_at(places: Tensor) -> Tensor:
+    """Unit vectors as rows (..., 3, 3): u, and those toward a greater θ and a greater φ."""
+    angle, elevation = places[..., 0], places[..., 2:3].sum(-1)
+    cos, sin, level, up = angle.cos(), angle.sin(), elevation.cos(), elevation.sin()
+    entries = [level * cos, level * sin, up, -sin, cos, 0 * cos, -up * cos, -up * sin, level]
+    return torch.stack(entries, -1).unflatten(-1, (3, 3))
+
+
+def cartesian(places: Tensor) -> Tensor:
+    return places[..., 1:2] * axes_at(places)[..., 0, :]
+
+
+def polar(points: Tensor) -> Tensor:
+    """(θ, r, φ) of (x, y, z)."""
+    x, y, z = points.unbind(-1)
+    return torch.stack([y.atan2(x), points.norm(dim=-1), z.atan2(x.hypot(y))], -1)
+
+
+def advance(array: Array, direction: Tensor, distance: Tensor, wavefront: Wavefront) -> Tensor:
+    """(..., N) in metres, for u (..., 3) and r (..., 1): exact, or expanded to first or second order."""
+    positions = direction.new_tensor(array.positions)
+    along, square = direction @ positions.mT, positions.square().sum(-1)
     if wavefront == "fresnel":
-        advance = advance - (x * angle.cos()) ** 2 / (2 * r)
-    elif wavefront == "spherical":
-        # r − r_n, written so that nothing cancels at large r.
-        advance = (2 * r * advance - x**2) / (r + torch.hypot(r - advance, x * angle.cos()))
-    return phasor(scenario.wavenumber * advance)
+        return torch.addcmul(along, torch.addcmul(-square, along, along), 0.5 / distance)
+    if wavefront == "spherical":  # written so that nothing cancels at large r
+        nearer = 2 * distance * along - square
+        return nearer / (distance + (distance * distance - nearer).sqrt())
+    return along
 
 
-def main_slopes(scenario: Scenario, angle: Tensor, distance: Tensor) -> Tensor:
-    """Derivatives of the target response's phase by (θ, r), shape (..., N_a, 2): ∂a = j·slope·a."""
-    x = main_positions(scenario, angle)
-    r, along, across = distance[..., None], x * angle[..., None].sin(), x * angle[..., None].cos()
-    if scenario.target_wavefront == "fresnel":
-        slopes = across * (1 + along / r), across**2 / (2 * r**2)
-    else:
-        path = torch.hypot(r - along, across)
-        slopes = r * across / path, across**2 / (path * (path + r - along))
-    return scenario.wavenumber * torch.stack(slopes, -1)
+def steering(array: Array, places: Tensor, wavefront: Wavefront, wavenumber: Tensor | float) -> Tensor:
+    return phasor(wavenumber * advance(array, axes_at(places)[..., 0, :], places[..., 1:2], wavefront))
 
 
-def assist_response(scenario: Scenario, angle: Tensor) -> Tensor:
-    """b(θ) of the half-wavelength assisting array, shape (..., N_b)."""
-    return phasor(_positions(scenario.assist_antennas, math.pi, angle) * angle[..., None].sin())
+def main_response(scenario: Scenario, places: Tensor, wavefront: Wavefront | None = None) -> Tensor:
+    """a (..., N_a) at the carrier, by default with the target's wavefront."""
+    return steering(scenario.main_array, places, wavefront or scenario.target_wavefront, scenario.wavenumber)
 
 
-def assist_slope(scenario: Scenario, angle: Tensor) -> Tensor:
-    """Derivative of b's phase by θ, shape (..., N_b)."""
-    return _positions(scenario.assist_antennas, math.pi, angle) * angle[..., None].cos()
-
-
-def other_response(scenario: Scenario, angle: Tensor, distance: Tensor) -> Tensor:
-    """The second factor of the sensing channel: b, or a again if the system is monostatic."""
-    if scenario.echo_receiver == "main":
-        return main_response(scenario, angle, distance, scenario.target_wavefront)
-    return assist_response(scenario, angle)
-
-
-def other_slopes(scenario: Scenario, angle: Tensor, distance: Tensor) -> Tensor:
-    """As ``main_slopes``, for that factor."""
-    if scenario.echo_receiver == "main":
-        return main_slopes(scenario, angle, distance)
-    return torch.nn.functional.pad(assist_slope(scenario, angle)[..., None], (0, 1))
+def wavenumbers(scenario: Scenario, like: Tensor) -> Tensor:
+    """k_m (M,)."""
+    return scenario.wavenumber * torch.tensor(scenario.frequencies / (scenario.carrier_ghz * 1e9), device=like.device)
 
 
 def analog_matrix(phases: Tensor, rf_chains: int) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.physics.arrays import main_response, other_response, phasor
+from ispac.physics.arrays import advance, axes_at, cartesian, phasor, wavenumbers
 from ispac.scenario import Scenario
 
 MEASURED_GHZ = 28.0
@@ -41,39 +41,40 @@ def reflections(scenario: Scenario, distance: Tensor) -> Tensor:
     return echo_gain(scenario, distance).sqrt() * phasor(distance.new_tensor(scenario.target_phase_deg).deg2rad())
 
 
-def sensing_channel(scenario: Scenario, angle: Tensor, distance: Tensor, reflection: Tensor) -> Tensor:
-    """G = β_s·a·bᵀ, or β_s·a·aᵀ if monostatic, of shape (..., N_a, N_b), where ``reflection`` is the complex β_s."""
-    main = main_response(scenario, angle, distance, scenario.target_wavefront)
-    return (reflection[..., None] * main)[..., None] * other_response(scenario, angle, distance)[..., None, :]
-
-
 def draw_paths(scenario: Scenario, draws: Sequence[int], seed: int) -> Tensor:
-    """(angle, distance) of each user and then of its scatterers, shape (B, K, 1 + L, 2).
+    """(angle, distance) of each user and then of its scatterers, shape (B, K, 1 + L, 2), or 3 with elevations.
 
     Each user of each draw has a random stream of its own. So a draw is the same in any batch, and keeps its
     geometry when the array, the wavefront or the number of users or scatterers changes.
     """
     low, high = zip(map(math.radians, scenario.user_angle_deg), scenario.user_range_m, strict=True)
-    paths = np.empty((len(draws), scenario.users, 1 + scenario.scatterers, 2))
+    raised = any(scenario.user_elevation_deg)
+    paths = np.empty((len(draws), scenario.users, 1 + scenario.scatterers, 2 + raised))
     for row, draw in enumerate(draws):
-        for user in range(scenario.users):
-            stream = np.random.default_rng([seed, draw, user])
-            paths[row, user] = stream.uniform(low, high, paths.shape[2:])
+        for user, own in enumerate(paths[row]):
+            own[:, :2] = np.random.default_rng([seed, draw, user]).uniform(low, high, (len(own), 2))
+            if raised:
+                stream = np.random.default_rng([seed, draw, user, 1])
+                own[:, 2] = np.radians(stream.uniform(*scenario.user_elevation_deg, len(own)))
     return torch.from_numpy(paths)
 
 
 def user_channels(scenario: Scenario, paths: Tensor) -> Tensor:
-    """h_k as rows (B, K, N_a), path loss included, from ``paths`` as ``draw_paths`` gives them."""
-    angle, distance = paths.unbind(-1)
-    place = distance * phasor(angle)
-    length = distance[..., 1:] + (place[..., 1:] - place[..., :1]).abs()
-    gain = torch.cat(
-        [los_gain(scenario, distance[..., :1]), nlos_gain(scenario, length) / max(length.shape[-1], 1)], -1
-    )
-    amplitude = gain.sqrt() * phasor(-scenario.wavenumber * torch.cat([distance[..., :1], length], -1))
-    terms = (
-        amplitude[..., path, None]
-        * main_response(scenario, angle[..., path], distance[..., path], scenario.user_wavefront)
-        for path in range(angle.shape[-1])
-    )
-    return sum(terms, next(terms))
+    """h_k as rows (B, K, N_a), or (B, M, K, N_a) in a band, from ``paths`` as ``draw_paths`` gives them.
+
+    Each path has its own delay, and the carrier's loss.
+    """
+    distance, place = paths[..., 1], cartesian(paths)
+    length = distance + (place - place[..., :1, :]).norm(dim=-1)
+    scattered = nlos_gain(scenario, length[..., 1:]) / max(length.shape[-1] - 1, 1)
+    amplitude = torch.cat([los_gain(scenario, distance[..., :1]), scattered], -1).sqrt()
+    direction, numbers = axes_at(paths)[..., 0, :], wavenumbers(scenario, paths)[:, None]
+
+    def term(path: int) -> Tensor:
+        ahead = advance(
+            scenario.main_array, direction[..., path, :], distance[..., path, None], scenario.user_wavefront
+        )
+        gain = amplitude[:, None, :, path] * phasor(-numbers * length[:, None, :, path])
+        return gain[..., None] * phasor(numbers[..., None] * ahead[:, None])
+
+    return sum(map(term, range(1, paths.shape[2])), term(0)).squeeze(1)

@@ -1,9 +1,8 @@
-"""Fisher information and the Cramér-Rao bound of the targets' angles and ranges.
+"""Fisher information and the Cramér-Rao bound of the targets' states.
 
-The unknowns are θ, r, Re β_s and Im β_s of every target. The waveform is known, and its sample covariance over
-the T snapshots equals the design's. A target's noiseless echo is β_s times a Kronecker product of a factor on the
-main array and one on the other side, so everything follows from one small Gram matrix for each side. The other
-side is the assisting array, or a monostatic receiver.
+The unknowns are every target's state and its complex β_s. The waveform is known, and every snapshot has the design's
+covariance. Each side of the echo has one small Gram matrix for each subcarrier and time, and the information is the
+sum of their ``product_rule``.
 """
 
 import math
@@ -13,12 +12,22 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, identity
-from ispac.physics.arrays import assist_response, assist_slope, main_response, main_slopes, other_response, other_slopes
+from ispac.physics import quadrature, small
 from ispac.physics.channels import echo_gain, reflections
+from ispac.physics.echo import as_rows, product_rule, responses, slopes
+from ispac.physics.links import link_of
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario
 
 ROUNDING = 1e-14
+FAINT = 1e-6  # the weight of the other side's slopes in ``unmix``, which counts only where the main array's fall short
+UNTOLD = 1e-13  # the part of an unknown's slope that is its own, under which the arrays cannot tell it
+_UNKNOWNS = {
+    "angle": "the arrays need antennas side by side",
+    "range": "the main array needs antennas beside the line to the target",
+    "elevation": "an array needs rows, so set main_rows or assist_rows, or leave target_elevation_deg unset",
+    "velocity": "a line array shows no motion in elevation, so set main_rows, or leave target_elevation_deg unset",
+}
 REASONS = (
     "",
     "the echo does not tell range from angle and reflection gain: the main array must send or receive at "
@@ -27,215 +36,118 @@ REASONS = (
     "no power reaches the target, so there is no echo",
     "the design is missing or holds NaN",
     "the targets cannot be told apart: they coincide, or the design has too few independent beams for so many",
+    *(f"the arrays' geometry cannot tell the target's {name}: {remedy}" for name, remedy in _UNKNOWNS.items()),
+    "the echo does not tell the elevation from the angle, the range and the reflection gain: the design needs more "
+    "independent beams around the target, or the assisting array needs assist_rows",
 )
-ONE_BEAM, DARK, MISSING, MERGED = range(1, len(REASONS))
+ONE_BEAM, DARK, MISSING, MERGED, GEOMETRY, FEW_BEAMS = *range(1, 6), len(REASONS) - 1
 
 
 @dataclass(frozen=True)
 class TargetRows:
-    """A target's response and its two derivatives on each side, for positions of any shape (...).
+    """Each side's ``as_rows``, for states (G, S, n, U). The main side has β_s's phase and the times' weights.
 
     Range information is six orders of magnitude below angle information, and would drown in rounding. So the
-    derivatives lose their part along the response, and are by the coordinates unmix⁻¹·(θ, r), in which the
-    main array's rows are orthonormal. Up to a factor j, the echo's derivative by coordinate m is
-    β_s·(main[m] ⊗ other[0] + main[0] ⊗ other[m]).
+    derivatives lose their part along the response, with one coefficient for the whole band and block. They are by the
+    coordinates unmix⁻¹·state, in which a target's rows on the main array are orthonormal in the mean.
     """
 
-    main: Tensor  # (..., 3, N_a)
-    other: Tensor  # (..., 3, N_b), or N_a if monostatic
-    unmix: Tensor  # (..., 2, 2)
+    main: Tensor  # (G, M, T, S, R, N_a)
+    other: Tensor  # (G, M, T, S, R, N_b or N_a), whose responses have unit length
+    unmix: Tensor  # (G, S, n, U, U)
+    snr: Tensor  # (G, S, n) the information's factor for each watt on a subcarrier
+    untold: Tensor  # (G, S) an index into REASONS, which is 0 if the geometry tells every unknown
 
     @classmethod
-    def at(cls, scenario: Scenario, angle: Tensor, distance: Tensor) -> "TargetRows":
-        slopes, others = main_slopes(scenario, angle, distance), other_slopes(scenario, angle, distance)
-        shapes, triangle = torch.linalg.qr(slopes - slopes.mean(-2, keepdim=True))
-        unmix, root = torch.linalg.inv_ex(triangle).inverse, math.sqrt(scenario.main_antennas)
-        main = torch.nn.functional.pad(shapes, (1, 0), value=1 / root).mT
-        other = torch.nn.functional.pad(root * (others - others.mean(-2, keepdim=True)) @ unmix, (1, 0), value=1.0).mT
-        return cls(
-            main * main_response(scenario, angle, distance, scenario.target_wavefront)[..., None, :],
-            other * other_response(scenario, angle, distance)[..., None, :],
-            unmix,
+    def at(cls, scenario: Scenario, states: Tensor, block: tuple[Tensor, Tensor]) -> "TargetRows":
+        times, weights = block
+        roots = weights.sqrt().view(-1, 1, 1, 1, 1)
+        both = [
+            (slope - (slope.detach().mean((1, -1), keepdim=True) * roots**2).sum(2, keepdim=True))
+            for slope in slopes(scenario, states, times)
+        ]
+        main, other = ((roots * part.detach()).movedim((1, 2), (-2, -1)).flatten(-3).mT for part in both)
+        stacked = torch.cat([main, FAINT * other], -2) / math.sqrt(scenario.main_antennas * scenario.subcarriers)
+        triangle = torch.linalg.qr(stacked, mode="r").R
+        lost = diagonal(triangle).abs() <= UNTOLD * stacked.norm(dim=-2)
+        unmix = torch.linalg.inv_ex(triangle.where(~(lost[..., None] | lost[..., None, :]), identity(triangle))).inverse
+        first = lost.any(-2).long().argmax(-1)
+        untold = lost.any((-2, -1)) * (GEOMETRY + first.where(first < scenario.dimensions, len(_UNKNOWNS) - 1))
+
+        a, b = responses(scenario, states, times)
+        a = a * (roots[..., 0] * torch.sgn(reflections(scenario, states[..., 1]))[:, None, None, ..., None])
+        main, other = (
+            as_rows(response / math.sqrt(response.shape[-1]), unmix[:, None, None].mT @ slope)
+            for response, slope in zip((a, b), both, strict=True)
         )
+        samples = scenario.snapshots * scenario.subcarriers * scenario.main_antennas * scenario.other_antennas
+        return cls(main, other, unmix, 2 * samples * echo_gain(scenario, states[..., 1]) / scenario.noise_power, untold)
+
+    @classmethod
+    def of(cls, draws: Draws, density: quadrature.Density = quadrature.SCORE) -> "TargetRows":
+        """At each draw's own targets."""
+        return cls.at(draws.scenario, draws.states[:, None], quadrature.block(draws, density))
+
+    def scaled_unmix(self) -> Tensor:
+        """(G, S, nU, nU): from the rows' derivatives to θ₁, r₁, …, θ₂, …, over the root of ``snr``."""
+        blocks = self.unmix * self.snr.rsqrt()[..., None, None]
+        return torch.diag_embed(blocks.movedim(2, -1), dim1=2, dim2=5).flatten(4).flatten(2, 3)
 
 
-def plain_rows(scenario: Scenario, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
-    """Each side's response and its derivatives by θ and r as they are, (..., 3, N)."""
-    a = main_response(scenario, angle, distance, scenario.target_wavefront)
-    b = other_response(scenario, angle, distance)
-    slopes = main_slopes(scenario, angle, distance), other_slopes(scenario, angle, distance)
-    main, other = (torch.nn.functional.pad(1j * slope, (1, 0), value=1.0).mT for slope in slopes)
-    return main * a[..., None, :], other * b[..., None, :]
+def eliminate_gains(gram: Tensor, targets: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Of a ``product_rule``: the information that the unknown β_s leave, which is a real Schur complement.
 
-
-def assist_basis(draws: Draws) -> Tensor:
-    """Rows (B, 2, N_b): b, and the part of ∂b/∂θ orthogonal to it (without its factor j)."""
-    slope = assist_slope(draws.scenario, draws.angle)
-    shapes = torch.stack([torch.ones_like(slope), slope - slope.mean(-1, keepdim=True)], 1)
-    return shapes * assist_response(draws.scenario, draws.angle)[:, None]
-
-
-def _has_subarrays(analog: Tensor) -> bool:
-    """Then FᴴF is diagonal."""
-    return bool(((analog != 0) & analog.isfinite()).sum(-1).le(1).all())
-
-
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Groups of rows (B or 1, S, R, N) times one matrix a draw."""
-    return (rows.flatten(1, 2) @ matrix).unflatten(1, rows.shape[1:3])
-
-
-def main_gram(scenario: Scenario, design: Design, rows: Tensor) -> Tensor:
-    """Inner products (B, S, R, R) of ``rows`` (B or 1, S, R, N_a) as the design passes them.
-
-    They are linear in the first index. The uplink's noise passes through F too, so only the span of F counts.
+    With it come the derivatives' coefficients on the echoes, and the ``small.inverse`` of the echoes' own block.
     """
-    analog = design.analog
-    if scenario.link == "downlink":
-        through = _times(rows, analog)
-        return _times(through, design.digital @ design.digital.mH + design.probe_covariance) @ through.mH
-    through = _times(rows, analog.conj())
-    if _has_subarrays(analog):
-        return (through / abs2(analog).sum(1).clamp(min=1e-300)[:, None, None]) @ through.mH
-    return through @ _times(rows, torch.linalg.pinv(analog.nan_to_num(0), rtol=1e-12).mT).mH
-
-
-def other_gram(scenario: Scenario, design: Design, rows: Tensor) -> Tensor:
-    """The same on the other side, which sends the uplink's probe and hears all of the downlink's echo."""
-    return (rows if scenario.link == "downlink" else _times(rows, design.probe_covariance)) @ rows.mH
-
-
-def transmit_power(draws: Draws, design: Design) -> Tensor:
-    """The power (B,) that the base station radiates, in watts: tr(F(WWᴴ + R_d)Fᴴ) or tr R_u."""
-    analog, probe = design.analog, design.probe_covariance
-    if draws.scenario.link == "uplink":
-        return diagonal(probe).sum(-1)
-    if _has_subarrays(analog):
-        return (abs2(analog).sum(1) * (diagonal(probe) + abs2(design.digital).sum(-1))).sum(-1)
-    return abs2(analog @ design.digital).sum((1, 2)) + (analog @ probe * analog.conj()).real.sum((1, 2))
-
-
-def snr_factor(scenario: Scenario, distance: Tensor) -> Tensor:
-    """2·|β_s|²·T/σ²."""
-    return 2 * scenario.snapshots * echo_gain(scenario, distance) / scenario.noise_power
-
-
-def product_terms(targets: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The product rule for rows that come in threes: a response, and its two derivatives.
-
-    An echo and its derivatives are sums of five products of a main row and another row. Returns the index (5n,)
-    of each, and the matrix (3n, 5n) that adds the products up.
-    """
-    first = 3 * torch.arange(targets, device=like.device)[:, None]
-    main, other = ((first + first.new_tensor(rows)).flatten() for rows in ((0, 1, 2, 0, 0), (0, 0, 0, 1, 2)))
-    adds = like.new_tensor([[1, 0, 0, 0, 0], [0, 1, 0, 1, 0], [0, 0, 1, 0, 1]])
-    return main, other, torch.block_diag(*[adds] * targets)
-
-
-def product_gram(main: Tensor, other: Tensor) -> Tensor:
-    """Inner products (..., 3n, 3n) of the targets' echoes and their derivatives, from those on each side."""
-    by_main, by_other, adds = product_terms(main.shape[-1] // 3, main)
-    return adds @ (main[..., by_main[:, None], by_main] * other[..., by_other[:, None], by_other]) @ adds.mT
-
-
-def unknowns(reflection: Tensor) -> Tensor:
-    """The echo's derivatives (B, 4n, 3n) in terms of the rows of ``product_gram``, at the β_s (B, n).
-
-    They are by θ₁, r₁, θ₂, r₂, …, and then by Re β₁, Im β₁, …
-    """
-    each = identity(reflection)
-    by_place = (
-        torch.kron(each, each.new_tensor([[0, 1, 0], [0, 0, 1]])) * reflection.repeat_interleave(2, -1)[..., None]
-    )
-    by_gain = torch.kron(each, each.new_tensor([[1, 0, 0], [1j, 0, 0]]))
-    return torch.cat([by_place, by_gain.expand_as(by_place)], -2)
-
-
-def fisher_matrix(draws: Draws, design: Design, reflection: Tensor) -> Tensor:
-    """The paper's J (B, 4n, 4n), in the order of ``unknowns``, at the complex β_s (B,) or (B, n)."""
-    scenario = draws.scenario
-    main, other = (rows.flatten(1, 2)[:, None] for rows in plain_rows(scenario, *draws.targets))
-    gram = product_gram(main_gram(scenario, design, main), other_gram(scenario, design, other))[:, 0]
-    jacobian = unknowns(reflection.view(len(gram), -1))
-    return 2 * scenario.snapshots / scenario.noise_power * (jacobian @ gram @ jacobian.mH).real
-
-
-def schur(gram: Tensor) -> Tensor:
-    """Real part of the Schur complement of entry (0, 0): what the unknown β_s leaves of the information."""
-    return (gram[..., 1:, 1:] - gram[..., 1:, :1] * gram[..., :1, 1:] / gram[..., :1, :1].real).real
-
-
-def _where(keep: Tensor, matrices: Tensor, otherwise: Tensor | float) -> Tensor:
-    return torch.where(keep[..., None, None], matrices, otherwise)
-
-
-def _grams(draws: Draws, design: Design, main: Tensor, other: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Both sides' Gram matrices, whether they are finite, whether all targets are lit, and the main side's scale."""
-    scenario, power = draws.scenario, transmit_power(draws, design).detach()[:, None]
-    scale, other_scale = (power, 1.0) if scenario.link == "downlink" else (torch.ones_like(power), power[..., None])
-    antennas = other.shape[-1]
-    main, other = torch.broadcast_tensors(main_gram(scenario, design, main), other_gram(scenario, design, other))
-    known = (main + other).sum((-2, -1)).isfinite()
-    lit = (diagonal(main)[..., ::3] > ROUNDING * scale[..., None]) & (
-        diagonal(other)[..., ::3] > ROUNDING * antennas * other_scale
-    )
-    lit = known & lit.all(-1)
-    return _where(lit, main, identity(main)), _where(lit, other, identity(other)), known, lit, scale
+    inverse, pivots = small.inverse(gram[:targets, :targets])
+    along = small.product(inverse, gram[:targets, targets:])
+    return (gram[targets:, targets:] - small.product(gram[targets:, :targets], along)).real, along, inverse, pivots
 
 
 def _sends_one_beam(scenario: Scenario) -> bool:
     """One snapshot is one beam, whatever the design's covariance, and the assisting array alone tells no range."""
-    return scenario.snapshots == 1 and (scenario.link, scenario.echo_receiver) == ("downlink", "assist")
+    return scenario.snapshots == scenario.subcarriers == 1 and scenario.hears_far_field
 
 
-def single_crb(draws: Draws, design: Design, rows: TargetRows, distance: Tensor) -> tuple[Tensor, Tensor]:
-    """The CRB (B, S, 2, 2) of one target at each position (B or 1, S), and an index into REASONS."""
-    main, other, known, lit, scale = _grams(draws, design, rows.main, rows.other)
-    by_other = main[..., :1, :1].real * schur(other)
-    information = other[..., :1, :1].real * schur(main) + by_other
-    first, mixed, _, second = information.flatten(-2).unbind(-1)
-    determinant = first * second - mixed**2
+def bound_at(scenario: Scenario, design: Design, rows: TargetRows, coherent: bool = True) -> tuple[Tensor, Tensor]:
+    """The CRB (B, S, nU, nU), infinite where the states cannot be identified, and an index into REASONS.
+
+    Unless the band is ``coherent``, each subcarrier has a β_s of its own, so that the delay tells nothing.
+    """
+    link, targets = link_of(scenario), scenario.targets
+    power = link.power(design).detach().mean(1).clamp(min=1e-300)
+    sender, receiver = link.roles(link.main_gram(design, rows.main), link.other_gram(design, rows.other))
+    sides = link.roles(sender / power.view(-1, 1, 1, 1, 1, 1), receiver)
     with torch.no_grad():
-        leverage = abs2(main[..., 0, :]).sum(-1) / diagonal(main)[..., 0] ** 2
-        noise = diagonal(other)[..., 0] * scale * leverage + diagonal(by_other).sum(-1)
-        least = (first + second) / 2 - torch.hypot((first - second) / 2, mixed)
-        resolved = lit & (least > ROUNDING * noise) & (not _sends_one_beam(draws.scenario))
-    adjugate = torch.stack([second, -mixed, -mixed, first], -1).unflatten(-1, (2, 2))
-    size = torch.where(resolved, determinant, 1.0) * snr_factor(draws.scenario, distance)
-    bound = rows.unmix @ adjugate @ rows.unmix.mT / size[..., None, None]
-    bound = _where(known, _where(resolved, (bound + bound.mT) / 2, math.inf), math.nan)
-    return bound, MISSING - known.long() - lit.long() - resolved.long()
-
-
-def _joint_crb(draws: Draws, design: Design, rows: TargetRows) -> tuple[Tensor, Tensor]:
-    scenario, places = draws.scenario, 2 * draws.scenario.targets
-    main, other, known, lit, _ = _grams(
-        draws, design, rows.main.flatten(1, 2)[:, None], rows.other.flatten(1, 2)[:, None]
-    )
-    known, lit, jacobian = known[:, 0], lit[:, 0], unknowns(torch.sgn(reflections(scenario, draws.distance)))
-    information = (jacobian @ product_gram(main, other)[:, 0] @ jacobian.mH).real
+        known = (sides[0].sum((1, 2, 4, 5)) + sides[1].sum((1, 2, 4, 5))).isfinite()
+        main, other = (diagonal(side)[..., :targets].sum(2).mean(1) > ROUNDING for side in sides)
+        lit = known & (main & other).all(-1)
+    main, other = (small.front(side.where(lit[:, None, None, :, None, None], identity(side))) for side in sides)
+    gram = product_rule(main, other, targets).sum(4)
+    information, along, _, pivots = eliminate_gains(gram.mean(3, keepdim=True) if coherent else gram, targets)
+    information = information.mean(3)
     with torch.no_grad():
-        levels = torch.linalg.eigvalsh(information)
-        resolved = lit & (levels[:, 0] > ROUNDING * levels[:, -1]) & (not _sends_one_beam(scenario))
-    inverse = torch.linalg.inv(_where(resolved, information, identity(information)))[:, :places, :places]
-    unmix = block_diagonal(rows.unmix * snr_factor(scenario, draws.distance).rsqrt()[..., None, None])
-    bound = unmix @ inverse @ unmix.mT
-    bound = _where(known, _where(resolved, (bound + bound.mT) / 2, math.inf), math.nan)
+        inverse, levels = small.inverse(information)
+        noise = abs2(along).sum(0).mean(2) + 1 + abs2(rows.other[..., targets:, :]).sum(-1).mean((1, 2)).movedim(-1, 0)
+        doubt = (inverse.diagonal().movedim(-1, 0) * noise).sum(0)
+        apart = (pivots > ROUNDING * pivots.amax(0)).all(0).all(1)
+        resolved = lit & apart & (levels > 0).all(0) & (doubt < 1 / ROUNDING) & (rows.untold == 0)
+        resolved &= not _sends_one_beam(scenario)
+    if information.requires_grad:
+        inverse = small.inverse(information.where(resolved, identity(small.back(information))[..., None, None]))[0]
+    unmix = small.front(rows.scaled_unmix())
+    bound = small.back(small.product(small.product(unmix, inverse), unmix.transpose(0, 1))) / power.view(-1, 1, 1, 1)
+    bound = ((bound + bound.mT) / 2).where(resolved[..., None, None], math.inf).where(known[..., None, None], math.nan)
+    cause = ONE_BEAM if scenario.dimensions == 2 else FEW_BEAMS
+    cause = MERGED if targets > 1 and not _sends_one_beam(scenario) else cause
     return bound, torch.where(
-        lit, (ONE_BEAM if _sends_one_beam(scenario) else MERGED) * ~resolved, torch.where(known, DARK, MISSING)
+        known, torch.where(rows.untold > 0, rows.untold, torch.where(lit, cause * ~resolved, DARK)), MISSING
     )
 
 
-def block_diagonal(blocks: Tensor) -> Tensor:
-    """(B, 2n, 2n) from (B, n, 2, 2)."""
-    return torch.diag_embed(blocks.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
-
-
-def crb_and_reason(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
-    """The CRB (B, 2n, 2n) of θ₁, r₁, θ₂, …, infinite where they cannot be identified, and an index into REASONS."""
-    angle, distance = draws.targets
-    rows = TargetRows.at(draws.scenario, angle, distance)
-    if draws.scenario.targets > 1:
-        return _joint_crb(draws, design, rows)
-    bound, reason = single_crb(draws, design, rows, distance)
+def crb_and_reason(draws: Draws, design: Design, coherent: bool = True) -> tuple[Tensor, Tensor]:
+    """``bound_at`` the draws' own targets: (B, nU, nU) of θ₁, r₁, …, θ₂, …, and (B,)."""
+    states = draws.states
+    shared = not states.requires_grad and bool((states == states[:1]).all())
+    bound, reason = bound_at(draws.scenario, design, TargetRows.of(draws[:1] if shared else draws), coherent)
     return bound[:, 0], reason[:, 0]

@@ -1,23 +1,26 @@
 """The check that every design must pass: its CRB, SINRs, power and structure under the full model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, chunks, diagonal, identity, select
-from ispac.physics import region
-from ispac.physics.arrays import analog_matrix, analog_phases, assist_response, main_response, nearest_on_grid
+from ispac.batch import Batch, abs2, chunks, diagonal, identity, select, times
+from ispac.physics import quadrature
+from ispac.physics.arrays import analog_matrix, analog_phases, nearest_on_grid
 from ispac.physics.channels import reflections
-from ispac.physics.fisher import REASONS, TargetRows, crb_and_reason, main_gram, other_gram, single_crb, transmit_power
-from ispac.physics.system import Design, Draws, objective_of
+from ispac.physics.echo import responses, snapshot_times
+from ispac.physics.fisher import REASONS, TargetRows, bound_at, crb_and_reason
+from ispac.physics.links import link_of
+from ispac.physics.quadrature import Nodes
+from ispac.physics.system import Design, Draws, banded, objective_of
 from ispac.scenario import Scenario
 
 TOLERANCE = 1e-6
-REGION_TOLERANCE = 1e-2  # of an uplink SINR, for designs that were made on a grid of positions
+REGION_TOLERANCE = 1e-2  # of an uplink SINR, for designs that were made on a grid of positions or times
 STRUCTURE = "unit-modulus block structure"
 CONSTRAINTS = ("sinr", "power", "target share", STRUCTURE, "probe covariance ⪰ 0", "phase grid", "CRB cap")
 WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
@@ -28,15 +31,15 @@ class Score(Batch):
     """What the model says of each design. With a region, `crb` and `sinr` are those at its centre.
 
     Attributes:
-        crb: (B, 2n, 2n) of θ₁, r₁, θ₂, …, in rad² and m².
+        crb: (B, nU, nU) of each target's U unknowns in turn: θ, r, and then any φ and velocity. Units are SI.
         objective: (B,) summed over the targets, or averaged over the region.
-        sinr: (B, K) linear.
-        sum_rate (Tensor): (B,) in bit/s/Hz, from `worst_sinr`.
+        sinr: (B, K) linear, or (B, M, K) in a band. With a moving target it is the least in the block.
+        sum_rate (Tensor): (B,) in bit/s/Hz, from `worst_sinr`. This and the next two are means over a band.
         power: (B,) in watts.
         target_share: (B,), or (B, n) for several targets.
-        mean_rcrb: (B, 2) the root CRB of the angle and of the range, averaged over the region or the targets.
-        worst_rcrb: (B, 2) the largest of those.
-        worst_sinr: (B, K) the least over the region.
+        mean_rcrb: (B, U) the root CRB of each unknown, averaged over the region or the targets.
+        worst_rcrb: (B, U) the largest of those.
+        worst_sinr: As `sinr`, the least over the region.
         feasible (Tensor): (B,) whether every constraint holds.
         unmet (list[list[str]]): For each draw, the constraints that fail.
         unidentifiable (list[str]): For each draw, why its bound is infinite, or an empty string.
@@ -63,9 +66,14 @@ class Score(Batch):
         return self._met.all(-1)
 
     @property
+    def rates(self) -> Tensor:
+        """(B, K) in bit/s/Hz: each user's least in the region, averaged over the band."""
+        rates = (1 + self.worst_sinr).log2()
+        return rates.mean(1) if rates.ndim == 3 else rates
+
+    @property
     def sum_rate(self) -> Tensor:
-        """(B,) in bit/s/Hz. With a region, each user's rate is its least."""
-        return (1 + self.worst_sinr).log2().sum(-1).where(~self.power.isnan(), math.nan)
+        return self.rates.sum(-1).where(~self.power.isnan(), math.nan)
 
     @property
     def unmet(self) -> list[list[str]]:
@@ -79,61 +87,58 @@ class Score(Batch):
         return [REASONS[index] for index in self.reason.tolist()]
 
 
-def target_share(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
-    """aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P) at positions (B or 1, S): 1 for a full beam on the target."""
-    if scenario.link == "downlink":
-        rows = main_response(scenario, angle, distance, scenario.target_wavefront)
-        sent = main_gram(scenario, design, rows[:, :, None])
-    else:
-        rows = assist_response(scenario, angle)
-        sent = other_gram(scenario, design, rows[:, :, None])
-    return sent[..., 0, 0].real / (rows.shape[-1] * scenario.bs_power)
+def _share(scenario: Scenario, design: Design, rows: TargetRows) -> Tensor:
+    """aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P), of shape (B, S, n): 1 for a full beam on the target all the time."""
+    link, (main, other) = (
+        link_of(scenario),
+        (side[..., : scenario.targets, None, :] for side in (rows.main, rows.other)),
+    )
+    weights = abs2(main).sum((-2, -1))  # of the times, which only the main side has
+    gram, side = link.roles((link.main_gram, main), (link.other_gram, other * weights.sqrt()[..., None, None]))[0]
+    return gram(design, side)[..., 0, 0].real.sum(2).mean(1) / scenario.bs_power
 
 
-def _heard_echo(scenario: Scenario, design: Design, angle: Tensor, distance: Tensor) -> Tensor:
-    """The uplink echo's power (B, S, K) behind each combiner, with the targets at (B or 1, S, n)."""
-    a = main_response(scenario, angle, distance, scenario.target_wavefront) * reflections(scenario, distance)[..., None]
-    heard = (a.flatten(1, 2) @ (design.analog @ design.digital).conj()).unflatten(1, a.shape[1:3])
-    sent = other_gram(scenario, design, assist_response(scenario, angle))
-    return ((sent[..., None] * heard[:, :, None].conj()).sum(-2) * heard).real.sum(-2)
+def _heard_echo(scenario: Scenario, design: Design, moments: Tensor, states: Tensor) -> Tensor:
+    """The uplink echo's power (B, S, M·K) behind each combiner, at the loudest moment, for states (B or 1, S, n, U)."""
+    combiners, found = times(banded(design.digital).mH, design.analog.mH).mT, []
+    width = max(scenario.main_antennas * len(states), len(design) * max(scenario.users, scenario.assist_antennas))
+    room = max(1, WORKING_VALUES // (scenario.subcarriers * scenario.targets * width))
+    for part in states.split(max(1, room // len(moments)), 1):
+        powers = []
+        for some in moments.split(room):
+            a, b = responses(scenario, part, some)
+            heard = times(a, combiners) * reflections(scenario, part[..., 1])[:, None, None, ..., None]
+            sent = link_of(scenario).other_gram(design, b)
+            powers.append(((sent[..., None] * heard[..., None, :, :].conj()).sum(-2) * heard).real.sum(-2).amax(2))
+        found.append(torch.stack(powers).amax(0))
+    return torch.cat(found, 2).transpose(1, 2).flatten(2)
 
 
 def loudest_echo(draws: Draws, design: Design) -> Tensor:
-    """The most of that power (B, K), wherever in its region the target is."""
-    scenario = draws.scenario
-    if not (draws.spread.any() and scenario.users):
-        return _heard_echo(scenario, design, *(values[:, None] for values in draws.targets))[:, 0]
-
-    def heard(some: slice, angle: Tensor, distance: Tensor) -> Tensor:
-        return _heard_echo(scenario, design[some], angle[..., None], distance[..., None])
-
-    nodes = region.Nodes.of(draws, region.WATCH, region.lobatto)
-    width = max(scenario.users, scenario.assist_antennas, scenario.main_antennas * (len(nodes.angle) > 1))
-    parts = chunks(len(draws), max(1, WORKING_VALUES // (len(nodes.weight) * width)))
-    return torch.cat([nodes.of_draws(some).highest(partial(heard, some)) for some in parts])
+    """The most of that power (B, M, K) during the block, wherever in its region the target is."""
+    scenario, nodes = draws.scenario, Nodes.of(draws, quadrature.WATCH, quadrature.lobatto)
+    moments = (
+        quadrature.moments(draws, quadrature.WATCH) if draws.spread.any() else snapshot_times(scenario, nodes.weight)
+    )
+    count = max(len(draws), len(design))
+    parts = chunks(count, max(1, WORKING_VALUES // (len(nodes.weight) * scenario.subcarriers * scenario.users)))
+    heard = (partial(_heard_echo, scenario, design[some] if len(design) > 1 else design, moments) for some in parts)
+    loudest = [nodes.of_draws(some).highest(each) for some, each in zip(parts, heard, strict=True)]
+    return torch.cat(
+        [each.expand(some.stop - some.start, -1) for some, each in zip(parts, loudest, strict=True)]
+    ).unflatten(1, (scenario.subcarriers, -1))
 
 
 def link_budget(draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
-    """Each user's signal (B, K), and all that disturbs it apart from an echo.
-
-    A downlink user receives hᵀx, and the uplink combines with wᴴFᴴ.
-    """
-    scenario = draws.scenario
-    if scenario.link == "downlink":
-        through = draws.channels @ design.analog
-        gains = abs2(through @ design.digital)
-        rest = (through @ design.probe_covariance * through.conj()).sum(-1).real + scenario.noise_power
-    else:
-        combiners = (design.analog @ design.digital).mH
-        gains = scenario.user_power * abs2(combiners @ draws.channels.mT)
-        rest = scenario.noise_power * abs2(combiners).sum(-1)
+    """Each user's signal (B, M, K), and all that disturbs it apart from an echo."""
+    gains, rest = link_of(draws.scenario).gains(draws, design)
     return diagonal(gains), (gains * (1 - identity(gains))).sum(-1) + rest
 
 
 def sinr(draws: Draws, design: Design) -> Tensor:
-    """Linear SINRs (B, K). With a region, the least wherever the target is."""
+    """Linear SINRs (B, M, K): the least, wherever and whenever the target is."""
     signal, disturbance = link_budget(draws, design)
-    if draws.scenario.hears_echo:
+    if draws.scenario.hears_echo and draws.scenario.users:
         disturbance = disturbance + loudest_echo(draws, design)
     return signal / torch.where(disturbance == 0, 1.0, disturbance)
 
@@ -144,77 +149,75 @@ def _well_formed(draws: Draws, design: Design) -> list[Tensor]:
     phases = analog_phases(design.analog, scenario)
     ideal = analog_matrix(phases, scenario.rf_chains)
     modular = (design.analog - ideal).abs().amax((1, 2)) <= TOLERANCE * ideal.abs().amax((1, 2))
-    probe = design.probe_covariance / scenario.bs_power
-    hermitian = abs2(probe - probe.mH).amax((1, 2)) <= TOLERANCE**2
-    semidefinite = torch.linalg.cholesky_ex(probe + TOLERANCE * identity(probe)).info == 0
+    probe = banded(design.probe_covariance) / scenario.bs_power
+    hermitian = abs2(probe - probe.mH).amax((1, 2, 3)) <= TOLERANCE**2
+    semidefinite = (torch.linalg.cholesky_ex(probe + TOLERANCE * identity(probe)).info == 0).all(1)
     off_grid = (phases - nearest_on_grid(phases, scenario.phase_bits)).abs().flatten(1) > TOLERANCE
     return [modular, hermitian & semidefinite, ~off_grid.any(-1)]
 
 
-def _at_nodes(draws: Draws, design: Design) -> Iterator[tuple[slice, region.Nodes, Tensor, Tensor]]:
-    """For parts of the batch: the region's nodes, and ``single_crb`` at them."""
-    scenario, every, rows = draws.scenario, region.Nodes.of(draws, region.SCORE, region.lobatto), None
-    width = max(scenario.rf_chains, scenario.assist_antennas, scenario.main_antennas * (len(every.angle) > 1))
-    for some in chunks(len(draws), max(1, WORKING_VALUES // (3 * len(every.weight) * width))):
-        nodes = every.of_draws(some)
-        rows = rows if rows and nodes is every else TargetRows.at(scenario, nodes.angle, nodes.distance)
-        yield some, nodes, *single_crb(draws[some], design[some], rows, nodes.distance)
+def _at_nodes(draws: Draws, design: Design) -> Iterator[tuple[Nodes, Tensor, Tensor, Tensor]]:
+    """For parts of the batch: the nodes, and at each the CRB, an index into REASONS and the targets' shares."""
+    scenario, every = draws.scenario, Nodes.of(draws, quadrature.SCORE, quadrature.lobatto)
+    block, (shared, _, targets, size) = quadrature.block(draws, quadrature.SCORE), every.states.shape
+    room = max(1, WORKING_VALUES // (scenario.subcarriers * len(block[0]) * targets * (1 + size)))
+    antennas = scenario.main_antennas + scenario.other_antennas
+    for group in chunks(len(draws), len(draws) if shared == 1 else max(1, room // (antennas * len(every.weight)))):
+        nodes, designs, found = every.of_draws(group), design[group], []
+        for states in nodes.states.split(max(1, room // antennas), 1):
+            rows = TargetRows.at(scenario, states, block)
+            width = states.shape[1] * max(scenario.rf_chains, scenario.assist_antennas, targets * (1 + size))
+            parts = (
+                designs[some] for some in chunks(len(designs), max(1, room // width) if shared == 1 else len(designs))
+            )
+            found.append(
+                _joined([(*bound_at(scenario, part, rows), _share(scenario, part, rows)) for part in parts], 0)
+            )
+        bounds, reasons, shares = _joined(found, 1)
+        yield nodes, bounds, reasons, shares
+
+
+def _joined(parts: Iterable[Sequence[Tensor]], axis: int) -> list[Tensor]:
+    return [torch.cat(values, axis) for values in zip(*parts, strict=True)]
 
 
 def mean_crb(draws: Draws, design: Design) -> Tensor:
-    """(B, 2, 2), over the region."""
-    return torch.cat(
-        [(bounds * nodes.weight[:, None, None]).sum(1) for _, nodes, bounds, _ in _at_nodes(draws, design)]
-    )
+    """Over the region."""
+    return torch.cat([(bounds * nodes.weight[:, None, None]).sum(1) for nodes, bounds, *_ in _at_nodes(draws, design)])
 
 
-def _over_region(draws: Draws, design: Design) -> list[Tensor]:
-    """The mean objective, share and root CRBs; the worst root CRBs and reason."""
-    scenario, parts = draws.scenario, []
-    for some, nodes, bounds, reasons in _at_nodes(draws, design):
-        roots = diagonal(bounds).sqrt()
-        parts.append(
-            [
-                objective_of(scenario, diagonal(bounds), nodes.distance) @ nodes.weight,
-                target_share(scenario, design[some], nodes.angle, nodes.distance) @ nodes.weight,
-                (roots * nodes.weight[:, None]).sum(1),
-                roots.amax(1),
-                reasons.amax(1),
-            ]
-        )
-    return [torch.cat(values) for values in zip(*parts, strict=True)]
-
-
-def _sensed(draws: Draws, design: Design, crb: Tensor, reason: Tensor) -> list[Tensor]:
-    """As ``_over_region``, also for targets at known positions."""
-    if draws.spread.any():
-        return _over_region(draws, design)
-    (angle, distance), variances = draws.targets, diagonal(crb).unflatten(-1, (-1, 2))
-    objective = objective_of(draws.scenario, variances, distance).sum(-1)
-    share = target_share(draws.scenario, design, angle, distance).view_as(draws.angle)
-    return [objective, share, variances.sqrt().mean(1), variances.sqrt().amax(1), reason]
+def _sensed(draws: Draws, design: Design) -> list[Tensor]:
+    """The mean objective, shares and root CRBs; the worst root CRBs and reason; and the CRB at the first node."""
+    parts = []
+    for nodes, bounds, reasons, shares in _at_nodes(draws, design):
+        variances, weight = diagonal(bounds).unflatten(-1, nodes.states.shape[2:]), nodes.weight[:, None]
+        objective, roots = objective_of(draws.scenario, variances, nodes.states), variances.sqrt()
+        means = (objective * weight).sum((1, 2)), (shares * weight).sum(1), (roots.mean(2) * weight).sum(1)
+        parts.append([*means, roots.amax((1, 2)), reasons.amax(1), bounds[:, 0]])
+    return _joined(parts, 0)
 
 
 def sensing_need(draws: Draws, design: Design) -> Tensor:
     """(B,): by what factor the design's power on the target must grow to meet the cap and the share just so."""
-    scenario, (objective, share, *_) = draws.scenario, _sensed(draws, design, *crb_and_reason(draws, design))
-    by_share = scenario.min_target_share / share.view(len(draws), -1).amin(-1).clamp(min=1e-300)
+    scenario, (objective, share, *_) = draws.scenario, _sensed(draws, design)
+    by_share = scenario.min_target_share / share.amin(-1).clamp(min=1e-300)
     return torch.maximum(by_share, objective / scenario.cap) if scenario.cap else by_share
 
 
 def score_design(draws: Draws, design: Design) -> Score:
-    scenario, (crb, reason) = draws.scenario, crb_and_reason(draws, design)
-    objective, share, mean, worst, reason = _sensed(draws, design, crb, reason)
-    least, power = sinr(draws, design), transmit_power(draws, design)
-    sinrs = sinr(replace(draws, spread=0 * draws.spread), design) if draws.spread.any() else least
+    scenario, (objective, share, mean, worst, reason, crb) = draws.scenario, _sensed(draws, design)
+    sinrs = least = sinr(draws, design)
+    power = link_of(scenario).power(design)
+    if draws.spread.any():
+        sinrs, crb = sinr(replace(draws, spread=0 * draws.spread), design), crb_and_reason(draws, design)[0]
     with torch.no_grad():
-        lit = share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12
-        slack = REGION_TOLERANCE if scenario.hears_echo and draws.spread.any() else TOLERANCE
+        slack = REGION_TOLERANCE if scenario.hears_echo and (scenario.moves or draws.spread.any()) else TOLERANCE
         met = [
-            (torch.minimum(sinrs, least) >= draws.min_sinr * (1 - slack)).all(-1),
-            power <= scenario.bs_power * (1 + TOLERANCE),
-            lit.all(-1) if lit.ndim > 1 else lit,
+            (torch.minimum(sinrs, least) >= draws.min_sinr[:, None] * (1 - slack)).all((1, 2)),
+            (power <= scenario.bs_power * (1 + TOLERANCE)).all(1),
+            (share >= scenario.min_target_share * (1 - TOLERANCE) - 1e-12).all(1),
             *_well_formed(draws, design),
-            objective <= scenario.cap * (1 + TOLERANCE) if scenario.cap else torch.ones_like(power, dtype=torch.bool),
+            objective <= scenario.cap * (1 + TOLERANCE) if scenario.cap else torch.ones_like(reason, dtype=torch.bool),
         ]
-    return Score(crb, objective, sinrs, power, share, mean, worst, least, torch.stack(met, -1), reason)
+    sinrs, share, least = (values.squeeze(1) for values in (sinrs, share, least))
+    return Score(crb, objective, sinrs, power.mean(1), share, mean, worst, least, torch.stack(met, -1), reason)

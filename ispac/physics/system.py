@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,12 +20,14 @@ class Draws(Batch):
 
     Attributes:
         scenario: The system.
-        channels: (B, K, N_a), with path loss. User k receives `channels[:, k] @ x`.
+        channels: (B, K, N_a) with path loss, or (B, M, K, N_a) in a band. User k receives `channels[..., k, :] @ x`.
         angle: (B,) of the target in radians, or (B, n) of several. It may differ from draw to draw.
         distance: The same in metres.
         min_sinr: (B, K) the SINR targets, linear.
-        spread: (B, 2) the half-widths of the region that the target is in, in radians and metres.
-        places: (B, K, 2) the users' angles and ranges, or None if only their channels are known.
+        spread: (B, 2) the half-widths of the region that the target is in, or (B, 3) with an elevation.
+        places: (B, K, 2) the users' angles and ranges, or 3 with elevations. None if only their channels are known.
+        elevation: As `angle`, or None if the elevation is 0 and known.
+        velocity: With a last axis of 2 or 3 in m/s, or None if the target is at rest.
     """
 
     scenario: Scenario
@@ -34,15 +37,19 @@ class Draws(Batch):
     min_sinr: Tensor
     spread: Tensor
     places: Tensor | None = None
+    elevation: Tensor | None = None
+    velocity: Tensor | None = None
 
     def __getitem__(self, rows: Tensor | slice | list[int] | int) -> "Draws":
         return super().__getitem__([rows] if isinstance(rows, int) else rows)
 
     @classmethod
     def drawn(cls, scenario: Scenario, numbers: Sequence[int], seed: int, places: Tensor | None = None) -> "Draws":
-        """Random draws. ``places`` (B, K, 2) fix the users, and leave only their scatterers to chance."""
+        """Random draws. ``places`` (B, K, 2 or 3) fix the users, and leave only their scatterers to chance."""
         paths = draw_paths(scenario, numbers, seed)
         if places is not None:
+            size = max(paths.shape[-1], places.shape[-1])
+            paths, places = (torch.nn.functional.pad(part, (0, size - part.shape[-1])) for part in (paths, places))
             paths[:, :, 0] = places
         return replace(cls.of(scenario, user_channels(scenario, paths)), places=paths[:, :, 0])
 
@@ -55,11 +62,13 @@ class Draws(Batch):
     @classmethod
     def of(cls, scenario: Scenario, channels: Tensor) -> "Draws":
         ones = torch.ones(len(channels), dtype=torch.float64, device=channels.device)
-        min_sinr = 10 ** (ones.new_tensor(scenario.min_sinr_db) / 10) * ones.new_ones(channels.shape[:2])
-        places = ones.new_tensor([(math.radians(angle), distance) for angle, distance in scenario.places])
-        angle, distance = ((ones[:, None] * values).squeeze(1) for values in places.T)
-        spread = ones[:, None] * ones.new_tensor([math.radians(scenario.target_spread_deg), scenario.target_spread_m])
-        return cls(scenario, channels, angle, distance, min_sinr, spread)
+        min_sinr = 10 ** (ones.new_tensor(scenario.min_sinr_db) / 10) * ones.new_ones(len(ones), channels.shape[-2])
+        draws = cls(scenario, channels, ones, ones, min_sinr, ones[:, None] * ones.new_tensor(scenario.spreads))
+        return draws.at(ones[:, None, None] * ones.new_tensor(scenario.states))
+
+    def at(self, states: Tensor) -> "Draws":
+        """With the targets at these ``states``."""
+        return replace(self, **named_parts(self.scenario, states))
 
     def for_sensing(self) -> "Draws":
         """With the CRB as the goal."""
@@ -68,19 +77,31 @@ class Draws(Batch):
     def without_users(self) -> "Draws":
         scenario = self.scenario.replace(users=0, min_sinr_db=0, goal="crb")
         return replace(
-            self, scenario=scenario, channels=self.channels[:, :0], min_sinr=self.min_sinr[:, :0], places=None
+            self, scenario=scenario, channels=self.channels[..., :0, :], min_sinr=self.min_sinr[:, :0], places=None
         )
 
     def scenario_of(self, row: int) -> Scenario:
         """The scenario with this draw's own target and SINR targets."""
         levels = [round(level, 12) for level in (10 * self.min_sinr[row].log10()).tolist()]
-        return self.scenario.replace(
-            target_angle_deg=[round(math.degrees(angle), 13) for angle in self.angle[row].view(-1).tolist()],
-            target_range_m=self.distance[row].tolist(),
-            target_spread_deg=round(math.degrees(self.spread[row, 0]), 13),
-            target_spread_m=float(self.spread[row, 1]),
-            min_sinr_db=levels[0] if len(set(levels)) == 1 else levels or self.scenario.min_sinr_db,
-        )
+        keys: dict[str, Any] = {
+            "target_angle_deg": _degrees(self.angle[row]),
+            "target_range_m": self.distance[row].tolist(),
+            "target_spread_deg": _degrees(self.spread[row])[0],
+            "target_spread_m": float(self.spread[row, 1]),
+            "min_sinr_db": levels[0] if len(set(levels)) == 1 else levels or self.scenario.min_sinr_db,
+        }
+        if self.elevation is not None:
+            keys["target_elevation_deg"] = _degrees(self.elevation[row])
+            keys["target_spread_elevation_deg"] = _degrees(self.spread[row])[2]
+        moving = {} if self.velocity is None else {"target_velocity_mps": self.velocity[row].tolist()}
+        return self.scenario.replace(**keys | moving)
+
+    @property
+    def states(self) -> Tensor:
+        """Each target's unknowns (B, n, U): θ, r, and then any φ and velocity."""
+        place = torch.stack([part for part in (self.angle, self.distance, self.elevation) if part is not None], -1)
+        states = place if self.velocity is None else torch.cat([place, self.velocity], -1)
+        return states if states.ndim == 3 else states[:, None]
 
     @property
     def targets(self) -> tuple[Tensor, Tensor]:
@@ -89,19 +110,51 @@ class Draws(Batch):
         return self.angle.reshape(shape), self.distance.reshape(shape)
 
 
-def objective_weights(scenario: Scenario, distance: Tensor) -> Tensor:
-    """(..., 2): a target at ``distance`` adds weights[0]·CRB_θ + weights[1]·CRB_r to the objective."""
-    ones = torch.ones_like(distance)
-    return torch.stack([distance**2 if scenario.objective == "position" else ones, ones], -1)
+def _degrees(angles: Tensor) -> list[float]:
+    return [round(math.degrees(angle), 13) for angle in angles.view(-1).tolist()]
 
 
-def objective_of(scenario: Scenario, variances: Tensor, distance: Tensor) -> Tensor:
-    return (variances * objective_weights(scenario, distance)).sum(-1)
+def named_parts(scenario: Scenario, states: Tensor) -> dict[str, Any]:
+    """``states`` (B, n, U) as the public fields have them, which for one target leave its axis out."""
+    states, size = states.squeeze(1), scenario.dimensions
+    return {
+        "angle": states[..., 0],
+        "distance": states[..., 1],
+        "elevation": states[..., 2] if size == 3 else None,
+        "velocity": states[..., size:] if scenario.moves else None,
+    }
+
+
+def by_unknown(scenario: Scenario, values: Tensor) -> dict[str, Tensor]:
+    """``values`` (..., U) by each unknown's name and unit in results. The velocity keeps a last axis."""
+    names = ("angle_rad", "range_m", "elevation_rad")[: scenario.dimensions]
+    place = dict(zip(names, values.unbind(-1), strict=False))
+    return place | ({"velocity_mps": values[..., scenario.dimensions :]} if scenario.moves else {})
+
+
+def objective_weights(scenario: Scenario, states: Tensor) -> Tensor:
+    """(..., U): of each unknown's CRB in the objective. A velocity has none."""
+    square = states[..., 1] ** 2
+    level = states[..., 2].cos() ** 2 if scenario.dimensions == 3 else 1
+    weights = torch.stack([square * level, torch.ones_like(square), square], -1)[..., : scenario.dimensions]
+    weights = weights if scenario.objective == "position" else torch.ones_like(weights)
+    return torch.nn.functional.pad(weights, (0, states.shape[-1] - scenario.dimensions))
+
+
+def objective_of(scenario: Scenario, variances: Tensor, states: Tensor) -> Tensor:
+    return (variances * objective_weights(scenario, states))[..., : scenario.dimensions].sum(-1)
+
+
+def banded(matrices: Tensor) -> Tensor:
+    """Channels or digital parts (B, M, ·, ·), also for a single carrier. ``squeeze(1)`` is the inverse."""
+    return matrices if matrices.ndim == 4 else matrices[:, None]
 
 
 @dataclass(frozen=True)
 class Design(Batch):
     """B designs. `score` and `crb` also take NumPy arrays here, and a single design without its first axis.
+
+    In a band, `digital` and `probe_covariance` have the M subcarriers as their second axis.
 
     Attributes:
         analog: F (B, N_a, N_RF), with columns of unit length.
@@ -118,17 +171,18 @@ class Design(Batch):
         """The design whose F has these ``phases`` (B, N_a) in radians, or (B, N_a, N_RF) if it is fully connected."""
         phases = torch.as_tensor(phases)
         phases = phases if phases.dtype == torch.float32 else phases.double()  # torch has no complex bfloat16
-        return cls(analog_matrix(phases, digital.shape[1]), digital, probe_covariance)
+        return cls(analog_matrix(phases, digital.shape[-2]), digital, probe_covariance)
 
 
-def design_shapes(scenario: Scenario) -> dict[str, tuple[int, int]]:
+def design_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
     """The shape of each array of one draw."""
     probe = scenario.rf_chains if scenario.link == "downlink" else scenario.assist_antennas
+    band = (scenario.subcarriers,) * (scenario.subcarriers > 1)
     return {
-        "channels": (scenario.users, scenario.main_antennas),
+        "channels": (*band, scenario.users, scenario.main_antennas),
         "analog": (scenario.main_antennas, scenario.rf_chains),
-        "digital": (scenario.rf_chains, scenario.users),
-        "probe_covariance": (probe, probe),
+        "digital": (*band, scenario.rf_chains, scenario.users),
+        "probe_covariance": (*band, probe, probe),
     }
 
 

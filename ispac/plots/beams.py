@@ -1,165 +1,209 @@
-"""Where a design's beams focus, in angle and in range."""
+"""Where a design's beams focus: in angle and range, and for other systems also in elevation and across the band."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import torch
-from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from ispac.batch import abs2
 from ispac.errors import warn
-from ispac.optimize.analog import combine
-from ispac.physics.arrays import analog_phases, main_response, phasor
-from ispac.physics.signals import covariance_factor
-from ispac.physics.system import Design, Draws
-from ispac.plots.style import Plot, column_figure, plain_log_ticks, rows_of, styled
-from ispac.scenario import Scenario, Wavefront
+from ispac.physics.score import sinr
+from ispac.physics.system import Design, Draws, banded
+from ispac.plots.patterns import FLOOR_DB, TARGET, USER, Canvas, Pattern, in_space, patterns, target_places
+from ispac.plots.style import COLOURS, Plot, column_figure, plain_log_ticks, rows_of, styled
 
 MOST_USERS = 32  # that get a panel of their own
-MOST_PROBES = 64  # beams of a probe that are drawn; the optimisers' probes have a far lower rank
+MOST_FREQUENCIES = 48
 PANELS_A_ROW = 3
-RINGS, COLUMNS, CLOSE_COLUMNS = 48, 360, 72  # of a picture
-SAMPLES_A_LOBE, MOST_SAMPLES = 3, 4  # behind the columns of the whole plane, each of which shows its largest
-CLOSE_LOBES = 4  # to each side, in a close-up
-FLOOR_DB = -20
-_TARGET: dict[str, Any] = {
-    "marker": "*",
-    "markersize": 7,
-    "color": "white",
-    "markeredgecolor": "black",
-    "markeredgewidth": 0.5,
-    "linestyle": "",
-}
-_USER: dict[str, Any] = {
-    "marker": "o",
-    "markersize": 3.5,
-    "color": "#56B4E9",
-    "markeredgecolor": "black",
-    "markeredgewidth": 0.5,
-    "linestyle": "",
-}
-
-Pattern = Callable[[Tensor], Tensor]  # from responses (S, N_a) to amplitudes (S, ·) whose powers add up
+RINGS, LEVELS = 48, 91  # ranges and elevations in a picture
 
 
-def _patterns(draws: Draws, design: Design) -> tuple[Tensor, Pattern]:
-    """Each user's beam as a column that aᵀ multiplies, and the whole design's pattern."""
-    analog, digital, probe = design.analog[0], design.digital[0], design.probe_covariance[0]
-    if draws.scenario.link == "uplink" and draws.scenario.connection == "sub":
-        weights = phasor(-analog_phases(design.analog, draws.scenario))
-        return (analog @ digital).conj(), lambda rows: combine(rows[None], weights, len(digital))[0]
-    if draws.scenario.link == "uplink":
-        return (analog @ digital).conj(), torch.linalg.qr(analog).Q.conj().__rmatmul__
-    # A sketch of the probe's range avoids a large eigenproblem.
-    width = min(len(probe), draws.scenario.users + MOST_PROBES)
-    basis = torch.linalg.qr(
-        probe @ torch.randn(len(probe), width, dtype=probe.dtype, generator=torch.Generator().manual_seed(0))
-    ).Q
-    beams = analog @ torch.cat([digital, basis @ covariance_factor((basis.mH @ probe @ basis)[None])[0]], 1)
-    return analog @ digital, beams.__rmatmul__
-
-
-@dataclass(frozen=True)
-class _Plane:
-    scenario: Scenario
-    ranges: Tensor
-
-    def gains(self, pattern: Pattern, angles: Tensor, wavefront: Wavefront) -> Tensor:
-        """(ranges, angles, beams)."""
-        rings = (main_response(self.scenario, angles, r.expand_as(angles), wavefront) for r in self.ranges)
-        return torch.stack([abs2(pattern(responses)) for responses in rings])
-
-    def whole(self) -> Tensor:
-        """Angles (COLUMNS, samples) from −90° to 90°."""
-        lobes = math.pi * self.scenario.aperture_m / self.scenario.wavelength
-        samples = min(MOST_SAMPLES, math.ceil(SAMPLES_A_LOBE * lobes / COLUMNS))
-        return torch.linspace(-math.pi / 2, math.pi / 2, COLUMNS * samples, dtype=torch.float64).view(COLUMNS, -1)
-
-    def around(self, angle: float, spread: float = 0.0) -> Tensor:
-        reach = CLOSE_LOBES * self.scenario.wavelength / self.scenario.aperture_m
-        low, high = (math.asin(min(1, max(-1, math.sin(angle + side * spread) + side * reach))) for side in (-1, 1))
-        return torch.linspace(low, high, CLOSE_COLUMNS * (1 + bool(spread)), dtype=torch.float64)
-
-    def draw(self, axes: Axes, title: str, angles: Tensor, gain: Tensor, rows: list[dict[str, Any]]) -> QuadMesh:
-        x, y = angles.rad2deg().numpy(), self.ranges.numpy()
-        level = 10 * (gain / gain.max().clamp(min=1e-300)).clamp(min=1e-9).log10().numpy()
-        rows += rows_of(panel=title, angle_deg=x.round(4), range_m=y[:, None].round(4), gain_db=level.round(2))
-        axes.set(title=title, yscale="log", xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-        plain_log_ticks(axes.yaxis, y[0], y[-1])
-        return axes.pcolormesh(
-            x, y, level.clip(min=FLOOR_DB), vmin=FLOOR_DB, vmax=0, cmap="magma", shading="gouraud", rasterized=True
-        )
-
-
-def _plane(draws: Draws) -> _Plane:
+def _ranges(draws: Draws) -> Tensor:
     """From well inside the ranges in which the array can focus, to beyond everybody."""
-    scenario = draws.scenario
-    marked = draws.targets[1][0].tolist() + (
-        list(scenario.user_range_m) if draws.places is None else draws.places[0, :, 1].tolist()
+    scenario, size = draws.scenario, draws.scenario.main_array.size
+    marked = draws.states[0, :, 1].tolist()
+    marked += list(scenario.user_range_m) if draws.places is None else draws.places[0, :, 1].tolist()
+    near = min(min(marked) / 3, max(2 * size, size**2 / scenario.wavelength / 40))
+    return torch.logspace(math.log10(near), math.log10(3 * max(marked)), RINGS, dtype=torch.float64)
+
+
+def _elevations() -> Tensor:
+    return torch.linspace(-math.pi / 2, math.pi / 2, LEVELS, dtype=torch.float64)
+
+
+def _best_matches(canvas: Canvas, beams: Tensor, ranges: Tensor, middle: int) -> Tensor:
+    """The places (K, 3) at which each of the ``beams`` is strongest: first the elevation, and then the rest."""
+    angles, levels = canvas.whole().flatten(), torch.zeros(beams.shape[1], dtype=torch.float64)
+    if canvas.scenario.main_array.extent[2]:
+        gains = canvas.gains(beams.__rmatmul__, middle, angles, ranges[RINGS * 2 // 3], _elevations()[:, None])
+        levels = _elevations()[gains.amax(1).argmax(0)]
+    places = levels[:, None].repeat(1, 3)
+    for level in levels.unique():
+        own = levels == level
+        peaks = canvas.gains(beams[:, own].__rmatmul__, middle, angles, ranges[:, None], level).flatten(0, 1).argmax(0)
+        places[own, 0], places[own, 1] = angles[peaks % len(angles)], ranges[peaks // len(angles)]
+    return places
+
+
+def _summed(pattern: Pattern) -> Pattern:
+    return lambda responses: pattern(responses).norm(dim=-1, keepdim=True) + 0j
+
+
+def _title(draws: Draws) -> str:
+    return "All power sent" if draws.scenario.link == "downlink" else "All that the analog combiner passes"
+
+
+def _in_range(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+    """The plane at the first target's elevation, and close-ups of every target and user at their own."""
+    middle, ranges, targets, angles = (
+        draws.scenario.subcarriers // 2,
+        _ranges(draws),
+        target_places(draws),
+        canvas.whole(),
     )
-    near = min(min(marked) / 3, max(2 * scenario.aperture_m, scenario.aperture_m**2 / scenario.wavelength / 40))
-    return _Plane(scenario, torch.logspace(math.log10(near), math.log10(3 * max(marked)), RINGS, dtype=torch.float64))
+    beams, whole = patterns(draws.scenario, design, middle)
+    shown = [
+        (f"At target {n}" if len(targets) > 1 else "At the target", whole, place, float(draws.spread[0, 0]))
+        for n, place in enumerate(targets, 1)
+    ]
+    shown += [
+        (f"User {k + 1} alone", beams[:, k, None].__rmatmul__, place, 0.0) for k, place in enumerate(users[:MOST_USERS])
+    ]
+    lines, width = math.ceil(len(shown) / PANELS_A_ROW), min(PANELS_A_ROW, len(shown))
+    grid = space.subgridspec(1 + lines, width, height_ratios=[1.2] + [1] * lines)
+    panels, level = [figure.add_subplot(grid[0, :])], float(targets[0, 2])
+    gain = canvas.gains(_summed(whole), middle, angles.flatten(), ranges[:, None], level).view(RINGS, *angles.shape)
+    title = _title(draws) + f", at {math.degrees(level):.3g}° elevation" * bool(level)
+    canvas.draw(panels[0], title, angles.mean(1), gain.amax(-1), range_m=ranges)
+    panels[0].set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylabel="range (m)")
+    for number, (title, pattern, place, spread) in enumerate(shown):
+        panels.append(axes := figure.add_subplot(grid[1 + number // width, number % width]))
+        near = canvas.around(float(place[0]), spread)
+        canvas.draw(
+            axes, title, near, canvas.gains(pattern, middle, near, ranges[:, None], place[2]).sum(-1), range_m=ranges
+        )
+        axes.locator_params(axis="x", nbins=3)
+        axes.tick_params(labelleft=not number % width)
+        axes.set(
+            ylabel="" if number % width else "range (m)", xlabel="angle (°)" if number + width >= len(shown) else ""
+        )
+    for own, axes in enumerate(panels, -1 - len(targets)):
+        axes.set_yscale("log")
+        plain_log_ticks(axes.yaxis, float(ranges[0]), float(ranges[-1]))
+        for marks, look in ((users if own < 0 else users[own, None], USER), (targets, TARGET)):
+            axes.plot(marks[:, 0].rad2deg().numpy(), marks[:, 1].numpy(), **look)
+
+
+def _in_space(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+    """All directions at the first target's range, a close-up of it, and the main array from its widest side."""
+    scenario, middle, targets = draws.scenario, draws.scenario.subcarriers // 2, target_places(draws)
+    grid, whole = space.subgridspec(2, 2, width_ratios=(1, 1.4)), _summed(patterns(scenario, design, middle)[1])
+    (angle, distance, level), (across, _, up), angles = (
+        targets[0].tolist(),
+        in_space(draws.spread)[0].tolist(),
+        canvas.whole(),
+    )
+    views = {
+        f"{_title(draws)}, at {distance:.3g} m": (grid[0, :], angles, _elevations()),
+        "At the target": (
+            grid[1, 0],
+            canvas.around(angle, across)[:, None],
+            canvas.around(level, up, scenario.main_array.extent[2]),
+        ),
+    }
+    for title, (where, columns, levels) in views.items():
+        gain = canvas.gains(whole, middle, columns.flatten(), distance, levels[:, None]).view(-1, *columns.shape)
+        canvas.draw(
+            axes := figure.add_subplot(where), title, columns.mean(1), gain.amax(-1), elevation_deg=levels.rad2deg()
+        )
+        axes.set(xlabel="angle (°)", ylabel="elevation (°)")
+        for marks, look in ((users, USER), (targets, TARGET)):
+            axes.plot(*marks[:, ::2].rad2deg().T.numpy(), **look)
+    points, axes = scenario.main_array.positions, figure.add_subplot(grid[1, 1])
+    upward = 0 if scenario.main_array.extent[0] > scenario.main_array.extent[2] else 2
+    chains = torch.arange(len(points)) * scenario.rf_chains // len(points) * (scenario.connection == "sub")
+    axes.scatter(points[:, 1], points[:, upward], 2, [COLOURS[chain % 2] for chain in chains.tolist()], linewidths=0)
+    axes.set(title="The array" + ", by RF chain" * bool(chains.any()), xlabel="y (m)", ylabel=f"{'xyz'[upward]} (m)")
+    axes.set_aspect("equal", "datalim")
+    canvas.rows += rows_of(panel="The array", **dict(zip(("x_m", "y_m", "z_m"), points.T, strict=True)))
+
+
+def _in_band(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+    """The design, beside one that uses the middle subcarrier's digital part on all, and so squints."""
+    scenario, count, grid = draws.scenario, draws.scenario.subcarriers, space.subgridspec(2, 2)
+    squinting = Design(
+        design.analog, *(part[:, [count // 2] * count] for part in (design.digital, design.probe_covariance))
+    )
+    designs, frequencies = (
+        {"as designed": design, "one digital part": squinting},
+        torch.tensor(scenario.frequencies / 1e9),
+    )
+    axes = figure.add_subplot(grid[0, :])
+    for (name, each), line in zip(designs.items(), ("-", ":"), strict=True):
+        levels = 10 * sinr(replace(draws, spread=0 * draws.spread), each)[0].T.clamp(min=1e-9).log10().numpy()
+        for user, level in enumerate(levels if draws.channels.any() else []):
+            axes.plot(frequencies, level, line, color=COLOURS[user % len(COLOURS)], label=None if user else name)
+            canvas.rows += rows_of(
+                panel=f"SINR, {name}", user=user + 1, frequency_ghz=frequencies.numpy(), sinr_db=level
+            )
+    axes.set(title="Each user's SINR", xlabel="frequency (GHz)", ylabel="SINR (dB)")
+    if axes.lines:
+        axes.legend()
+    # The uplink's digital part shapes only the users' combiners.
+    shown, of_user = range(0, count, math.ceil(count / MOST_FREQUENCIES)), scenario.link == "uplink" and len(users)
+    (angle, distance, level), mark = (
+        (users if of_user else target_places(draws))[0].tolist(),
+        USER if of_user else TARGET,
+    )
+    near = canvas.around(angle, abs(math.tan(angle)) * float(frequencies[-1] / frequencies[0] - 1) / 2 % 1)
+    for column, (name, each) in enumerate(designs.items()):
+        both = (patterns(scenario, each, subcarrier) for subcarrier in shown)
+        chosen = (beams[:, :1].__rmatmul__ if of_user else whole for beams, whole in both)
+        gain = torch.cat(
+            [canvas.gains(p, m, near[None], distance, level).sum(-1) for p, m in zip(chosen, shown, strict=True)]
+        )
+        title = f"{'User 1' if of_user else 'At the target'},\n{name}"
+        canvas.draw(
+            axes := figure.add_subplot(grid[1, column]), title, near, gain, frequency_ghz=frequencies[list(shown)]
+        )
+        axes.set(xlabel="angle (°)", ylabel="" if column else "frequency (GHz)")
+        axes.tick_params(labelleft=not column)
+        axes.plot(math.degrees(angle), scenario.carrier_ghz, **mark)
 
 
 @styled()
 def beam_plot(draws: Draws, design: Design) -> Plot:
-    """The first draw's array gains, without path loss: the whole plane, and close-ups of every target and user.
+    """The first draw's array gains, without path loss. In a band, all but the last rows are the middle subcarrier's.
 
     Users are marked at their places if those are known, and else where their channel matches best.
     """
     draws, design = draws[:1].merge(Tensor.detach).to("cpu"), design[:1].merge(Tensor.detach).to("cpu")
-    scenario, plane, (users, whole) = draws.scenario, _plane(draws), _patterns(draws, design)
-    kind, angles, rows = scenario.target_wavefront, plane.whole(), list[dict[str, Any]]()
-    targets = torch.stack(draws.targets, -1)[0]
-    if draws.places is None:
-        matched = draws.channels[0].mH if draws.channels.any() else users  # a design may come without channels
-        peaks = plane.gains(matched.__rmatmul__, angles.flatten(), kind).flatten(0, 1).argmax(0)
-        places = torch.stack([angles.flatten()[peaks % angles.numel()], plane.ranges[peaks // angles.numel()]], -1)
+    scenario, canvas, middle = draws.scenario, Canvas(draws.scenario), draws.scenario.subcarriers // 2
+    if draws.places is None:  # a design may also come without channels
+        matched = (
+            banded(draws.channels)[0, middle].mH if draws.channels.any() else patterns(scenario, design, middle)[0]
+        )
+        users = _best_matches(canvas, matched, _ranges(draws), middle)
     else:
-        places = draws.places[0]
+        users = in_space(draws.places[0])
     if scenario.users > MOST_USERS:
         warn(f"the beam picture has close-ups of the first {MOST_USERS} of the {scenario.users} users")
-    shown = [
-        (f"At target {n}" if len(targets) > 1 else "At the target", whole, angle, float(draws.spread[0, 0]))
-        for n, angle in enumerate(targets[:, 0].tolist(), 1)
-    ]
-    shown += [
-        (f"User {k + 1} alone", users[:, k, None].__rmatmul__, angle, 0.0)
-        for k, angle in enumerate(places[:MOST_USERS, 0].tolist())
-    ]
-
-    lines, width = math.ceil(len(shown) / PANELS_A_ROW), min(PANELS_A_ROW, len(shown))
-    figure = column_figure(2.3 + 1.25 * lines)
-    grid = figure.add_gridspec(1 + lines, width, height_ratios=[1.2] + [1] * lines)
-    panels = [figure.add_subplot(grid[0, :])]
-    gain = plane.gains(lambda responses: whole(responses).norm(dim=-1, keepdim=True) + 0j, angles.flatten(), kind)
-    title = "All power sent" if scenario.link == "downlink" else "All that the analog combiner passes"
-    mesh = plane.draw(panels[0], title, angles.mean(1), gain.view(RINGS, *angles.shape).amax(-1), rows)
-    panels[0].set(xlim=(-90, 90), xticks=range(-90, 91, 30), ylabel="range (m)")
-    for place, (title, pattern, angle, spread) in enumerate(shown):
-        panels.append(axes := figure.add_subplot(grid[1 + place // width, place % width]))
-        plane.draw(axes, title, near := plane.around(angle, spread), plane.gains(pattern, near, kind).sum(-1), rows)
-        axes.locator_params(axis="x", nbins=3)
-        axes.tick_params(labelleft=not place % width)
-        axes.set(ylabel="" if place % width else "range (m)", xlabel="angle (°)" if place + width >= len(shown) else "")
-    for own, axes in enumerate(panels, -1 - len(targets)):
-        for marks, look in ((places if own < 0 else places[own, None], _USER), (targets, _TARGET)):
-            axes.plot(marks[:, 0].rad2deg().numpy(), marks[:, 1].numpy(), **look)
+    parts = {_in_range: 1.5 + 1.25 * math.ceil((scenario.targets + min(scenario.users, MOST_USERS)) / PANELS_A_ROW)}
+    parts |= {_in_space: 3.2} if scenario.dimensions == 3 or any(scenario.main_array.extent[::2]) else {}
+    parts |= {_in_band: 3.2} if scenario.subcarriers > 1 else {}
+    figure = column_figure(0.8 + sum(parts.values()))
+    grid = figure.add_gridspec(len(parts), height_ratios=list(parts.values()))
+    for number, part in enumerate(parts):
+        part(figure, grid[number], canvas, draws, design, users)
+    assert canvas.mesh is not None
+    label = "array gain below each panel's peak (dB)"
     figure.colorbar(
-        mesh,
-        ax=panels,
-        location="bottom",
-        aspect=35,
-        ticks=range(FLOOR_DB, 1, 5),
-        pad=0.01,
-        label="array gain below each panel's peak (dB)",
+        canvas.mesh, ax=figure.axes, location="bottom", aspect=35, ticks=range(FLOOR_DB, 1, 5), pad=0.01, label=label
     )
     label = "users" if draws.places is not None else "users' strongest paths, or grating lobes"
-    handles = [Line2D([], [], label="target", **_TARGET), Line2D([], [], label=label, **_USER)]
+    handles = [Line2D([], [], label="target", **TARGET), Line2D([], [], label=label, **USER)]
     figure.legend(handles=handles[: 1 + bool(scenario.users)], loc="outside upper center", ncols=2)
-    return Plot(figure, rows)
+    return Plot(figure, canvas.rows)

@@ -9,7 +9,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from ispac.physics.fisher import TargetRows, single_crb
+from ispac.physics import quadrature
+from ispac.physics.fisher import TargetRows, bound_at
 from ispac.physics.system import Design, Draws
 from ispac.plots.style import Plot, column_figure, plain_log_ticks, rows_of, styled
 
@@ -19,8 +20,8 @@ SPAN = 30  # of the colours, from the least root CRB in the region
 
 
 def _axes_of(draws: Draws) -> tuple[Tensor, Tensor]:
-    angle, distance, (across, along) = float(draws.angle), float(draws.distance), draws.spread[0].tolist()
-    across = max(MARGIN * across, 2 * draws.scenario.wavelength / draws.scenario.aperture_m)
+    angle, distance, (across, along) = float(draws.angle), float(draws.distance), draws.spread[0, :2].tolist()
+    across = max(MARGIN * across, 2 * draws.scenario.wavelength / draws.scenario.main_array.size)
     along, edge = max(MARGIN * along, distance / 4), math.radians(89.5)
     spans = (
         (max(angle - across, -edge), min(angle + across, edge)),
@@ -34,16 +35,20 @@ def _axes_of(draws: Draws) -> tuple[Tensor, Tensor]:
 
 @styled()
 def crb_map(draws: Draws, designs: Mapping[str, Design]) -> Plot:
-    """``draws`` is one draw with a region, and each of the ``designs`` is named by its panel's title."""
+    """``draws`` is one draw with a region, and each of the ``designs`` is named by its panel's title.
+
+    The map is at the region's middle elevation.
+    """
     draws, maps, rows = draws.to("cpu"), {name: list[Tensor]() for name in designs}, []
     angles, ranges = _axes_of(draws)
     for distance in ranges:
-        ring = distance.expand(1, len(angles))
-        target = TargetRows.at(draws.scenario, angles[None], ring)
+        ring = draws.states.repeat(len(angles), 1, 1)
+        ring[:, 0, 0], ring[:, 0, 1] = angles, distance
+        target = TargetRows.at(draws.scenario, ring[None], quadrature.block(draws, quadrature.SCORE))
         for name, design in designs.items():
-            maps[name].append(single_crb(draws, design.to("cpu"), target, ring)[0][0, :, 1, 1].sqrt())
+            maps[name].append(bound_at(draws.scenario, design.to("cpu"), target)[0][0, :, 1, 1].sqrt())
     roots = {name: torch.stack(rings).numpy() for name, rings in maps.items()}
-    x, y, (across, along) = angles.rad2deg().numpy(), ranges.numpy(), draws.spread[0].tolist()
+    x, y, (across, along) = angles.rad2deg().numpy(), ranges.numpy(), draws.spread[0, :2].tolist()
     inside = np.abs(y - float(draws.distance)) <= max(along, y[1] - y[0])
     least = min(1e6, *(float(np.nanmin(values[inside])) for values in roots.values()))
     figure, norm = column_figure(2.5), LogNorm(least, SPAN * least)

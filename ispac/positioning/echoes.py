@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import identity
-from ispac.positioning.echo import Echo
+from ispac.physics.system import banded
+from ispac.positioning.echo import RIDGE, Echo
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario
 
@@ -17,21 +18,24 @@ from ispac.scenario import Scenario
 class Echoes:
     """Received echoes, with all that the base station knows of them. They do not hold the true position.
 
+    In a band, `echo` and `waveform` have the subcarriers as their second axis.
+
     Attributes:
         scenario: The system, and where the target is expected.
         echo: (trials, N_b, T) on the downlink, or (trials, N_a, T) if it is monostatic. On the uplink it is
             (trials, N_RF, T), after the users have been cancelled.
-        analog: The uplink's F (1, N_a, N_RF), and None on the downlink.
+        analog: The uplink's F (1 or trials, N_a, N_RF), and None on the downlink.
         waveform (Tensor): What was sent: X (trials, N_a, T) on the downlink, or S (trials, N_b, T) on the uplink.
         sector (tuple[float, float]): The lowest and highest angle to search, in radians.
         ranges (tuple[float, float]): The lowest and highest range to search, in metres.
+        elevations (tuple[float, float] | None): The same for the elevation, if that is unknown.
     """
 
     scenario: Scenario
     echo: Tensor
     analog: Tensor | None
     _search: Region
-    _streams: Tensor  # the waveform, or on the downlink what ``_beams`` (1 or trials, N_a, ·) turn into it
+    _streams: Tensor  # (trials, M, ·, T) the waveform, or what the downlink's ``_beams`` (·, M, N_a, ·) turn into it
     _beams: Tensor | None = None
     _hermitian: bool = False  # the echo is that of aᴴx on the downlink, and of bᴴs on the uplink
 
@@ -47,7 +51,7 @@ class Echoes:
     @cached_property
     def waveform(self) -> Tensor:
         """What was sent: X (trials, N_a, T) at the downlink's antennas, or the uplink's S (trials, N_b, T)."""
-        return self._streams if self._beams is None else self._beams @ self._streams
+        return (self._streams if self._beams is None else self._beams @ self._streams).squeeze(1)
 
     @property
     def sector(self) -> Span:
@@ -59,16 +63,23 @@ class Echoes:
         """The lowest and highest range to search, in metres."""
         return self._search.ranges
 
+    @property
+    def elevations(self) -> Span | None:
+        return self._search.elevations
+
 
 def in_white_noise(echoes: Echoes) -> tuple[Echo, Region]:
-    """As ispac's own estimators take them."""
-    scenario, streams = echoes.scenario, echoes._streams
-    if echoes.analog is not None:  # the conjugate of b is b in reverse, but for a common phase
-        return Echo.uplink(
-            scenario, echoes.analog, echoes.echo, streams.flip(1) if echoes._hermitian else streams
-        ), echoes._search
-    beams = identity(streams.mT)[None] if echoes._beams is None else echoes._beams
-    return Echo(scenario, beams, echoes.echo, streams, echoes._hermitian), echoes._search
+    """As ispac's own estimators take them. An uplink's full F colours the noise, so its chains are whitened."""
+    received, mixing = banded(echoes.echo), echoes._beams
+    if echoes.analog is not None:
+        analog = echoes.analog[:, None]
+        if echoes.scenario.connection == "full":
+            levels, ways = torch.linalg.eigh(analog.mH @ analog)
+            whiten = ways * torch.where(levels > RIDGE * levels[..., -1:], levels.rsqrt(), 0)[..., None, :]
+            analog, received = analog @ whiten, whiten.mH @ received
+        mixing = analog.conj().resolve_conj()
+    mixing = identity(echoes._streams.mT)[None, None] if mixing is None else mixing
+    return Echo(echoes.scenario, mixing, received, echoes._streams, echoes._hermitian), echoes._search
 
 
 def readings(echoes: Echoes) -> dict[str, Echoes]:

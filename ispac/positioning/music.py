@@ -1,76 +1,61 @@
-"""MUSIC over angle and range at once, for a receiver on the main array."""
+"""MUSIC over all coordinates of the position at once. It looks at the receiver alone, and not at what was sent."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, identity
-from ispac.errors import InputError
-from ispac.physics.fisher import plain_rows
+from ispac.batch import abs2, times
 from ispac.positioning.echo import Echo
 from ispac.positioning.peaks import Peak, ascend, on_grid
 from ispac.positioning.search import Region
-from ispac.scenario import Scenario
 
 FINER = 2  # than the likelihood's grid, since nothing but this spectrum tells a peak from its near-aliases
 
 
-def require_near_field_receiver(scenario: Scenario) -> None:
-    if (scenario.link, scenario.echo_receiver) == ("downlink", "assist"):
-        raise InputError(
-            "music-2d needs a receiver that sees the wavefront's curvature, which the assisting array does not; use "
-            'the uplink, echo_receiver = "main", or --estimator joint'
-        )
-    if scenario.link == "uplink" and scenario.rf_chains < scenario.targets + 2:
-        raise InputError(f"music-2d needs at least {scenario.targets + 2} rf_chains here")
-
-
 @dataclass(frozen=True)
 class _Subspace:
-    """The normalised spectrum, as a ``Surface``: the share of a position's response that is in the signal subspace."""
+    """The normalised spectrum, as a ``Surface``: the share of a response that is in the signal subspace."""
 
     echo: Echo
-    signal: Tensor  # (trials, C, n) orthonormal
-    energy: Tensor
+    signal: Tensor  # (trials, M, ·, n) orthonormal
+    energy: Tensor  # ones
 
-    def explained(self, angle: Tensor, distance: Tensor, beside: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def __getitem__(self, trials: Tensor) -> "_Subspace":
+        return _Subspace(self.echo[trials], self.signal[trials], self.energy[trials])
+
+    def explained(self, states: Tensor, beside: Tensor | None = None) -> Tensor:
         """The responses of the targets ``beside`` are first projected out, as in RAP-MUSIC."""
-        model, signal = self.echo.main(angle, distance), self.signal
-        if beside is None:
-            return abs2(model @ signal.conj()).sum(-1) / abs2(model).sum(-1).clamp(min=1e-300)
-        known = torch.linalg.qr(self.echo.main(*beside).mT).Q
-        signal = torch.linalg.svd(signal - known @ (known.mH @ signal), full_matrices=False).U[..., : -known.shape[-1]]
-        whole = abs2(model).sum(-1)
-        return abs2(model @ signal.conj()).sum(-1) / (whole - abs2(model @ known.conj()).sum(-1) + 1e-9 * whole)
+        model, signal = self.echo.sides(states)[1][:, :, 0], self.signal
+        whole = abs2(model).sum(-1).clamp(min=1e-300)
+        if beside is not None:
+            known = torch.linalg.qr(self.echo.sides(beside)[1][:, :, 0].mT).Q
+            signal = torch.linalg.svd(signal - known @ (known.mH @ signal), full_matrices=False).U[
+                ..., : -known.shape[-1]
+            ]
+            whole = (1 + 1e-9) * whole - abs2(model @ known.conj()).sum(-1)
+        return (abs2(times(model, signal.conj())).sum(-1) / whole).mean(1)
 
-    def explained_together(self, angle: Tensor, distance: Tensor) -> Tensor:
-        return self.explained(angle[..., 0], distance[..., 0])
+    def explained_together(self, states: Tensor) -> Tensor:
+        return self.explained(states[:, :, 0])
 
-    def normal_equations(self, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]:
+    def normal_equations(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Gauss-Newton's, for the part of the unit response that is in the noise subspace."""
-        rows = self.echo.through(plain_rows(self.echo.scenario, angle, distance)[0][:, 0])
-        model, slopes = rows[:, :1], rows[:, 1:]
-        rows = torch.cat([model, slopes - slopes @ model.mH * model / abs2(model).sum(-1, keepdim=True)], 1)
+        rows = self.echo.rows(states)[1][:, :, 0]
+        model, slopes = (rows * abs2(rows[:, :, :1]).sum(-1, keepdim=True).rsqrt()).tensor_split([1], 2)
+        rows = torch.cat([model, slopes - slopes @ model.mH * model], 2)
         noise = rows - rows @ self.signal.conj() @ self.signal.mT
-        gram = (noise @ noise.mH).real
+        gram = (noise @ noise.mH).real.mean(1)
         return gram[:, 1:, 1:], -gram[:, 1:, 0]
 
 
-def music_peaks(echo: Echo, region: Region) -> Peak:
-    """One peak for each target, found on a grid and then off it."""
-    if echo.scenario.link == "downlink":
-        echo = replace(echo, mixing=identity(echo.received.mT)[None], hermitian=False)
-    signal = torch.linalg.eigh(echo.received @ echo.received.mH).eigenvectors[..., -echo.scenario.targets :]
-    surface, found = _Subspace(echo, signal, abs2(echo.received).sum((1, 2))), None
-    for _ in range(echo.scenario.targets):
-        angles, distances, values = on_grid(surface, region, found, FINER)
-        best = values.argmax(1, keepdim=True)
-        peak = ascend(surface, region, angles[best], distances[best])
-        found = (
-            (peak.angle, peak.distance)
-            if found is None
-            else (torch.cat([found[0], peak.angle], 1), torch.cat([found[1], peak.distance], 1))
+def music_peaks(echo: Echo, region: Region, targets: int, finer: int = FINER) -> Peak:
+    """One peak for each target at rest, found on a grid and then off it."""
+    signal = torch.linalg.eigh(echo.received @ echo.received.mH).eigenvectors[..., -targets:]
+    surface, found = _Subspace(echo, signal, signal.real.new_ones(len(echo))), list[Peak]()
+    for _ in range(targets):
+        places, values = on_grid(
+            surface, region, torch.cat([peak.states for peak in found], 1) if found else None, finer
         )
-    assert found is not None
-    return Peak(*found, peak.explained)
+        found.append(ascend(surface, region, places[values.argmax(1, keepdim=True)]))
+    return Peak(torch.cat([peak.states for peak in found], 1), found[-1].explained)

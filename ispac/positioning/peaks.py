@@ -1,27 +1,27 @@
-"""Maxima of the likelihood: on a grid in two dimensions, and by Gauss-Newton from there."""
+"""Maxima of a function of states: on a grid of places, and by Gauss-Newton from there."""
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, chunks
-from ispac.positioning.echo import Echo, Likelihood
+from ispac.batch import Batch, diagonal, indices
+from ispac.positioning.echo import Echo
 from ispac.positioning.search import Region, grid_over
 
-SCORING_STEPS = 12  # for each target
-LENGTHS = (0, 1, 0.4, 0.1, 0.02)  # of a Gauss-Newton step, which are all tried
-GRID_POINTS = (3, 2)  # a lobe, in sinθ and in 1/r. An angle makes up for most of an error in the range.
+SCORING_STEPS = 6  # for each unknown
+LENGTHS = (0.4, 0.1, 0.02)  # of a Gauss-Newton step, which are tried where the whole one does not help
+SETTLED = 1e-10  # the promised gain over the unexplained share, at which an ascent ends
+GRID_POINTS = (3, 2, 2)  # a lobe, in sinθ, 1/r and sinφ. An angle makes up for most of an error in the range.
+RING_LOBES = 3  # in range, that one grid of directions serves when the elevation is unknown
 GRID_VALUES = 2**21  # in memory at a time
-RESEEDINGS = 2  # rounds in which each of several targets is searched for again, beside the others
 
 
 @dataclass(frozen=True)
 class Peak(Batch):
-    angle: Tensor  # (trials, n)
-    distance: Tensor
+    states: Tensor  # (trials, n, U)
     explained: Tensor  # (trials,) the share of the echo's energy
 
     def higher(self, other: "Peak") -> "Peak":
@@ -29,7 +29,7 @@ class Peak(Batch):
 
 
 class Surface(Protocol):
-    """A function of positions whose peaks are the estimates. ``Likelihood`` describes the members."""
+    """A function of states whose peaks are the estimates. ``Likelihood`` describes the members."""
 
     @property
     def echo(self) -> Echo: ...
@@ -37,66 +37,65 @@ class Surface(Protocol):
     @property
     def energy(self) -> Tensor: ...
 
-    def explained(self, angle: Tensor, distance: Tensor, beside: tuple[Tensor, Tensor] | None = None) -> Tensor: ...
+    def __getitem__(self, trials: Tensor) -> Self: ...
 
-    def explained_together(self, angle: Tensor, distance: Tensor) -> Tensor: ...
+    def explained(self, states: Tensor, beside: Tensor | None = None) -> Tensor: ...
 
-    def normal_equations(self, angle: Tensor, distance: Tensor) -> tuple[Tensor, Tensor]: ...
+    def explained_together(self, states: Tensor) -> Tensor: ...
 
-
-def on_grid(
-    likelihood: Surface, region: Region, beside: tuple[Tensor, Tensor] | None = None, finer: int = 1
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Angles and ranges (S,) of a coarse grid, and the share (trials, S) that each explains."""
-    lobes, like = region.lobes(likelihood.echo.scenario), likelihood.energy
-    sines = grid_over(region.sines, math.ceil(finer * GRID_POINTS[0] * lobes[0]) + 2, like)
-    nearness = grid_over(region.nearness, math.ceil(finer * GRID_POINTS[1] * lobes[1]) + 2, like)
-    angles, distances = (grid.flatten() for grid in torch.meshgrid(sines.asin(), 1 / nearness, indexing="ij"))
-    parts = chunks(len(angles), max(1, GRID_VALUES // (len(like) * max(likelihood.echo.mixing.shape[1:]))))
-    return (
-        angles,
-        distances,
-        torch.cat([likelihood.explained(angles[None, p], distances[None, p], beside) for p in parts], 1),
-    )
+    def normal_equations(self, states: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
-def ascend(likelihood: Surface, region: Region, angle: Tensor, distance: Tensor) -> Peak:
-    """The local maximum from positions (trials, n). No step lowers the likelihood."""
-    lengths, trial = angle.new_tensor(LENGTHS)[:, None], torch.arange(len(angle), device=angle.device)
-    for _ in range(SCORING_STEPS * angle.shape[1]):
-        step = torch.linalg.solve_ex(*likelihood.normal_equations(angle, distance)).result.nan_to_num(0, 0, 0)[:, None]
-        angles = (angle[:, None] + lengths * step[..., ::2]).clamp(*region.angles)
-        distances = 1 / (1 / distance[:, None] - lengths * step[..., 1::2] / distance[:, None] ** 2).clamp(
-            *region.nearness
-        )
-        value, best = likelihood.explained_together(angles, distances).max(1)
-        angle, distance = angles[trial, best], distances[trial, best]
-        if not (best.bool() & (step[:, 0, 1::2].abs() > 1e-8 * distance).any(-1)).any():
+def explained_in_parts(surface: Surface, states: Tensor, beside: Tensor | None = None) -> Tensor:
+    echo = surface.echo
+    width = len(echo) * max(echo.mixing.shape[2:]) * echo.scenario.subcarriers * len(echo.moments)
+    return torch.cat([surface.explained(part, beside) for part in states.split(max(1, GRID_VALUES // width), 1)], 1)
+
+
+def on_grid(surface: Surface, region: Region, beside: Tensor | None = None, finer: int = 1) -> tuple[Tensor, Tensor]:
+    """The places (S, 2 or 3) of a coarse grid, and the share (trials, S) that each explains.
+
+    With an elevation it has only a few rings of directions, and an ascent then finds the range between them.
+    """
+    lobes, like = region.lobes(surface.echo.scenario), surface.energy
+    counts = [math.ceil(finer * points * count) + 2 for points, count in zip(GRID_POINTS, lobes, strict=False)]
+    axes = [grid_over(region.sines, counts[0], like).asin(), 1 / grid_over(region.nearness, counts[1], like)]
+    if region.elevations:
+        rings = grid_over(region.nearness, 2 * math.ceil(finer * lobes[1] / RING_LOBES) + 1, like)[1::2]
+        low, high = map(math.sin, region.elevations)
+        axes[1:] = 1 / rings, grid_over((low, high), counts[2], like).asin()
+    places = torch.cartesian_prod(*axes)
+    return places, explained_in_parts(surface, places[None], beside)
+
+
+def _stepped(region: Region, states: Tensor, step: Tensor, lengths: Tensor) -> Tensor:
+    """(trials, lengths, n, U). The range moves in 1/r, in which the response changes evenly."""
+    moved, distance = states[:, None] + lengths[:, None, None] * step[:, None], states[:, None, :, 1]
+    moved[..., 1] = 1 / ((2 * distance - moved[..., 1]) / distance**2).clamp(*region.nearness)
+    return region.clamp(moved)
+
+
+def ascend(surface: Surface, region: Region, states: Tensor) -> Peak:
+    """The local maximum from ``states`` (trials, n, U). No step lowers the surface."""
+    peak = Peak(states.clone(), surface.explained_together(states[:, None])[:, 0])
+    rows = torch.arange(len(states), device=states.device)
+    for _ in range(SCORING_STEPS * states[0].numel()):
+        here, (matrix, side) = peak[rows], surface.normal_equations(peak.states[rows])
+        # What the surface does not tell, or what presses against the edge of the search, stays as it is.
+        free = (diagonal(matrix) > 0) & (
+            region.clamp(here.states + side.sign().view_as(here.states) * 1e-9) != here.states
+        ).flatten(1)
+        matrix = matrix.where(free[..., None] & free[:, None], torch.diag_embed((~free).to(matrix.dtype)))
+        step = torch.linalg.solve_ex(matrix, side * free).result.nan_to_num(0, 0, 0)
+        going = (step * side).sum(-1).abs() > SETTLED * (1 - here.explained) * surface.energy
+        moved = _stepped(region, here.states, step := step.view_as(here.states), states.new_ones(1))
+        tried = Peak(moved[:, 0], surface.explained_together(moved)[:, 0])
+        if len(short := indices(going & ~(tried.explained > here.explained))):
+            moved = _stepped(region, here.states[short], step[short], states.new_tensor(LENGTHS))
+            value, best = surface[short].explained_together(moved).max(1)
+            tried = tried.put(short, Peak(moved[torch.arange(len(short), device=short.device), best], value))
+        peak, kept = peak.put(rows, here.higher(tried)), indices(going & (tried.explained > here.explained))
+        if not len(kept):
             break
-    return Peak(angle, distance, value)
-
-
-def add_target(likelihood: Likelihood, region: Region, beside: tuple[Tensor, Tensor] | None = None) -> Peak:
-    """The best position on the grid joins those ``beside`` it, and all climb together."""
-    angles, distances, values = on_grid(likelihood, region, beside)
-    best = values.argmax(1, keepdim=True)
-    if beside is None:
-        return ascend(likelihood, region, angles[best], distances[best])
-    return ascend(
-        likelihood, region, torch.cat([beside[0], angles[best]], 1), torch.cat([beside[1], distances[best]], 1)
-    )
-
-
-def search(likelihood: Likelihood, region: Region, targets: int) -> Peak:
-    """Alternating projection, which copes with coherent echoes: targets are added one by one, and then reseeded."""
-    peak = add_target(likelihood, region)
-    for _ in range(targets - 1):
-        peak = add_target(likelihood, region, (peak.angle, peak.distance))
-    for _ in range(RESEEDINGS * (targets > 1)):
-        before = peak.explained
-        for _ in range(targets):
-            rolled = Peak(peak.angle.roll(-1, 1), peak.distance.roll(-1, 1), peak.explained)
-            peak = rolled.higher(add_target(likelihood, region, (peak.angle[:, 1:], peak.distance[:, 1:])))
-        if (peak.explained - before < 1e-6 * (1 - before)).all():
-            break
+        rows, surface = (rows, surface) if len(kept) == len(rows) else (rows[kept], surface[kept])
     return peak

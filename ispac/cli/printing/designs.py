@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ispac.batch import diagonal
 from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
@@ -13,25 +14,39 @@ from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
 from ispac.studies.designing.advice import hopeless_users
 
-_BOUND_COLUMNS = ("root CRB\nrange (m)", "root CRB\nangle (°)")
-_USER_COLUMNS = ("SINR (dB)", "rate (bit/s/Hz)")
+
+def _bound_columns(score: Score, region: bool) -> list[str]:
+    titles = (f"root CRB\n{name}" for name in _unknowns(score.mean_rcrb))
+    return [f"{title},\nmean worst" if region else title for title in titles]
 
 
-def _bound_columns(region: bool) -> list[str]:
-    return [f"{title},\nmean worst" if region else title for title in _BOUND_COLUMNS]
+def _unknowns(roots: Tensor) -> dict[str, Tensor]:
+    """2 to 6 of them, of which a velocity takes half."""
+    size = roots.shape[-1] // 2 if roots.shape[-1] > 3 else roots.shape[-1]
+    named = {"range (m)": roots[..., 1], "angle (°)": roots[..., 0].rad2deg()}
+    named |= {"elevation (°)": roots[..., 2:size].rad2deg(), "velocity (m/s)": roots[..., size:]}
+    return {name: values for name, values in named.items() if values.numel()}
 
 
 def _bounds(score: Score, draw: int, region: bool) -> list[str]:
     """Of each target, or over a region."""
-    roots = diagonal(score.crb[draw]).sqrt().view(-1, 2)
+    roots = diagonal(score.crb[draw]).sqrt().view(-1, score.mean_rcrb.shape[1])
     roots = torch.stack([score.mean_rcrb[draw], score.worst_rcrb[draw]]) if region else roots
-    return [numbers(roots[:, 1].tolist()), numbers(roots[:, 0].rad2deg().tolist())]
+    return [numbers(values.tolist()) for values in _unknowns(roots).values()]
+
+
+def _user_columns(score: Score) -> tuple[str, str]:
+    return (
+        ("SINR (dB),\nleast in the band", "mean rate\n(bit/s/Hz)")
+        if score.sinr.ndim > 2
+        else ("SINR (dB)", "rate (bit/s/Hz)")
+    )
 
 
 def _users(score: Score, draw: int) -> list[str]:
     """With a region, the least in it."""
-    levels = 10 * score.worst_sinr[draw].log10(), (1 + score.worst_sinr[draw]).log2()
-    return [numbers(values.tolist(), ".2f") for values in levels]
+    least = score.worst_sinr[draw].amin(0) if score.sinr.ndim > 2 else score.worst_sinr[draw]
+    return [numbers(values.tolist(), ".2f") for values in (10 * least.log10(), score.rates[draw])]
 
 
 def explain_missing(result: Result) -> None:
@@ -65,7 +80,7 @@ def print_result(result: Result) -> None:
         ]
         for draw in shown(len(result))
     ]
-    print_table(["draw", "status", *_bound_columns(scenario.has_region), title, *_USER_COLUMNS], rows)
+    print_table(["draw", "status", *_bound_columns(score, scenario.has_region), title, *_user_columns(score)], rows)
     print(f"{counts(Counter(status))} in {float(result.seconds.sum()):.2f} s; starts: {counts(Counter(result.start))}")
     explain_missing(result)
     if (proved := result.hybrid_bound > result.bound).any():
@@ -76,7 +91,7 @@ def print_result(result: Result) -> None:
 
 
 def print_score(score: Score) -> None:
-    region = score.crb.shape[1] == 2 and bool((score.worst_rcrb > score.mean_rcrb).any())
+    region = score.crb.shape[1] == score.mean_rcrb.shape[1] and bool((score.worst_rcrb > score.mean_rcrb).any())
     unmet = [
         "no design" if score.power[d].isnan() else ", ".join(names) or "none" for d, names in enumerate(score.unmet)
     ]
@@ -84,7 +99,7 @@ def print_score(score: Score) -> None:
         [str(d), *_bounds(score, d, region), *_users(score, d), number(score.power[d]), unmet[d]]
         for d in shown(len(score))
     ]
-    print_table(["draw", *_bound_columns(region), *_USER_COLUMNS, "power (W)", "unmet constraints"], rows)
+    print_table(["draw", *_bound_columns(score, region), *_user_columns(score), "power (W)", "unmet constraints"], rows)
     print(f"{int(score.feasible.sum())} of {len(score)} draws meet every constraint")
     for reason in dict.fromkeys(
         why for why, bad in zip(score.unidentifiable, score.objective.isinf(), strict=True) if bad
@@ -93,12 +108,17 @@ def print_score(score: Score) -> None:
 
 
 def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None:
-    columns = dict(zip(("rcrb_range_m", "rcrb_angle_deg"), _BOUND_COLUMNS, strict=True))
+    axes = {
+        "range_m": "range (m)",
+        "angle_deg": "angle (°)",
+        "elevation_deg": "elevation (°)",
+        "velocity_mps": "velocity (m/s)",
+    }
+    columns = {f"rcrb_{axis}": f"root CRB\n{name}" for axis, name in axes.items()}
     columns |= {
         "fully_digital_rcrb_range_m": "fully digital\nrange (m)",
         "sum_rate": "sum rate\n(bit/s/Hz)",
-        "rmse_range_m": "RMSE\nrange (m)",
-        "rmse_angle_deg": "RMSE\nangle (°)",
+        **{f"rmse_{axis}": f"RMSE\n{name}" for axis, name in axes.items()},
     }
     columns = {name: title for name, title in columns.items() if any(name in row for row in table)}
     rows = [

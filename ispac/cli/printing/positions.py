@@ -14,7 +14,11 @@ DEGREES = 180 / math.pi
 
 
 def _print_estimates(found: Positions) -> str:
-    summary = found.summary
+    summary, both = (
+        found.summary,
+        {"elevation (°)": (found.elevation, DEGREES), "velocity (m/s)": (found.velocity, 1.0)},
+    )
+    more = {name: (values, unit) for name, (values, unit) in both.items() if values is not None}
     rows = [
         [
             str(trial),
@@ -22,43 +26,65 @@ def _print_estimates(found: Positions) -> str:
             if np.any(summary["target_found"][trial])
             else "no target",
             numbers(found.distance[trial].tolist(), ".4f"),
+            *(numbers(values[trial].tolist(), ".5f", unit) for values, unit in more.values()),
             f"{summary['explained_share'][trial]:.2%}",
         ]
         for trial in shown(len(found.angle), "trials")
     ]
-    print_table(["trial", "angle (°)", "range (m)", "share of the echo\nthat it explains"], rows)
+    print_table(["trial", "angle (°)", "range (m)", *more, "share of the echo\nthat it explains"], rows)
     threshold, rate = summary["detection_threshold"], summary["false_alarm_rate"]
     return f"A target must explain {threshold:.2%}, for a false-alarm rate of {rate:g}."
 
 
-def _print_frames(frames: Sequence[Mapping[str, Any]]) -> None:
+def _print_frames(frames: Sequence[Mapping[str, Any]], moves: bool) -> None:
+    """A moving target's table has the filter's own deviation, and the share of lost tracks."""
+    columns = {"covered_share": ("holds the\ntarget", ".1%", 1.0), "rmse_range_m": ("RMSE\nrange (m)", ".4g", 1.0)}
+    columns |= {"rcrb_range_m": ("the filter's\nown (m)", ".4g", 1.0)} if moves else {}
+    columns |= {"rmse_angle_rad": ("RMSE\nangle (°)", ".4g", DEGREES)}
+    informed = "range_error_over_one_informed_frame" if moves else "range_error_over_informed"
+    columns |= {
+        informed: ("range error over\nthe informed bound", ".2f", 1.0),
+        "served_share": ("users at\ntheir SINR", ".1%", 1.0),
+    }
+    columns |= {"lost_share": ("tracks\nlost", ".1%", 1.0)} if moves else {}
     rows = [
         [
             str(row["frame"]),
-            f"±{DEGREES * row['spread_rad']:.3g}°, ±{row['spread_m']:.3g} m",
-            f"{row['covered_share']:.1%}",
-            number(row["rmse_range_m"]),
-            number(DEGREES * row["rmse_angle_rad"]),
-            number(row["range_error_over_informed"], ".2f"),
-            number(row["served_share"], ".1%"),
+            f"±{DEGREES * row['spread_rad']:.3g}°, ±{row['spread_m']:.3g} m"
+            + f", ±{DEGREES * row.get('spread_elevation_rad', 0):.3g}°" * ("spread_elevation_rad" in row),
+            *(number(unit * row[name], form) for name, (_, form, unit) in columns.items()),
         ]
         for row in frames
     ]
-    errors = "RMSE\nrange (m)", "RMSE\nangle (°)", "range error over\nthe informed bound"
-    print_table(["frame", "designed for\n(median)", "holds the\ntarget", *errors, "users at\ntheir SINR"], rows)
-    print("The informed bound is that of a fully digital array without users, told the position for as many frames.\n")
+    print_table(["frame", "designed for\n(median)", *(title for title, _, _ in columns.values())], rows)
+    told = "in one frame" if moves else "for as many frames"
+    print(f"The informed bound is that of a fully digital array without users, told the position {told}.\n")
 
 
 def _print_accuracy(summary: Mapping[str, Any]) -> str:
-    rows = []
-    for label, axis, unit in (("range (m)", "range_m", 1.0), ("angle (°)", "angle_rad", DEGREES)):
-        each = np.reshape([summary[f"{name}_{axis}"] for name in ("rmse", "rcrb", "ratio", "bias")], (4, -1)).T
-        for target, (rmse, bound, ratio, bias) in enumerate(each.tolist(), 1):
-            name = f"target {target}, {label}" if len(each) > 1 else label
-            rows.append(
-                [name, number(unit * rmse), number(unit * bound), number(ratio, ".2f"), number(unit * bias, ".2g")]
-            )
-    print_table(["", "RMSE", "root CRB", "ratio", "bias"], rows)
+    rows, targets = [], np.size(summary["rmse_range_m"])
+    axes = {
+        "range_m": (["range (m)"], 1.0),
+        "angle_rad": (["angle (°)"], DEGREES),
+        "elevation_rad": (["elevation (°)"], DEGREES),
+    }
+    axes["velocity_mps"] = [f"velocity {way} (m/s)" for way in ("away", "across", "upward")], 1.0
+    for axis, (labels, unit) in ((axis, each) for axis, each in axes.items() if f"rmse_{axis}" in summary):
+        each = np.reshape([summary[f"{name}_{axis}"] for name in ("rmse", "rcrb", "ratio", "bias")], (4, targets, -1)).T
+        for label, by_target in zip(labels, each.tolist(), strict=False):
+            for target, (rmse, bound, ratio, bias) in enumerate(by_target, 1):
+                figures = number(unit * rmse), number(unit * bound), number(ratio, ".2f"), number(unit * bias, ".2g")
+                rows.append([f"target {target}, {label}" if targets > 1 else label, *figures])
+    print_table(
+        [
+            "",
+            "RMSE",
+            "the filter's own" if "frames" in summary and "rmse_velocity_mps" in summary else "root CRB",
+            "ratio",
+            "bias",
+        ],
+        rows,
+    )
     facts = [f"{number(summary['outlier_share'], '.1%')} outliers"]
     if summary["scenario"]["users"]:
         facts.append(f"{summary['served_share']:.1%} of the users at their SINR")
@@ -71,6 +97,7 @@ def _print_accuracy(summary: Mapping[str, Any]) -> str:
 def print_positions(found: Positions) -> None:
     summary = found.summary
     if "frames" in summary:
-        _print_frames(summary["frames"])
+        _print_frames(summary["frames"], found.velocity is not None)
     print(_print_accuracy(summary) if "rmse_range_m" in summary else _print_estimates(found))
-    print(f"Searched the sector {Region(summary['sector_rad'], summary['searched_range_m'])}.")
+    region = Region(summary["sector_rad"], summary["searched_range_m"], summary.get("searched_elevation_rad"))
+    print(f"Searched the sector {region}{' at first' * ('frames' in summary and found.velocity is not None)}.")

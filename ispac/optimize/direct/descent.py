@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,20 +19,22 @@ HOPELESS = 50  # windows that it would take, at the present pace, to meet the co
 # Radians that one step may move a phase. Less where the digital part is solved for, which a long step makes dear.
 LARGEST_TURN, SOLVED_TURN = 1.5, 0.4
 
+S = TypeVar("S", bound=Batch)
+
 
 def packed(phases: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Phases and complex matrices (B, ·, ·) as one real vector a draw."""
+    """Phases and complex matrices (B, ...) as one real vector a draw."""
     return torch.cat([phases, *(torch.view_as_real(matrix.resolve_conj()).flatten(1) for matrix in matrices)], 1)
 
 
-def unpacked(problem: Problem, variables: Tensor, shapes: Sequence[tuple[int, int]]) -> tuple[Tensor, list[Tensor]]:
-    phases, *parts = variables.split([problem.phase_count, *(2 * rows * columns for rows, columns in shapes)], 1)
+def unpacked(problem: Problem, variables: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[Tensor, list[Tensor]]:
+    phases, *parts = variables.split([problem.phase_count, *(2 * math.prod(shape) for shape in shapes)], 1)
     pairs = (part.reshape(len(part), *shape, 2) for part, shape in zip(parts, shapes, strict=True))
     return phases, [torch.complex(pair[..., 0], pair[..., 1]) for pair in pairs]
 
 
 @dataclass(frozen=True)
-class Point(Batch):
+class Point(Batch, Generic[S]):
     """Phases with a smoothed digital design behind them. Values change like the log of the CRB."""
 
     phase_count: int
@@ -41,7 +44,7 @@ class Point(Batch):
     gradient: Tensor  # (B, n)
     curvature: Tensor  # (B, n) positive stand-in for the Hessian's diagonal
     feasible: Tensor  # (B,)
-    state: Tensor  # (B, ·) what the link needs to evaluate nearby points on the same scale
+    state: S  # what the link needs to evaluate nearby points on the same scale
     blur: Tensor  # (B,) about how much of the objective the smoothing costs; infinite if that is unknown
     excess: Tensor  # (B,) the part of the value that pays for unmet constraints
     conditioning: (
@@ -57,13 +60,13 @@ class Point(Batch):
         value: Tensor,
         pull: Tensor,
         feasible: Tensor,
-        state: Tensor,
+        state: S,
         digital: Sequence[tuple[Tensor, Tensor]] = (),
         blur: Tensor | None = None,
         level: Tensor | None = None,
         excess: Tensor | None = None,
         conditioning: Tensor | None = None,
-    ) -> "Point":
+    ) -> "Point[S]":
         """``pull`` is −∂value/∂E*. ``digital`` has ∂value/∂Z* and ∂²value/∂Z∂Z* for each complex variable Z.
 
         A phase in a field of strength p has curvature p at its optimum, which makes the preconditioner.
@@ -95,7 +98,7 @@ class Point(Batch):
     def phases(self) -> Tensor:
         return self.variables[:, : self.phase_count]
 
-    def stiffened(self, slopes: Tensor) -> "Point":
+    def stiffened(self, slopes: Tensor) -> "Point[S]":
         """With ‖slopes·step‖² of each sub-array added to the curvature, for ``slopes`` (B, N_RF, 2, M).
 
         By Woodbury's identity its inverse is then 1/curvature − stiffᵀ·stiff.
@@ -112,7 +115,7 @@ class Point(Batch):
         return vectors / self.curvature - (along * self.stiff).sum(2).flatten(1)
 
 
-Move = Callable[[Problem, Point, Tensor], Point]
+Move = Callable[[Problem, Point[Any], Tensor], Point[Any]]
 Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases after each evaluation
 
 
@@ -145,7 +148,7 @@ class _Memory(Batch):
         )
         return _Memory(self.steps, self.changes, *kept)
 
-    def direction(self, point: Point) -> Tensor:
+    def direction(self, point: Point[Any]) -> Tensor:
         """The two-loop recursion, as two triangular solves."""
         order, own = self.order[:, None], self.products.diagonal(dim1=1, dim2=2)
         triangle = self.products + torch.diag_embed((own == 0).to(own.dtype))
@@ -165,7 +168,7 @@ class _Memory(Batch):
 @dataclass(frozen=True)
 class _Walk(Batch):
     row: Tensor
-    point: Point
+    point: Point[Any]
     memory: _Memory
     length: Tensor  # share of the quasi-Newton step to try
     stalls: Tensor  # steps in a row that promised less than the tolerance
@@ -173,7 +176,7 @@ class _Walk(Batch):
     past: Tensor  # (B, WINDOW) the values before the last evaluations, oldest first
 
 
-def _advance(walk: _Walk, trial: Point) -> _Walk:
+def _advance(walk: _Walk, trial: Point[Any]) -> _Walk:
     """Accept ``trial`` where it is lower enough, and shorten the step elsewhere."""
     step, change = trial.variables - walk.point.variables, trial.gradient - walk.point.gradient
     slope, rise = (step * walk.point.gradient).sum(-1), trial.value - walk.point.value
@@ -193,7 +196,7 @@ def _advance(walk: _Walk, trial: Point) -> _Walk:
     )
 
 
-def best_rivals(index: Tensor, point: Point) -> Tensor:
+def best_rivals(index: Tensor, point: Point[Any]) -> Tensor:
     """For each row, the lowest feasible level among the rows of its draw."""
     levels, groups = torch.where(point.feasible, point.level, math.inf), index.unique(return_inverse=True)[1]
     return torch.full_like(levels, math.inf).scatter_reduce(0, groups, levels, "amin")[groups]
@@ -202,14 +205,14 @@ def best_rivals(index: Tensor, point: Point) -> Tensor:
 def descend(
     move: Move,
     problem: Problem,
-    start: Point,
+    start: Point[Any],
     tolerance: float,
     budget: Tensor,
     until_feasible: bool = False,
     watch: Watch | None = None,
     rivals: Tensor | None = None,
     gap: float = 0.0,
-) -> tuple[Point, Tensor]:
+) -> tuple[Point[Any], Tensor]:
     """The lowest point reached from ``start``, and what is left of each row's ``budget`` of evaluations.
 
     A row stops when its steps promise less than ``tolerance``, or when it is known to be within ``gap`` of its optimum.

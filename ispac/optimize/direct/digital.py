@@ -1,21 +1,32 @@
 """The best digital design behind given phases, and the bound that a fully digital array sets."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ispac.batch import indices
+from ispac.batch import chunks, indices
 from ispac.optimize.analog import FullyDigital
 from ispac.optimize.direct import factored_downlink
 from ispac.optimize.direct.descent import Point
-from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
+from ispac.optimize.direct.links import (
+    WORKING_BYTES,
+    factored_steps,
+    solved_steps,
+    working_chunks,
+    working_parts,
+    working_rows,
+)
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
-from ispac.physics import region
+from ispac.optimize.sensing.point import beyond_a_point
+from ispac.physics import quadrature
 from ispac.physics.arrays import main_response
+from ispac.physics.quadrature import Nodes
 from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
@@ -27,16 +38,16 @@ AT_ONCE = (
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
-POINTS: region.Density = ((2, 3.5), (3, 3.5))
+POINTS: quadrature.Density = ((2, 3.5), (3, 3.5))
 FINE = 0.03 * TOLERANCE  # for a design that is digital only
 FINEST = 0.1 * FINE  # for its sum rate, where the power of a user that is being dropped fades slowly
 
 
-def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -> Point:
+def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -> Point[Any]:
     return refine(problem.holding(), phases, tolerance=tolerance)[0]
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[Any] | None = None) -> Design:
     """``near`` is where a descent ended at these phases, if one did."""
     if problem.is_point:
         return solved_steps(problem).digital_design(draws, problem, phases, near)
@@ -44,7 +55,7 @@ def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point |
     return factored_steps(problem).digital_design(draws, problem, near)
 
 
-def reached(draws: Draws, problem: Problem, point: Point, bound: Tensor, converged: Tensor) -> Result:
+def reached(draws: Draws, problem: Problem, point: Point[Any], bound: Tensor, converged: Tensor) -> Result:
     """The checked result of a descent."""
     stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
     return Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop)
@@ -67,25 +78,27 @@ def _told_position(draws: Draws, tolerance: float) -> Tensor:
 
     A certificate is poor there: the best design leaves the target nearly dark, where the objective has a kink.
     """
-    scenario, nodes = draws.scenario, region.Nodes.of(draws, POINTS, region.gauss)
+    scenario, nodes = draws.scenario, Nodes.of(draws, POINTS, quadrature.gauss)
     # The root of a share changes by no more than the unit response does, so this much of it holds at every point.
-    corners = region.Nodes.of(draws, ((2, 0), (2, 0)), region.lobatto)
-    responses = main_response(scenario, corners.angle, corners.distance, scenario.target_wavefront)
+    corners = Nodes.of(draws, ((2, 0), (2, 0)), quadrature.lobatto).states[:, :, 0]
+    responses = main_response(scenario, corners)
     change = (2 - 2 * (responses @ responses.mH).abs().min() / scenario.main_antennas).clamp(min=0).sqrt()
     share = max(math.sqrt(scenario.min_target_share) - float(change), 0) ** 2
-    angle, distance = (values.expand(len(draws), -1).flatten() for values in (nodes.angle, nodes.distance))
-    each = draws[torch.arange(len(angle), device=angle.device) // len(nodes.weight)]
-    scenario = scenario.replace(min_target_share=share)
-    points = replace(each, scenario=scenario, angle=angle, distance=distance, spread=0 * each.spread)
+    states = nodes.states.expand(len(draws), -1, -1, -1).flatten(0, 1)
+    each = draws[torch.arange(len(states), device=states.device) // len(nodes.weight)].at(states)
+    points = replace(each, scenario=scenario.replace(min_target_share=share), spread=0 * each.spread)
     return fully_digital_bound(points, tolerance).view(len(draws), -1).nan_to_num(0, 0) @ nodes.weight
 
 
 def _is_narrow(draws: Draws) -> bool:
-    regions = torch.column_stack([draws.angle, draws.distance, draws.spread]).tolist() if draws.spread.any() else []
-    return bool(regions) and all(draws.scenario.lobes(*each)[0] < NARROW for each in regions)
+    """Only a point's own engine gives a better bound there."""
+    if not draws.spread.any() or len(beyond_a_point(draws.scenario)) > draws.scenario.has_region:
+        return False
+    regions = zip(draws.states[:, 0].tolist(), draws.spread.tolist(), strict=True)
+    return all(draws.scenario.lobes_around(*each)[0] < NARROW for each in regions)
 
 
-def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, Point]:
+def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, Point[Any]]:
     """The best of ``bound`` and the certificates of ever longer descents, and where those ended.
 
     Only draws whose gap is still wide go on.
@@ -117,16 +130,17 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
     phases = digital.zero_phases()
     if problem.is_point:
         return solved_steps(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4)), problem
-    bound = solved_steps(problem).lower_bound(digital.users_only(), phases, 0.1)
-    if problem.link == "uplink":  # where the users cost a fully digital array nothing but through the echo
-        digital = replace(digital, rows=digital.rows[:, problem.users :], min_sinr=digital.min_sinr[:, :0])
+    each = digital.users_only()
+    bound = solved_steps(problem).lower_bound(each, each.zero_phases(), 0.1).view(len(problem), -1).sum(1)
+    if problem.link.name == "uplink":  # where the users cost a fully digital array nothing but through the echo
+        digital = digital.without_users()
     if len(rows := indices(~bound.isnan())):
         solved = digital[rows[:1] if not digital.users and len(problem.composite.lighting) == 1 else rows]
-        narrow = problem.link == "downlink" and _is_narrow(draws)
+        narrow = problem.link.name == "downlink" and _is_narrow(draws)
         least = _told_position(draws[rows[: len(solved)]], tolerance) if narrow else 0 * solved.unit
         bound[rows], point = _certified(solved, tolerance, least)
-        if problem.link == "downlink" and isinstance(solved.analog, FullyDigital):
-            guide = (solved.analog.basis @ factored_downlink.beams_at(solved, point)).mH
+        if problem.link.name == "downlink" and isinstance(solved.analog, FullyDigital):
+            guide = (solved.analog.basis @ factored_downlink.beams_at(solved, point).scaled).mH
             problem = replace(problem, guide=guide.new_zeros(len(problem), *guide.shape[1:]).index_put((rows,), guide))
     return bound, problem
 
@@ -136,21 +150,22 @@ def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
 
     Under a looser ``tolerance`` it is still a bound, but a lower one.
     """
-    problem = Problem.of(draws := draws.for_sensing())
-    return torch.cat([bounded(draws[some], problem[some], tolerance)[0] for some in working_chunks(problem)])
+    return torch.cat([bounded(*part, tolerance)[0] for part in working_parts(draws.for_sensing())])
 
 
-def fully_digital_design(draws: Draws, problem: Problem) -> Design:
-    """The best one, whose F is an orthonormal basis of the directions that matter."""
-    digital = problem.fully_digital()
-    parts = [(draws[some], digital[some]) for some in working_chunks(digital)]
-    return Design.join([digital_design(*part, part[1].zero_phases()) for part in parts])
+def fully_digital_designs(draws: Draws, problem: Problem) -> Iterator[tuple[Draws, Design]]:
+    """The best ones in parts, whose F is an orthonormal basis of the directions that matter."""
+    digital, band = problem.fully_digital(), problem.subcarriers
+    size = 64 * band * min(draws.scenario.main_antennas, band * digital.rf_chains) ** 2
+    for some in chunks(len(draws), min(working_rows(digital), max(1, WORKING_BYTES // size))):
+        yield draws[some], digital_design(draws[some], digital[some], digital[some].zero_phases())
 
 
 def fully_digital_score(draws: Draws) -> Score:
     """Of the best fully digital design, with NaN where none is found."""
-    design = fully_digital_design(draws, Problem.of(draws))
-    scenario = draws.scenario.replace(connection="full", rf_chains=design.analog.shape[-1], phase_bits=None)
-    score = score_design(replace(draws, scenario=scenario), design)
-    met = torch.tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet], device=score.power.device)
-    return score.only(met)
+    scores = []
+    for part, design in (each for whole in working_parts(draws) for each in fully_digital_designs(*whole)):
+        scenario = draws.scenario.replace(connection="full", rf_chains=design.analog.shape[-1], phase_bits=None)
+        score = score_design(replace(part, scenario=scenario), design)
+        scores.append(score.only(score.reason.new_tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet]).bool()))
+    return Score.join(scores)

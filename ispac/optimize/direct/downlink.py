@@ -5,16 +5,17 @@ by E*, is the pull: λ_k((1 + 1/γ_k)·b_k·W_k − b_k·Q) in a user's row, and
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, energy, identity, indices
+from ispac.batch import Batch, abs2, diagonal, energy, identity, indices
 from ispac.optimize.direct import barrier
 from ispac.optimize.direct.barrier import Iterate
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.dual import COORDINATES, Dual, hermitian_basis
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.system import Design, Draws
@@ -35,6 +36,15 @@ NUDGE = 1e-5  # the share of a step over which the tangent is taken
 CENTRED = 0.3  # the Newton decrement before a last step, which squares it
 
 
+@dataclass(frozen=True)
+class State(Batch):
+    barrier: Barrier  # whose weight is relative to the scale
+    scale: Tensor  # of the information, under which the value is a line
+    offset: Tensor  # of the value
+    x: Tensor  # the dual variables
+    tau: Tensor
+
+
 def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
     """The dual problem, and the orthonormal basis (B, N_RF, d) that it is written in."""
     basis, triangle = torch.linalg.qr(problem.effective(phases).mH)
@@ -42,8 +52,8 @@ def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Du
     return Dual.of(problem, triangle.mH.resolve_conj(), cap), basis
 
 
-def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, kept: Tensor) -> Point:
-    """The value and, by the envelope theorem, its gradient. ``kept`` is (scale, penalty, smoothing, offset)."""
+def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, state: State) -> Point[State]:
+    """The value and, by the envelope theorem, its gradient."""
     x, users = iterate.x, dual.users
     inverse, beams, alpha = barrier.inverses(dual, iterate)
     covariance = (users + 1) * inverse + (beams * alpha[:, None]) @ beams.mH
@@ -53,15 +63,14 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
     sensing = (coordinates @ hermitian_basis(SIZE, x.device).flatten(1)).view(-1, SIZE, SIZE)
     pull = torch.cat([by_users, sensing @ responses[:, users:]], 1) @ basis.mH
     # −log(information), as a line under the scale: finite also where the information is negative.
-    information, scale = dual.information(x), kept[:, 0]
+    information, scale = dual.information(x), state.scale
     smoothed = information - iterate.tau * iterate.barrier
     above = torch.maximum(smoothed, scale)
-    value = (above - smoothed) / scale - above.log() + kept[:, 3]
+    value = (above - smoothed) / scale - above.log() + state.offset
     pull = pull / (above * (diagonal(covariance).sum(-1) + 1 / x[:, 0]))[:, None, None]
     spent = dual.spent(x[:, None])[:, 0]
     feasible, conditioning = spent < dual.cap / 3, CONDITIONING * (1 + (spent / (LIGHT_LOAD * x[:, 0])) ** 2)
     level, excess = -information.clamp(min=1e-30).log(), (-information / scale).clamp(min=0)
-    state = torch.cat([iterate.tau[:, None], kept, x], 1)
     return Point.of(
         problem,
         phases,
@@ -75,62 +84,55 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
     )
 
 
-def _unpack(point: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """The dual variables, τ, and what ``_point`` kept."""
-    tau, kept, x = point.state.tensor_split([1, 5], 1)
-    return x, tau[:, 0], kept
-
-
-def _predicted(problem: Problem, point: Point, phases: Tensor, dual: Dual) -> Tensor:
+def _predicted(problem: Problem, point: Point[State], phases: Tensor, dual: Dual) -> Tensor:
     """The dual variables of ``point``, carried to new ``phases``. They depend on EEᴴ alone, so that is what moves."""
-    x, tau, _ = _unpack(point)
+    x, tau = point.state.x, point.state.tau
     old, new = problem.effective(point.phases), problem.effective(phases)
     mixes = [torch.cat([math.sqrt(1 - share) * old, math.sqrt(share) * new], -1) for share in (0, NUDGE)]
     twice = torch.arange(len(x), device=x.device).repeat(2)
     rows = torch.linalg.qr(torch.cat(mixes).mH, mode="r").R.mH.resolve_conj()
-    moved = barrier.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
-    return moved
+    return barrier.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
     return (3e-4,)
 
 
-def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
-    """The point at ``phases``, under a barrier of relative weight ``smoothing``. It needs nothing of ``near``."""
-    dual, basis = _dual(problem, phases, penalty)
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), CENTRED, smoothing)
-    kept = torch.stack(
-        [barrier.scale_of(dual, iterate.x), penalty, torch.full_like(penalty, smoothing), 0 * penalty], 1
-    )
-    return _point(problem, phases, dual, basis, iterate, kept)
+def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /) -> Point[State]:
+    """The point at ``phases``. It needs nothing of ``near``."""
+    dual, basis = _dual(problem, phases, settings.penalty)
+    iterate = barrier.follow_path(dual, barrier.cold_start(dual), CENTRED, float(settings.weight.max()))
+    state = State(settings, barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau)
+    return _point(problem, phases, dual, basis, iterate, state)
 
 
-def move(problem: Problem, point: Point, variables: Tensor) -> Point:
+def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
     """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse.
 
     A barrier that was scaled to a poor start would make Newton's method creep. So once the information has outgrown
     its scale, the barrier follows, and an offset lets the value go on from where it was.
     """
-    x, tau, kept = _unpack(point)
-    (dual, basis), information = _dual(problem, variables, kept[:, 1]), (-point.level).exp()
+    state = point.state
+    (dual, basis), information = _dual(problem, variables, state.barrier.penalty), (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
-    outgrown = point.feasible & (information > OUTGROWN * kept[:, 0])
-    scale, rest = kept[:, 0], point.value - kept[:, 3]
+    outgrown = point.feasible & (information > OUTGROWN * state.scale)
+    scale, rest, tau = state.scale, point.value - state.offset, state.tau
     floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
     if rescaled := bool(outgrown.any()):
-        tau, floor = torch.where(outgrown, kept[:, 2] * information, tau), floor.masked_fill(outgrown, -math.inf)
-        kept = torch.cat([torch.where(outgrown, information, scale)[:, None], kept[:, 1:]], 1)
-    expected = torch.where(point.feasible, expected, dual.information(x))
+        tau, floor = (
+            torch.where(outgrown, state.barrier.weight * information, tau),
+            floor.masked_fill(outgrown, -math.inf),
+        )
+        scale = torch.where(outgrown, information, scale)
+    expected = torch.where(point.feasible, expected, dual.information(state.x))
     start = barrier.fit_power_price(dual, _predicted(problem, point, variables, dual), tau, expected)
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
-    trial = _point(problem, variables, dual, basis, iterate, kept)
+    trial = _point(problem, variables, dual, basis, iterate, State(state.barrier, scale, state.offset, iterate.x, tau))
     if rescaled:
         shift = torch.where(
             outgrown & trial.feasible, point.value + trial.level - point.level - trial.value, 0
         ).nan_to_num(0, 0, 0)
-        trial.state[:, 4] += shift
-        trial = replace(trial, value=trial.value + shift)
+        trial = replace(trial, value=trial.value + shift, state=replace(trial.state, offset=state.offset + shift))
     return trial
 
 
@@ -154,7 +156,8 @@ def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     iterate = barrier.follow_path(dual, iterate, 1e-4, iterate.tau)
     information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
     # Under a scale that nothing reaches, the value is linear in the information.
-    slope = _point(problem, phases, dual, basis, iterate, torch.stack([1e6 * ones] + [ones] * 3, 1)).gradient * 1e6
+    state = State(Barrier(ones, ones), 1e6 * ones, ones, iterate.x, iterate.tau)
+    slope = _point(problem, phases, dual, basis, iterate, state).gradient * 1e6
     value = -torch.asinh(information / (2 * LEAST_INFORMATION)) - math.log(LEAST_INFORMATION)
     return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]
 
@@ -173,12 +176,12 @@ def _topped_up(users: Tensor, beams: Tensor, probe: Tensor, min_sinr: Tensor) ->
     return beams.index_put((rows,), beams[rows] + ways * lift[:, None])
 
 
-def best_beams(problem: Problem, phases: Tensor, near: Point | None = None) -> tuple[Tensor, Tensor]:
+def best_beams(problem: Problem, phases: Tensor, near: Point[State] | None = None) -> tuple[Tensor, Tensor]:
     """The best precoders and probe for E, at unit power. The barrier leaves every constraint a little slack."""
     if problem.point.kappa.shape[-1] > 1:
         problem = replace(problem, sensing=replace(problem.point, kappa=LIT_PREFERENCE * problem.point.kappa))
     dual, basis = _dual(problem, phases, HARD_PENALTY)
-    start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, *_unpack(near)[:2])
+    start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, near.state.x, near.state.tau)
     iterate = barrier.follow_path(dual, start, 1e-3, EXACT)
     inverse, beams, _ = barrier.inverses(dual, iterate)
     # User k's block of the relaxation splits into one beam, and a rest that this user does not hear.
@@ -190,6 +193,6 @@ def best_beams(problem: Problem, phases: Tensor, near: Point | None = None) -> t
     return basis @ beams * gain.sqrt(), basis @ (probe * gain) @ basis.mH
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[State] | None = None) -> Design:
     (beams, probe), power = best_beams(problem, phases, near), draws.scenario.bs_power
     return problem.design(phases, beams * math.sqrt(power), probe * power)

@@ -23,7 +23,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, identity
+from ispac.batch import Batch, hermitian, identity
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 
@@ -34,8 +34,7 @@ COORDINATES = SIZE**2  # of a Hermitian matrix on the sensing rows
 @cache
 def hermitian_basis(size: int, device: torch.device | None = None) -> Tensor:
     """An orthonormal basis (size², size, size) of the Hermitian matrices, with e₀e₀ᴴ first."""
-    units = torch.eye(size**2, dtype=torch.complex128, device=device).view(size**2, size, size)
-    return (units + units.mT + 1j * (units - units.mT)) / 2
+    return hermitian(torch.eye(size**2, dtype=torch.float64, device=device).view(size**2, size, size))
 
 
 def as_real(matrices: Tensor) -> Tensor:

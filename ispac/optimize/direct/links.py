@@ -1,13 +1,16 @@
 """What the driver needs from a link. A point target has its digital part solved for; other targets descend on it."""
 
-from typing import Protocol
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from ispac.batch import chunks
 from ispac.optimize.direct import downlink, factored_downlink, factored_uplink, uplink
 from ispac.optimize.direct.descent import MEMORY, Point
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.system import Design, Draws
 
 WORKING_BYTES = 2**28
@@ -22,10 +25,10 @@ class Steps(Protocol):
         """Barrier weights, one for each stage of the descent."""
 
     def settle(
-        self, problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None
-    ) -> Point: ...
+        self, problem: Problem, phases: Tensor, barrier: Barrier, near: Point[Any] | None = None, /
+    ) -> Point[Any]: ...
 
-    def move(self, problem: Problem, point: Point, variables: Tensor) -> Point: ...
+    def move(self, problem: Problem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
 
 
 class SolvedSteps(Steps, Protocol):
@@ -35,23 +38,25 @@ class SolvedSteps(Steps, Protocol):
 
     def exact_value(self, problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def digital_design(self, draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design: ...
+    def digital_design(
+        self, draws: Draws, problem: Problem, phases: Tensor, near: Point[Any] | None = None
+    ) -> Design: ...
 
 
 class FactoredSteps(Steps, Protocol):
-    def objective(self, problem: Problem, point: Point) -> Tensor: ...
+    def objective(self, problem: Problem, point: Point[Any]) -> Tensor: ...
 
-    def certificate(self, problem: Problem, point: Point) -> Tensor: ...
+    def certificate(self, problem: Problem, point: Point[Any]) -> Tensor: ...
 
-    def digital_design(self, draws: Draws, problem: Problem, point: Point) -> Design: ...
+    def digital_design(self, draws: Draws, problem: Problem, point: Point[Any]) -> Design: ...
 
 
 def solved_steps(problem: Problem) -> SolvedSteps:
-    return downlink if problem.link == "downlink" else uplink
+    return downlink if problem.link.name == "downlink" else uplink
 
 
 def factored_steps(problem: Problem) -> FactoredSteps:
-    return factored_downlink if problem.link == "downlink" else factored_uplink
+    return factored_downlink if problem.link.name == "downlink" else factored_uplink
 
 
 def steps_for(problem: Problem) -> Steps:
@@ -60,10 +65,17 @@ def steps_for(problem: Problem) -> Steps:
 
 def working_rows(problem: Problem) -> int:
     """Enough to be fast, and few enough to keep the working memory bounded."""
-    size, antennas = problem.rows.shape[1:]
-    each = 64 * (size + 7) * size**2 + 64 * (size + MEMORY) * problem.phase_count + 64 * antennas * problem.rf_chains
+    size, band, antennas = problem.users + problem.size, problem.subcarriers, problem.rows.shape[-1]
+    digital = band * size * ((size + 7) * size + antennas + (not problem.is_point) * MEMORY * problem.rf_chains)
+    each = 64 * (digital + (size + MEMORY) * problem.phase_count + antennas * problem.rf_chains)
     return max(1, min(1024, WORKING_BYTES // each))
 
 
 def working_chunks(problem: Problem) -> list[slice]:
     return chunks(len(problem), working_rows(problem))
+
+
+def working_parts(draws: Draws) -> Iterator[tuple[Draws, Problem]]:
+    for table in table_chunks(draws):
+        problem = Problem.of(part := draws[table])
+        yield from ((part[some], problem[some]) for some in working_chunks(problem))

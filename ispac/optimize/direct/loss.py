@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.links import factored_steps, solved_steps, working_chunks
+from ispac.optimize.direct.links import factored_steps, solved_steps, working_parts
 from ispac.optimize.direct.stages import refine
 from ispac.optimize.problem import Problem
-from ispac.optimize.sensing.region import table_chunks
 from ispac.physics.system import Draws
 
 TOLERANCE = 1e-6  # of a descent on the digital part
@@ -27,19 +26,17 @@ def _solved(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     point = refine(problem.holding(), phases, tolerance=TOLERANCE)[0]
     point = factored_steps(problem).move(problem, point, point.variables)
     value, gradient = point.value, point.gradient[:, : problem.phase_count]
-    if len(rows := indices(value.isinf())):
-        value[rows], gradient[rows] = _solved(problem[rows].users_only(), phases[rows])
+    if problem.senses and len(rows := indices(value.isinf())):
+        value[rows], gradient[rows] = _solved(problem[rows].for_the_users(), phases[rows])
         value[rows] += UNSERVED
     return value, gradient
 
 
 def exact_loss(draws: Draws, phases: Tensor) -> Tensor:
     """(B,), for flat ``phases``."""
-    parts = []
+    parts, done = [], 0
     with torch.no_grad():
-        for table in table_chunks(draws):
-            problem = Problem.of(draws[table])
-            for some in working_chunks(problem):
-                value, gradient = _solved(problem[some], phases[table][some].detach())
-                parts.append((value + problem.unit[some].log(), gradient))
+        for _, problem in working_parts(draws):
+            value, gradient = _solved(problem, phases[done : (done := done + len(problem))].detach())
+            parts.append((value + problem.unit.log(), gradient))
     return with_gradient(phases, *(torch.cat(each) for each in zip(*parts, strict=True)))

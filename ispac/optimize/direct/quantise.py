@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.stages import PENALTIES, refine
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import nearest_on_grid
@@ -30,10 +32,10 @@ def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
     return (grouped if problem.has_subarrays else grouped.mT).flatten(1)
 
 
-def _fixed_in_turns(problem: Problem, phases: Tensor, bits: int) -> Point:
+def _fixed_in_turns(problem: Problem, phases: Tensor, bits: int) -> Point[Any]:
     """The phases that rounding harms least are fixed first, and the others make up for them."""
     steps, held = steps_for(problem), torch.zeros_like(phases, dtype=torch.bool)
-    point = steps.settle(problem, phases, steps.smoothing(problem)[0], torch.full_like(problem.unit, PENALTIES[0]))
+    point = steps.settle(problem, phases, Barrier.of(steps.smoothing(problem)[0], PENALTIES[0], problem.unit))
     for share in HELD_SHARES:
         rounded = nearest_on_grid(point.phases, bits)
         harm = (point.curvature[:, : problem.phase_count] * (point.phases - rounded).square()).masked_fill(held, -1)
@@ -43,12 +45,10 @@ def _fixed_in_turns(problem: Problem, phases: Tensor, bits: int) -> Point:
     return point
 
 
-def _searched(problem: Problem, phases: Tensor, near: Point, bits: int) -> Point:
+def _searched(problem: Problem, phases: Tensor, near: Point[Any], bits: int) -> Point[Any]:
     """Move one phase by one step at a time. A quadratic model proposes the moves, and the value decides."""
     steps, count, step = steps_for(problem), problem.phase_count, 2 * math.pi / 2**bits
-    point = steps.settle(
-        problem, phases, steps.smoothing(problem)[0], torch.full_like(problem.unit, PENALTIES[1]), near
-    )
+    point = steps.settle(problem, phases, Barrier.of(steps.smoothing(problem)[0], PENALTIES[1], problem.unit), near)
     rows, width = indices(point.value.isfinite()), min(SHORTLIST, count)
     for _ in range(MOST_ROUNDS):
         if not len(rows):

@@ -39,7 +39,7 @@ def _least_share(problem: Problem, scaled: Tensor) -> Tensor:
 def hybrid_bound(problem: Problem, phases: Tensor, objective: Tensor) -> Tensor:
     """A proved bound (B,), from the design at ``phases`` with its ``objective``. It is 0 where it says nothing."""
     if (
-        problem.link == "downlink"
+        problem.link.name == "downlink"
         or not (problem.is_point and problem.has_subarrays)
         or problem.subarray > LARGEST_SUBARRAY
     ):

@@ -32,7 +32,7 @@ SCREENING = 1e-3  # the weight of the barrier under which that is judged
 
 
 def _spare_chains(problem: Problem) -> int:
-    return min(max(problem.rf_chains - problem.users - 2, 0), MOST_SPARE[problem.link])
+    return min(max(problem.rf_chains - problem.users - 2, 0), MOST_SPARE[problem.link.name])
 
 
 def far_excess(problem: Problem) -> float:
@@ -43,7 +43,7 @@ def far_excess(problem: Problem) -> float:
 def _rugged(problem: Problem) -> bool:
     """Whether poor optima lie even under the estimate, so that only a proof spares a draw its restarts."""
     small = problem.rows.shape[-1] < LARGE
-    return problem.is_point and problem.rf_chains - problem.users < 2 and (problem.link == "uplink" or small)
+    return problem.is_point and problem.rf_chains - problem.users < 2 and (problem.link.name == "uplink" or small)
 
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
@@ -59,7 +59,7 @@ def random_starts(problem: Problem, seed: int, first: int, count: int, optimise:
     rows = torch.arange(len(starts), device=starts.device)
     tiled, iterated = problem[rows // count], indices(rows % count < count // 2)
     starts[iterated] = fixed_point_phases(tiled[iterated], starts[iterated])
-    if problem.link == "uplink" and problem.is_point:
+    if problem.link.name == "uplink" and problem.is_point:
         starts[::2] = toward_full_probe(tiled[::2], starts[::2], optimise)
     return starts.unflatten(0, (-1, count))
 
@@ -94,7 +94,7 @@ def restart(result: Result, problem: Problem, seed: int, tolerance: float) -> Re
         )
 
     # The uplink's iteration can end on a saddle, where a descent stops at once.
-    saddle = (result.iterations < WINDOW) & (problem.link == "uplink") & problem.is_point
+    saddle = (result.iterations < WINDOW) & (problem.link.name == "uplink") & problem.is_point
     if problem.is_point and len(rows := indices(above(NEAR) & result.feasible)):
         focus = focus_phases(problem[rows]) + JITTER / math.pi * random_phases(problem[rows], seed)
         most = ALIKE * result.cost[rows]

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import Progress
-from ispac.optimize.direct import stages
+from ispac.optimize.direct import downlink, stages
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import bounded, digital_design, reached
 from ispac.optimize.direct.links import working_chunks
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import restart
-from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible
+from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status, ruled_out
 from ispac.optimize.starts import fixed_point_phases
@@ -33,8 +33,11 @@ LOOSE_CAP = 0.2  # the fully digital bound over the cap
 def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, stop: Status) -> Result:
     result = Result.checked(draws, digital_design(draws, problem, phases), bound, stop)
     # Users with one and the same channel have no zero-forcing beams to build on. The dual still serves them.
-    if not problem.is_point and problem.link == "downlink" and len(rows := indices(~result.feasible)):
-        design = digital_design(draws[rows], problem[rows].users_only(), phases[rows])
+    if not problem.is_point and problem.link.name == "downlink" and len(rows := indices(~result.feasible)):
+        each = problem[rows].users_only(), phases[rows].repeat_interleave(problem.subcarriers, 0)
+        beams, probe = (part.unflatten(0, (len(rows), -1)) for part in downlink.best_beams(*each))
+        power = draws.scenario.bs_power
+        design = problem[rows].design(phases[rows], beams * math.sqrt(power), probe * power)
         result = result.put(rows, Result.checked(draws[rows], design, bound[rows], Status.BUDGET))
     return result
 
@@ -49,8 +52,10 @@ def from_start(
     tolerance: float = TOLERANCE,
 ) -> Result:
     """One descent, of at most ``budget`` evaluations. ``bound`` is the fully digital bound."""
-    if budget and problem.rf_chains == 1 and problem.goal == "crb":  # every design has an infinite bound
-        phases, budget = find_feasible(problem if problem.is_point else problem.users_only(), phases), 0
+    if (
+        budget and problem.rf_chains == problem.subcarriers == 1 and problem.goal == "crb"
+    ):  # every design has an infinite bound
+        phases, budget = (find_feasible if problem.is_point else serve_users)(problem, phases), 0
     if budget == 0 or problem.subarray == 1:
         return _digital_only(draws, problem, phases, bound, Status.CONVERGED)
     if watch:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.optimize.direct.descent import Point, Watch, best_rivals, descend
 from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 
 MAX_ITERATIONS = 1000
@@ -18,18 +20,27 @@ TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
 ECHO_LEVELS = tuple(10 * 3.0**power for power in range(1, 17))  # over the noise; steps of 10 lose most nulls
 CAPPED = 2.0  # times the decrease at which a descent stops, under a cap
 FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
+ROOM = 1.1  # the factor on the SINR targets that a start must meet
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
 
-def first_point(problem: Problem, phases: Tensor, near: Point | None = None) -> Point:
+def first_point(problem: Problem, phases: Tensor, near: Point[Any] | None = None) -> Point[Any]:
     """Beams that meet the SINRs by construction need phases behind which that is possible."""
-    steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
-    point = steps.settle(problem, phases, smoothing := steps.smoothing(problem)[0], penalty, near)
+    steps = steps_for(problem)
+    barrier = Barrier.of(steps.smoothing(problem)[0], PENALTIES[0], problem.unit)
+    point = steps.settle(problem, phases, barrier, near)
     rows = indices(point.value.isinf())
     if len(rows) and not problem.is_point and not (problem.held is not None and problem.held.all()):
-        moved = find_feasible(problem[rows].users_only(), phases[rows])
-        point = point.put(rows, steps.settle(problem[rows], moved, smoothing, penalty[rows]))
+        point = point.put(rows, steps.settle(problem[rows], serve_users(problem[rows], phases[rows]), barrier[rows]))
     return point
+
+
+def serve_users(problem: Problem, phases: Tensor) -> Tensor:
+    """Phases moved just until the users have their SINRs, with some room for the target."""
+    users = replace(problem.for_the_users(), min_sinr=ROOM * problem.min_sinr)
+    return _descended(
+        users, phases, steps_for(users).smoothing(users)[0], PENALTIES[0], FEASIBILITY_TOLERANCE, False
+    ).phases
 
 
 def refine(
@@ -38,21 +49,25 @@ def refine(
     budget: int = MAX_ITERATIONS,
     watch: Watch | None = None,
     tolerance: float = TOLERANCE,
-    near: Point | None = None,
+    near: Point[Any] | None = None,
     rivals: Tensor | None = None,
-) -> tuple[Point, Tensor]:
+) -> tuple[Point[Any], Tensor]:
     """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``."""
     steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
     first, *finer = steps.smoothing(problem)
     least = max(steps.STOP * min(tolerance, TOLERANCE), steps.EARLY_STOP * tolerance)
     least *= 1 if problem.cap is None else CAPPED
     point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
+
+    def barrier(weight: float, rows: Tensor) -> Barrier:
+        return Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
+
     if steps.ROUGH and len(rows := indices(~point.feasible)):
-        rough = steps.settle(problem[rows], point.phases[rows], steps.ROUGH, penalty[rows], point[rows])
+        rough = steps.settle(problem[rows], point.phases[rows], barrier(steps.ROUGH, rows), point[rows])
         rough, left[rows] = descend(
             steps.move, problem[rows], rough, max(least, steps.ROUGH / 10), left[rows], watch=watch
         )
-        point = point.put(rows, steps.settle(problem[rows], rough.phases, first, penalty[rows], rough))
+        point = point.put(rows, steps.settle(problem[rows], rough.phases, barrier(first, rows), rough))
     point, left = descend(steps.move, problem, point, least, left, watch=watch, rivals=rivals, gap=tolerance)
 
     def stage(wanted: Tensor, smoothing: float, least: float) -> None:
@@ -60,7 +75,7 @@ def refine(
         leaders = None if rivals is None else torch.minimum(rivals, best_rivals(problem.index, point))
         if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
             part, before = problem[rows], point[rows]
-            start = steps.settle(part, before.phases, smoothing, penalty[rows], before)
+            start = steps.settle(part, before.phases, barrier(smoothing, rows), before)
             racing = None if leaders is None or smoothing < first else leaders[rows]
             reached, left[rows] = descend(steps.move, part, start, least, left[rows], watch=watch, rivals=racing)
             point = point.put(rows, reached)
@@ -78,10 +93,12 @@ def refine(
     return point, left
 
 
-def _descended(problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float, whole: bool) -> Point:
+def _descended(
+    problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float, whole: bool
+) -> Point[Any]:
     """Unless ``whole``, a descent that ends as soon as it is feasible."""
     steps, budget = steps_for(problem), torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
-    point = steps.settle(problem, phases, smoothing, torch.full_like(problem.unit, penalty))
+    point = steps.settle(problem, phases, Barrier.of(smoothing, penalty, problem.unit))
     return descend(steps.move, problem, point, least, budget, until_feasible=not whole)[0]
 
 
@@ -103,7 +120,7 @@ def toward_full_probe(problem: Problem, phases: Tensor, optimise: bool = False) 
 
 def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
     """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
-    phases = toward_full_probe(problem, phases) if problem.link == "uplink" else phases
+    phases = toward_full_probe(problem, phases) if problem.link.name == "uplink" else phases
     for penalty in PENALTIES[1:]:
         point = _descended(
             problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE, False

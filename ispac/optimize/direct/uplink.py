@@ -14,12 +14,11 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, indices
-from ispac.optimize.direct import penalties
 from ispac.optimize.direct.descent import Point
+from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE, TARGET
 from ispac.physics.arrays import phasor
-from ispac.physics.fisher import assist_basis
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.1, 0.05
@@ -39,10 +38,10 @@ class Receiver(Batch):
     error: Tensor  # (B, K, K) MMSE error covariance with the probe off
     leak: Tensor  # (B, K) the echo behind each of those combiners
     clear: Tensor  # (B, 1) the echo's power that those combiners do not explain
-    barrier: Tensor  # (B, 2) the barrier's weight, and the penalty past it
+    barrier: Barrier
 
     @classmethod
-    def of(cls, problem: Problem, phases: Tensor, barrier: Tensor | None = None) -> "Receiver":
+    def of(cls, problem: Problem, phases: Tensor, barrier: Barrier | None = None) -> "Receiver":
         effective, users = problem.effective(phases), problem.users
         gram = effective @ effective.mH
         own, echo = gram[:, :users, :users], gram[:, :users, users] * problem.echo.sqrt()[:, None]
@@ -50,7 +49,7 @@ class Receiver(Batch):
         leak = (error @ echo[..., None])[..., 0]
         clear = problem.echo * gram[:, users, users].real - (echo.conj() * leak).sum(-1).real
         target = gram[:, users:, users:] + RIDGE * identity(gram[..., users:])
-        barrier = phases.new_ones(len(phases), 2) if barrier is None else barrier
+        barrier = Barrier.of(1, 1, clear) if barrier is None else barrier
         return cls(problem, effective, target, error, leak, clear.clamp(min=0)[:, None], barrier)
 
     def mse(self, share: Tensor) -> Tensor:
@@ -101,7 +100,7 @@ def _search(cost: Callable[[Receiver, Tensor], Tensor], receiver: Receiver, high
 
 
 def _barriers(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]:
-    return penalties.barrier(receiver.shortfall(share), receiver.barrier)
+    return receiver.barrier(receiver.shortfall(share))
 
 
 def _cost(receiver: Receiver, share: Tensor) -> Tensor:
@@ -139,19 +138,19 @@ def objective_slopes(receiver: Receiver, share: Tensor) -> tuple[Tensor, Tensor]
 
 def priced(problem: Problem, phases: Tensor) -> tuple[Receiver, Tensor, Tensor]:
     """The receiver, the share and the errors' prices, as the last stage of a descent has them."""
-    receiver = Receiver.of(problem, phases, phases.new_tensor([smoothing(problem)[-1], 1e3]).expand(len(phases), -1))
+    receiver = Receiver.of(problem, phases, Barrier.of(smoothing(problem)[-1], 1e3, problem.unit))
     share, _, prices = _priced(receiver)
     return receiver, share, prices
 
 
-def _point(problem: Problem, phases: Tensor, barrier: Tensor) -> Point:
+def _point(problem: Problem, phases: Tensor, barrier: Barrier) -> Point[Barrier]:
     receiver = Receiver.of(problem, phases, barrier)
     share, terms, prices = _priced(receiver)
     by_main, by_assist = objective_slopes(receiver, share)
     slope = error_slope(receiver, share, prices) + share[..., None] * by_main + (1 - share[..., None]) * by_assist
     shortfall, mse, level = receiver.shortfall(share)[:, 0], receiver.mse(share), receiver.objective(share)[:, 0].log()
-    feasible, excess = (shortfall <= 0).all(-1), shortfall.clamp(min=0).sum(-1) * barrier[:, 1]
-    blur, value = penalties.blur((prices * mse * (1 - mse))[:, 0], barrier), level + terms.sum((1, 2))
+    feasible, excess = (shortfall <= 0).all(-1), shortfall.clamp(min=0).sum(-1) * barrier.penalty
+    blur, value = barrier.blur((prices * mse * (1 - mse))[:, 0]), level + terms.sum((1, 2))
     point = Point.of(
         problem,
         phases,
@@ -178,12 +177,11 @@ def smoothing(problem: Problem) -> tuple[float, ...]:
     return 1e-3, 5e-5
 
 
-def settle(problem: Problem, phases: Tensor, smoothing: float, penalty: Tensor, near: Point | None = None) -> Point:
-    """The point at ``phases``, under a barrier of weight ``smoothing``."""
-    return _point(problem, phases, torch.stack([torch.full_like(penalty, smoothing), penalty], 1))
+def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[Barrier] | None = None) -> Point[Barrier]:
+    return _point(problem, phases, barrier)
 
 
-def move(problem: Problem, point: Point, variables: Tensor) -> Point:
+def move(problem: Problem, point: Point[Barrier], variables: Tensor) -> Point[Barrier]:
     return _point(problem, variables, point.state)
 
 
@@ -218,12 +216,12 @@ def mmse_combiners(receiver: Receiver, share: Tensor) -> Tensor:
 
 
 def design_for_share(draws: Draws, problem: Problem, phases: Tensor, share: Tensor, combiners: Tensor) -> Design:
-    beams = torch.nn.functional.normalize(assist_basis(draws), dim=-1).mH
+    beams = problem.point.probe_rows.mH
     powers = draws.scenario.bs_power * torch.cat([share, 1 - share], 1)
     return problem.design(phases, combiners, (beams * powers[:, None]) @ beams.mH)
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point | None = None) -> Design:
+def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[Barrier] | None = None) -> Design:
     """The best combiners and probe. Nothing here gains from ``near``."""
     receiver = Receiver.of(problem, phases)
     share = best_share(receiver)

@@ -27,7 +27,7 @@ from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
-from ispac.optimize.sensing.point import SIZE
+from ispac.optimize.sensing.point import SIZE, beyond_a_point
 from ispac.optimize.starts import JITTER, analog_gain, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
@@ -48,13 +48,8 @@ def require_supported(
     require_choice("digital step", digital_step, DIGITAL_STEPS)
     if scenario.link == "downlink" and digital_step != "exact":
         raise InputError(f"the digital step {digital_step!r} belongs to the uplink")
-    beyond = {
-        "target_spread_deg or target_spread_m": scenario.has_region,
-        "several targets": scenario.targets > 1,
-        'connection = "full"': scenario.connection == "full",
-        "phase_bits": scenario.phase_bits is not None,
-    }
-    for name in filter(beyond.__getitem__, beyond):
+    beyond = {'connection = "full"': scenario.connection == "full", "phase_bits": scenario.phase_bits is not None}
+    for name in (*beyond_a_point(scenario), *filter(beyond.__getitem__, beyond)):
         raise InputError(f"pdd-ao is the paper's algorithm, which does not take {name}; use --method direct")
     hybrid = refine and scenario.rf_chains < scenario.main_antennas
     if scenario.users > MOST_USERS or (hybrid and scenario.main_antennas > MOST_ANTENNAS[analog_step]):

@@ -5,14 +5,29 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, identity
+from ispac.batch import abs2
 from ispac.optimize.sensing.base import Sensing
-from ispac.physics.fisher import TargetRows, assist_basis, schur, snr_factor
+from ispac.physics.fisher import TargetRows
 from ispac.physics.system import Draws, objective_weights
+from ispac.scenario import Scenario
 
 # The rows: the response a, and the two mixes of its derivatives that weigh most and least in the objective.
 TARGET, RANGE_BEAM, ANGLE_BEAM = range(3)
 SIZE = 3
+
+
+def beyond_a_point(scenario: Scenario) -> list[str]:
+    """What a scenario has that this form cannot take."""
+    beyond = {
+        "target_spread_deg or target_spread_m": scenario.has_region,
+        "several targets": scenario.targets > 1,
+        "target_elevation_deg": scenario.dimensions > 2,
+        "subcarriers": scenario.subcarriers > 1,
+        "target_velocity_mps": scenario.moves,
+        "a main array that is one column": not any(scenario.main_array.extent[:2]),
+        f'goal = "{scenario.goal}"': scenario.goal != "crb",
+    }
+    return [name for name, used in beyond.items() if used]
 
 
 @dataclass(frozen=True)
@@ -25,24 +40,22 @@ class PointTarget(Sensing):
     """
 
     kappa: Tensor  # κ (B, 2, 1): what the assisting array tells of the angle. A monostatic receiver has κ = I.
+    probe_rows: Tensor  # (B, 2, N_b) of unit length: b, and the part of its derivative that is orthogonal to it
 
     @classmethod
     def of(cls, draws: Draws) -> tuple[Tensor, "PointTarget"]:
         """The rows (B, 3, N_a) and their objective."""
-        scenario = draws.scenario
-        target = TargetRows.at(scenario, draws.angle, draws.distance)
-        turn, weights, _ = torch.linalg.svd(
-            target.unmix.mT * objective_weights(scenario, draws.distance).sqrt()[:, None]
-        )
-        unit = weights.sum(-1) ** 2 / (
-            snr_factor(scenario, draws.distance) * (scenario.bs_power * scenario.other_antennas)
-        )
+        scenario, target = draws.scenario, TargetRows.of(draws)
+        main, other, unmix = target.main[:, 0, 0, 0], target.other[:, 0, 0, 0], target.unmix[:, 0, 0]
+        turn, weights, _ = torch.linalg.svd(unmix.mT * objective_weights(scenario, draws.states).sqrt())
+        unit = weights.sum(-1) ** 2 / (target.snr[:, 0, 0] * scenario.bs_power)
         importance = torch.nn.functional.pad(weights / weights.sum(-1, keepdim=True), (RANGE_BEAM, 0))
-        rows = torch.cat([target.main[:, :1], turn.mT.to(target.main.dtype) @ target.main[:, 1:]], 1)
+        rows = torch.cat([main[:, :1], -1j * turn.mT @ main[:, 1:]], 1)
+        probe_rows = torch.nn.functional.normalize(other[:, :2], dim=-1)
         if scenario.echo_receiver == "main":
-            return rows, cls(unit, importance, identity(turn).expand_as(turn))
-        spread = abs2(assist_basis(draws)[:, 1]).mean(-1, keepdim=True) * scenario.main_antennas
-        return rows, cls(unit, importance, (spread.sqrt() * (target.unmix @ turn)[:, 0])[..., None])
+            return rows, cls(unit, importance, turn.mT @ turn, probe_rows)
+        spread = abs2(other[:, 1]).sum(-1, keepdim=True).sqrt() / unmix[:, 0, :1].abs()
+        return rows, cls(unit, importance, (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
 
     @property
     def weights(self) -> Tensor:
@@ -57,7 +70,8 @@ class PointTarget(Sensing):
     def information(self, gram: Tensor, share: Tensor) -> Tensor:
         """The uplink's J (B, S, 2, 2), for C (B, 3, 3) and shares p₁ = 1 − p₂ (B, S)."""
         by_assist = gram[:, :1, :1].real * self.by_receiver
-        return torch.lerp(by_assist[:, None], schur(gram)[:, None], share[..., None, None])
+        schur = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / gram[:, :1, :1].real).real
+        return torch.lerp(by_assist[:, None], schur[:, None], share[..., None, None])
 
     def objective(self, information: Tensor) -> Tensor:
         """The scaled objective (B, S) of J (B, S, 2, 2)."""

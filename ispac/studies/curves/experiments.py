@@ -6,6 +6,7 @@ import torch
 from ispac.batch import indices
 from ispac.files.formats.variable import Array
 from ispac.optimize.result import HISTORY_COLUMNS
+from ispac.physics.fisher import crb_and_reason
 from ispac.physics.score import TOLERANCE, score_design
 from ispac.physics.system import Draws
 from ispac.positioning.estimators import estimator_for
@@ -65,7 +66,7 @@ def errors(scenario: Scenario, count: int, seed: int) -> list[Row]:
     A few draws have a bound thousands of times the others', and would be all that a pooled figure shows. So
     only those within four times the median objective are pooled, and ``draws`` says how many they are.
     """
-    result, region = design_draws(scenario, range(count), seed), Region.around(scenario, None, None)
+    result, region = design_draws(scenario, range(count), seed), Region.around(scenario)
     typical = indices(result.feasible & (result.cost <= 4 * result.cost.median())).tolist()
     if not typical:
         return []
@@ -76,7 +77,7 @@ def errors(scenario: Scenario, count: int, seed: int) -> list[Row]:
             stream = torch.Generator().manual_seed(seed * count + draw)
             experiment = Experiment(scenario, result.draws[[draw]], TRIALS_A_DRAW, region, "perfect", stream)
             outcomes.append(run_trials(experiment, result.design[[draw]], estimator_for(scenario, estimator))[1])
-        figures = accuracy(Trials.join(outcomes))
+        figures = accuracy(scenario, Trials.join(outcomes))
         rows.append({"line": estimator, "draws": len(typical), **figures, **_plotted(figures, "rmse")})
     return [*rows, {"line": "root CRB", "draws": len(typical), **_plotted(figures, "rcrb")}]
 
@@ -110,3 +111,12 @@ def range_against_distance(scenario: Scenario, count: int, seed: int) -> list[Ro
         [{"line": "published", "rcrb_range_m": PUBLISHED_RANGES[distance]}] if distance in PUBLISHED_RANGES else []
     )
     return [{"line": "ispac", "rcrb_range_m": found}, *published]
+
+
+def range_in_a_band(scenario: Scenario, count: int, seed: int) -> list[Row]:
+    """The optimum without users, and what the wavefront's curvature alone tells behind the same design."""
+    result = design_draws(scenario, range(1), seed)
+    both, curved = (
+        float(crb_and_reason(result.draws, result.design, each)[0][0, 1, 1].sqrt()) for each in (True, False)
+    )
+    return [{"rcrb_range_m": both, "curvature_rcrb_range_m": curved, "delay_share": 1 - (both / curved) ** 2}]

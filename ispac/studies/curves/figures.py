@@ -1,4 +1,4 @@
-"""``figures``: the paper's results figures, and two of our own."""
+"""``figures``: the paper's results figures, and some of our own."""
 
 import itertools
 import json
@@ -136,10 +136,27 @@ def _monostatic_range() -> _Figure:
     return _Figure("monostatic-range", title, "target_range_m", axis_title("target_range_m"), (panel,), points)
 
 
+def _range_bandwidth(quick: bool) -> _Figure:
+    system = Scenario(
+        link="uplink", users=0, subcarriers=16, bandwidth_mhz=1, sensing_snr_db=0, target_wavefront="spherical"
+    )
+    points = [
+        _Point(
+            experiments.range_in_a_band, system.replace(bandwidth_mhz=width, target_range_m=distance), f"{width} MHz"
+        )
+        for width in (1, 10, 100, 1000)[:: 1 + quick]
+        for distance in (1, 2, 5, 10, 20, 50, 100)[:: 1 + quick]
+    ]
+    bound = Panel("rcrb_range_m", "root CRB of range (m)", True, (("curvature_rcrb_range_m", "curvature alone"),))
+    panels = bound, Panel("delay_share", "the delay's\nshare")
+    title = "Range from curvature and from delay, on the uplink with 16 subcarriers at a sensing SNR of 0 dB"
+    return _Figure("range-bandwidth", title, "target_range_m", axis_title("target_range_m"), panels, points)
+
+
 def _plan(quick: bool, only: Sequence[str] | None) -> list[_Figure]:
     papers = [make(link, quick) for link in LINKS for make in (_convergence, _errors, _against_sinr, _against_chains)]
     usual = [*papers, _planar_design(quick), _target_share(quick)]
-    named = {figure.name: figure for figure in (*usual, _monostatic_range())}
+    named = {figure.name: figure for figure in (*usual, _monostatic_range(), _range_bandwidth(quick))}
     for name in only or ():
         require_choice("only", name, named)
     return [named[name] for name in dict.fromkeys(only)] if only else usual
@@ -163,7 +180,7 @@ def figures(
     """Write each figure as PNG and PDF with its CSV, and return the PNG files. The same call resumes.
 
     ``count`` draws stand behind each point: the paper's 100, or 20 with ``quick``, which also has fewer points.
-    ``only`` names the figures to draw. "monostatic-range", which is another paper's, is drawn only if named.
+    ``only`` names the figures to draw. "monostatic-range" and "range-bandwidth" are drawn only if named.
     """
     count = (20 if quick else 100) if count is None else count
     require_count("count", count, 1, 10_000)

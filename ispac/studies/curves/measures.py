@@ -13,38 +13,48 @@ from ispac.files.formats.variable import Array
 from ispac.optimize.direct.digital import fully_digital_score
 from ispac.optimize.result import Result, ruled_out
 from ispac.physics.score import Score
+from ispac.physics.system import by_unknown
 from ispac.plugins import Plugin
 from ispac.positioning.search import Region
+from ispac.scenario import Scenario
 from ispac.studies import statistics
 from ispac.studies.locating.trials import Experiment, accuracy, run_trials, true_draws
 
-_MEDIANS = ("rcrb_range_m", "rcrb_angle_deg", "objective", "over_fully_digital", "power_dbm")
+# The unknowns as sweeps name them, with their name in results and the factor from that. A velocity is its length.
+UNITS = {
+    "range_m": ("range_m", 1.0),
+    "angle_deg": ("angle_rad", 180 / math.pi),
+    "elevation_deg": ("elevation_rad", 180 / math.pi),
+    "velocity_mps": ("velocity_mps", 1.0),
+}
+_MEDIANS = (*(f"rcrb_{axis}" for axis in UNITS), "objective", "over_fully_digital", "power_dbm")
 _RATES = ("sum_rate", "min_rate")
-_UNITS = {"range_m": ("range_m", 1.0), "angle_deg": ("angle_rad", 180 / math.pi)}
 _ERRORS = ("rmse_{}", "rmse_{}_low", "rmse_{}_high", "rcrb_{}")
 
 
-def _figures(score: Score) -> dict[str, Tensor]:
-    least = torch.nn.functional.pad(score.worst_sinr, (0, 1 * (not score.sinr.numel()))).amin(-1)
+def _roots(prefix: str, scenario: Scenario, roots: Tensor) -> dict[str, Tensor]:
+    named, shown = by_unknown(scenario, roots), {stored: (axis, unit) for axis, (stored, unit) in UNITS.items()}
     return {
-        "rcrb_angle_deg": score.mean_rcrb[:, 0].rad2deg(),
-        "rcrb_range_m": score.mean_rcrb[:, 1],
+        prefix + shown[name][0]: shown[name][1] * each.view(len(each), -1).norm(dim=1) for name, each in named.items()
+    }
+
+
+def _figures(scenario: Scenario, score: Score) -> dict[str, Tensor]:
+    return _roots("rcrb_", scenario, score.mean_rcrb) | {
         "objective": score.objective,
         "sum_rate": score.sum_rate,
-        "min_rate": (1 + least).log2(),
+        "min_rate": torch.nn.functional.pad(score.rates, (0, 1 * (not scenario.users))).amin(-1),
         "power_dbm": 30 + 10 * score.power.log10(),
     }
 
 
 def bound_columns(result: Result) -> dict[str, Array]:
     """NaN without a design. Root CRBs are means over a region or over the targets."""
-    worst = result.score.worst_rcrb
-    values = _figures(result.score) | {
+    values = _figures(result.draws.scenario, result.score) | {
         "over_fully_digital": result.score.objective / result.bound,
         "target_share": result.score.target_share.view(len(result), -1).amin(-1),
         "feasible": result.feasible,
-        "worst_rcrb_angle_deg": worst[:, 0].rad2deg(),
-        "worst_rcrb_range_m": worst[:, 1],
+        **_roots("worst_rcrb_", result.draws.scenario, result.score.worst_rcrb),
         "iterations": result.iterations,
     }
     return {name: tensor.numpy() for name, tensor in values.items()} | {
@@ -57,28 +67,34 @@ def digital_columns(result: Result) -> dict[str, Array]:
     score = result.score.only(torch.zeros_like(result.feasible))
     if len(rows := indices(~ruled_out(result.draws, result.bound))):
         score = score.put(rows, fully_digital_score(result.draws[rows]))
-    return {f"fully_digital_{name}": values.numpy() for name, values in _figures(score).items()}
+    return {f"fully_digital_{name}": values.numpy() for name, values in _figures(result.draws.scenario, score).items()}
 
 
 def error_columns(result: Result, rows: Sequence[int], estimator: Plugin, trials: int, seed: int) -> dict[str, Array]:
     """Each draw's RMSE with its interval, and the root of its trials' mean CRB. Several targets are averaged."""
     scenario = result.draws.scenario
-    region, found = Region.around(scenario, None, None), {}
+    region, found = Region.around(scenario), {}
     for draw in indices(result.feasible).tolist():
         own = int(np.random.default_rng([seed, rows[draw]]).integers(2**32))
         truth, stream = true_draws(result.draws[[draw]], trials, own), torch.Generator().manual_seed(own)
         found[draw] = accuracy(
+            scenario,
             run_trials(
                 Experiment(scenario, truth, trials, region, "perfect", stream), result.design[[draw]], estimator
-            )[1]
+            )[1],
         )
 
     def column(name: str, unit: float = 1.0) -> Array:
-        return np.array([unit * np.mean(found[d][name]) if d in found else math.nan for d in range(len(result))])
+        each = (
+            np.reshape(found[d][name], (scenario.targets, -1)) if d in found else [[math.nan]]
+            for d in range(len(result))
+        )
+        return np.array([unit * np.linalg.norm(values, axis=1).mean() for values in each])
 
     named = {
         form.format(axis).replace("rcrb", "trial_rcrb"): column(form.format(stored), unit)
-        for axis, (stored, unit) in _UNITS.items()
+        for axis, (stored, unit) in UNITS.items()
+        if stored in by_unknown(scenario, result.score.mean_rcrb)
         for form in _ERRORS
     }
     return named | {"outlier_share": column("outlier_share")}
@@ -92,7 +108,7 @@ def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
         row |= statistics.quantile(name, columns[name], 0.5)
     plain = ("fully_digital", "worst", "trial", "iterations", "outlier")
     row |= {name: statistics.median(values) for name, values in columns.items() if name.startswith(plain)}
-    for name in (f"rmse_{axis}" for axis in _UNITS if f"rmse_{axis}" in columns):
+    for name in (f"rmse_{axis}" for axis in UNITS if f"rmse_{axis}" in columns):
         row |= statistics.quantile(name, columns[name], 0.5)
         if math.isnan(row[f"{name}_low"]):  # too few draws, so the interval is that of the median draw's trials
             middle = np.argsort(columns[name])[(len(columns[name]) - 1) // 2]

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ from ispac.files.store import claim
 from ispac.learn.model import model_path
 from ispac.plugins import Plugin, distinct, fingerprints
 from ispac.positioning.estimators import ESTIMATORS, estimator_for
-from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.scenario import POSITION_KEYS, Scenario, ScenarioLike, as_scenario, read_positions
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.advice import advise_on_shards, doubts_of
@@ -70,6 +71,20 @@ def _plugged(key: str, values: Sequence[Any]) -> list[Any]:
         return list(values)
     plugins = iter(distinct(Plugin.of(key, value, _BUILT_IN[key]) for value in values if value is not None))
     return [None if value is None else next(plugins) for value in values]
+
+
+def _named_arrays(vary: Mapping[str, Sequence[Any]]) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:
+    """With a name in place of each list or file of antenna positions, and the positions by those names."""
+    arrays: dict[str, Any] = {}
+
+    def name(value: Any) -> str:
+        arrays[text := str(value) if isinstance(value, str | os.PathLike) else f"shape {len(arrays) + 1}"] = (
+            read_positions(value)
+        )
+        return text
+
+    named = {key: [each if each is None else name(each) for each in vary[key]] for key in POSITION_KEYS if key in vary}
+    return dict(vary) | named, arrays
 
 
 def _named(value: Any) -> Any:
@@ -129,7 +144,11 @@ def sweep(
     require_count("trials", trials := TRIALS if trials is None else trials)
     vary = {key: _plugged(key, values) for key, values in vary.items()}
     options = {key: _plugged(key, [value])[0] for key, value in options.items()}
-    varied = combinations(vary, together)
+    vary, arrays = _named_arrays(vary)
+    varied = [
+        keys | {key: arrays[keys[key]] for key in POSITION_KEYS if keys.get(key)}
+        for keys in combinations(vary, together)
+    ]
     base, users = given_users(base, channels, positions, count, COUNT)
     points = [_Point.of(base, options | keys) for keys in varied]
     users.require_fit(scenarios := [point.scenario for point in points], vary)
@@ -145,7 +164,7 @@ def sweep(
         **users.settings,
     }
     settings |= {key: _named(value) for key, value in options.items() if _named(value) != RUN_KEYS[key]}
-    settings |= {"together": together} if together else {}
+    settings |= {name: value for name, value in (("together", together), ("arrays", arrays)) if value}
     settings |= {"trials": trials} if any(point.estimator for point in points) else {}
     settings |= {"model_sha256": hashlib.sha256(model_path(model, base.link).read_bytes()).hexdigest()} if model else {}
 

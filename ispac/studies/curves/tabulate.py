@@ -15,7 +15,7 @@ from ispac.files.text import read_json
 from ispac.plots.curves import Panel, curve_plot
 from ispac.plots.labels import axis_title, legend_text
 from ispac.plots.style import Plot, write_plot
-from ispac.scenario import Scenario
+from ispac.scenario import POSITION_KEYS, Scenario
 from ispac.studies.curves.measures import point_statistics
 
 SHARDS = "shards"
@@ -26,7 +26,12 @@ _OTHERS = {
     "min-rate": ("min_rate", "worst user's rate\n(bit/s/Hz), median"),
     "power": ("power_dbm", "power sent (dBm),\nmedian"),
 }
-_AXES = {"range": ("range_m", "m"), "angle": ("angle_deg", "°")}
+_AXES = {
+    "range": ("range_m", "m"),
+    "angle": ("angle_deg", "°"),
+    "elevation": ("elevation_deg", "°"),
+    "velocity": ("velocity_mps", "m/s"),
+}
 
 
 def _groups(vary: Mapping[str, Sequence[Any]], together: Sequence[Sequence[str]]) -> list[list[str]]:
@@ -77,6 +82,8 @@ def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
             ((f"fully_digital_{column}", "fully digital"),) * (f"fully_digital_{column}" in columns),
         )
     axis, unit = _AXES[name]
+    if table and f"rcrb_{axis}" not in columns:
+        raise InputError(f"the {name} is no unknown in this sweep")
     if f"rmse_{axis}" in columns:
         return Panel(f"rmse_{axis}", f"RMSE of {name} ({unit}),\nmedian", True, ((f"trial_rcrb_{axis}", "root CRB"),))
     digital = ((f"fully_digital_rcrb_{axis}", "fully digital"),) * (f"fully_digital_rcrb_{axis}" in columns)
@@ -96,7 +103,8 @@ def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | No
 
 def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario]) -> list[str]:
     goals = {scenario.goal for scenario in scenarios}
-    bounds = ["range", "angle"] * any(scenario.senses for scenario in scenarios)
+    bounds = [name for name, (axis, _) in _AXES.items() if any(f"rcrb_{axis}" in row for row in table)]
+    bounds *= any(scenario.senses for scenario in scenarios)
     rates = ["rate"] * any(row.get("sum_rate") for row in table)
     return [*bounds, *rates, *(name for name in _OTHERS if name in goals), "feasible"]
 
@@ -125,8 +133,9 @@ def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | No
         ]
         columns = {name: np.concatenate([shard[name] for shard in stored]) for name in names}
         own = {key: value for key, value in keys.items() if key in Scenario.model_fields}
-        scenarios.append(scenario := Scenario.over(settings["scenario"], own))
-        keys |= {key: getattr(scenario, key) for key in own}
+        arrays = {key: settings["arrays"][own[key]] for key in POSITION_KEYS if own.get(key)}
+        scenarios.append(scenario := Scenario.over(settings["scenario"], own | arrays))
+        keys |= {key: getattr(scenario, key) for key in own.keys() - arrays}
         table.append(_beside(keys, point_statistics(columns)))
         each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
     plot = _plot(table, _groups(vary, together), across, panels or _usual_panels(table, scenarios))
@@ -141,10 +150,10 @@ def redraw(sweep: PathLike, *, across: str | None = None, panels: Sequence[str] 
     Args:
         sweep: The sweep's folder.
         across: The varied key on the x axis.
-        panels: Any of "range", "angle", "rate", "min-rate", "power" and "feasible".
+        panels: Any of "range", "angle", "elevation", "velocity", "rate", "min-rate", "power" and "feasible".
     """
     for name in () if panels is None else panels or [""]:
-        require_choice("panel", name, (*PANELS, *_OTHERS))
+        require_choice("panel", name, (*_AXES, *_OTHERS, "feasible"))
     with claim(sweep, "sweep", _settings(Path(sweep))) as folder:
         tabulate(folder, across, panels)
     return folder / "sweep.pdf"

@@ -15,10 +15,14 @@ from ispac.files.formats.variable import Array
 from ispac.files.store import shard_path
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
-from ispac.physics.fisher import REASONS, main_gram
+from ispac.physics.echo import delay_period
+from ispac.physics.fisher import GEOMETRY, REASONS, crb_and_reason
+from ispac.physics.links import link_of
 from ispac.physics.score import Score
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Design, Draws, banded
+from ispac.positioning.checks import AMBIGUOUS, is_ambiguous
 from ispac.scenario import Scenario
+from ispac.studies.designing.shapes import advise_on_shape
 from ispac.studies.designing.unused import Source
 
 DIM_SHARE = 0.01
@@ -26,21 +30,23 @@ WEAK_PROBE = 0.5  # of what a full probe would put on the target
 LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it
 PARALLEL = 1e-11  # what single precision leaves between two copies of a unit channel, squared
 LEAST_STREAM = 1e-4  # of the strongest one's power
-_SIZES = {"aperture_m", "spacing_wavelengths"}
+_SIZES = {"aperture_m", "spacing_wavelengths", "main_positions_m"}
 DARK = (
-    f"the design barely lights the target{{}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
+    f"the design barely lights the target{{among}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
     "set min_target_share, for example to 0.1"
 )
 _DRAW_DOUBTS = (
-    "the range bound is larger than the range itself{}, so no range can be estimated",
+    "the range bound is larger than the range itself{among}, so no range can be estimated",
     DARK,
-    "the probe must be weak{}, because a user stands in or near the region or its grating lobe, and must keep its SINR "
-    "wherever the target is; the bound suffers, and cancel_echo = true removes the conflict",
-    *(f"the bound is infinite{{}}: {reason}" for reason in REASONS),
-    "the analog combiner nulls the target{}, so the bound holds only very near its position and estimators may miss "
-    "it; where that is to spare the users its echo, add an RF chain or set cancel_echo = true",
-    "the design sends more independent streams than there are snapshots{}, so no waveform has its covariance and the "
-    "bound is too low; raise snapshots",
+    "the probe must be weak{among}, because a user stands in or near the region or its grating lobe, and must keep "
+    "its SINR wherever the target is; the bound suffers, and cancel_echo = true removes the conflict",
+    *(f"the bound is infinite{{among}}: {reason}" for reason in REASONS[:GEOMETRY]),
+    "the analog combiner nulls the target{among}, so the bound holds only very near its position and estimators "
+    "may miss it; where that is to spare the users its echo, add an RF chain or set cancel_echo = true",
+    "the design sends more independent streams than there are snapshots{among}, so no waveform has its covariance "
+    "and the bound is too low; raise snapshots",
+    *(f"the bound is infinite{{among}}: {reason}" for reason in REASONS[GEOMETRY:]),
+    AMBIGUOUS,
 )
 
 
@@ -64,6 +70,8 @@ def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, fir
             f"the bound uses the default aperture of {scenario.aperture_m:g} m{carrier}, which the channels do not "
             "tell; for your array set aperture_m or spacing_wavelengths, and carrier_ghz"
         )
+    if source in ("file", "array"):
+        advise_on_shape(channels, scenario)
     for cause in hopeless_users(Draws.of(scenario, channels.detach()), first_draw)[1]:
         warn(cause)
 
@@ -73,11 +81,14 @@ def hopeless_users(draws: Draws, first_draw: int = 0) -> tuple[Tensor, list[str]
 
     Users whose channels span d dimensions can only reach targets with Σ γ/(1 + γ) < d.
     """
-    unit, needs = torch.nn.functional.normalize(draws.channels, dim=-1, eps=1e-300), 1 / (1 + 1 / draws.min_sinr)
+    unit, needs = (
+        torch.nn.functional.normalize(banded(draws.channels), dim=-1, eps=1e-300),
+        1 / (1 + 1 / draws.min_sinr),
+    )
     gram = unit @ unit.mH
-    blocked = diagonal(gram) == 0
-    twins = ((abs2(gram) > 1 - PARALLEL) & (needs[:, None] + needs[..., None] >= 1)).triu(1)
-    ranks = (torch.linalg.eigvalsh(gram) > PARALLEL).sum(-1)
+    blocked = (diagonal(gram) == 0).any(1)
+    twins = ((abs2(gram) > 1 - PARALLEL).any(1) & (needs[:, None] + needs[..., None] >= 1)).triu(1)
+    ranks = (torch.linalg.eigvalsh(gram) > PARALLEL).sum(-1).amin(1)
     crowded = (needs.sum(-1) >= ranks) & ~blocked.any(-1) & ~twins.flatten(1).any(-1) & bool(draws.scenario.users)
     causes = []
     for flags, words in (
@@ -103,31 +114,46 @@ def advise_on_structure(scenario: Scenario, design: Design) -> None:
 
 def _widest_share(draws: Draws) -> Tensor:
     """About the share (B,) that a full probe puts on a target in the region."""
-    sines = (draws.angle + draws.spread[:, 0]).sin() - (draws.angle - draws.spread[:, 0]).sin()
-    return 1 / (1 + sines * draws.scenario.assist_antennas / 2)
+    low, high = (
+        draws.states[:, 0, :3:2][:, : draws.spread.shape[1] - 1] + side * draws.spread[:, ::2] for side in (-1, 1)
+    )
+    lengths = low.new_tensor(draws.scenario.assist_array.extent[1:])[: low.shape[1]] / draws.scenario.wavelength + 0.5
+    return (1 + (high.sin() - low.sin()) * lengths).prod(-1) ** -1
 
 
 def _is_nulled(draws: Draws, design: Design) -> Tensor:
     """(B,): whether an uplink combiner passes next to nothing of one target's response."""
-    scenario, (angle, distance) = draws.scenario, draws.targets
+    scenario = draws.scenario
     if scenario.link == "downlink" or scenario.targets > 1 or draws.spread.any():
-        return torch.zeros_like(angle[:, 0], dtype=torch.bool)
-    response = main_response(scenario, angle, distance, scenario.target_wavefront)
-    return main_gram(scenario, design, response[:, None])[:, 0, 0, 0].real < DIM_SHARE * scenario.main_antennas
+        return torch.zeros_like(draws.spread[:, 0], dtype=torch.bool)
+    response = main_response(scenario, draws.states[:, None, :, : scenario.dimensions])
+    return link_of(scenario).main_gram(design, response)[:, 0, 0, 0].real < DIM_SHARE * scenario.main_antennas
+
+
+def _is_ambiguous(draws: Draws, design: Design) -> Tensor:
+    """(B,): within the region, or else within one and a half times the range, as far as `locate` searches."""
+    scenario, states = draws.scenario, draws.states
+    if scenario.subcarriers == 1:
+        return torch.zeros_like(draws.spread[:, 0], dtype=torch.bool)
+    variances = diagonal(crb_and_reason(draws, design.merge(Tensor.detach), coherent=False)[0]).view_as(states)
+    span = torch.where(draws.spread[:, 1:2] > 0, 2 * draws.spread[:, 1:2], 1.5 * states[..., 1])
+    return is_ambiguous(scenario, variances[..., 1].sqrt(), span).any(-1)
 
 
 def _has_too_many_streams(scenario: Scenario, design: Design) -> Tensor:
     sent = design.probe_covariance + (design.digital @ design.digital.mH if scenario.link == "downlink" else 0)
     if scenario.snapshots >= sent.shape[-1]:
         return sent.new_zeros(len(sent), dtype=torch.bool)
-    powers = torch.linalg.eigvalsh(sent.detach().nan_to_num(0))
-    return (powers > LEAST_STREAM * powers[:, -1:]).sum(-1) > scenario.snapshots
+    powers = torch.linalg.eigvalsh(banded(sent).detach().nan_to_num(0))
+    return (powers > LEAST_STREAM * powers[..., -1:]).sum(-1).amax(1) > scenario.snapshots
 
 
 def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
     """For each draw, a bit for each of _DRAW_DOUBTS that applies. Shards store these, so new doubts go last."""
     reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
-    vague = score.objective.isfinite() & (diagonal(score.crb)[:, 1::2] > draws.targets[1] ** 2).any(-1)
+    vague = score.objective.isfinite() & (
+        diagonal(score.crb).view_as(draws.states)[..., 1] > draws.targets[1] ** 2
+    ).any(-1)
     share = score.target_share.reshape(len(score), -1)
     weak = (
         share[:, 0] < WEAK_PROBE * _widest_share(draws)
@@ -136,7 +162,10 @@ def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
     )
     dim = share.amin(-1) < min(DIM_SHARE, draws.scenario.min_target_share or 1) * (1 - 1e-3)
     streams = _has_too_many_streams(draws.scenario, design) & score.objective.isfinite()
-    flags = torch.column_stack([vague, dim & ~weak, weak, reasons, _is_nulled(draws, design), streams])
+    first = [vague, dim & ~weak, weak, reasons[:, :GEOMETRY], _is_nulled(draws, design), streams]
+    flags = torch.column_stack(
+        [*first, reasons[:, GEOMETRY:], _is_ambiguous(draws, design) & score.objective.isfinite()]
+    )
     return (flags.numpy(force=True) & draws.scenario.senses) @ (1 << np.arange(flags.shape[1]))
 
 
@@ -145,12 +174,17 @@ def _among(count: int, total: int) -> str:
 
 
 def advise_on_draws(
-    doubts: Array, status: Iterable[str] = (), method: str = "direct", told: Collection[str] = ()
+    doubts: Array,
+    status: Iterable[str] = (),
+    method: str = "direct",
+    told: Collection[str] = (),
+    scenario: Scenario | None = None,
 ) -> None:
     """``doubts`` are from ``doubts_of``, for all draws of a run. Those that were ``told`` otherwise are left out."""
+    period = f"every {delay_period(scenario):.3g} m" if scenario else "every 150 m · subcarriers / bandwidth_mhz"
     for bit, message in enumerate(_DRAW_DOUBTS):
         if (count := int((doubts >> bit & 1).sum())) and message not in told:
-            warn(message.format(_among(count, len(doubts))))
+            warn(message.format(among=_among(count, len(doubts)), period=period))
     if method != "direct" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
         among = _among(missed, len(doubts))
         warn(f"{method} found no feasible design{among}, though one is not ruled out; --method direct often finds one")

@@ -5,29 +5,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError, require_choice
+from ispac.errors import InputError, require_choice, warn
 from ispac.files.axes import as_real
 from ispac.optimize.direct.loss import exact_loss
-from ispac.physics.arrays import assist_response, main_response
-from ispac.physics.fisher import main_gram
+from ispac.physics.arrays import steering, wavenumbers
+from ispac.physics.links import link_of
 from ispac.physics.system import Draws
-from ispac.scenario import ScenarioLike, as_scenario
+from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.given import DesignLike, given_design
 
 
-def _places(angle: Any, distance: Any) -> tuple[Tensor, Tensor]:
-    angle, distance = as_real(angle, "angle"), as_real(distance, "distance")
-    if not ((angle.abs() <= torch.pi / 2 + 1e-6).all() and (distance > 0).all()):
+def _places(scenario: Scenario, angle: Any, distance: Any, elevation: Any) -> Tensor:
+    if elevation is None and any(scenario.elevations):
+        warn("no elevation is given, so it is 0, which the scenario's target is not at; pass elevation=")
+    parts = {"angle": angle, "distance": distance, "elevation": 0.0 if elevation is None else elevation}
+    parts = {name: as_real(values, name) for name, values in parts.items()}
+    if not (
+        all((parts[name].abs() <= torch.pi / 2 + 1e-6).all() for name in ("angle", "elevation"))
+        and (parts["distance"] > 0).all()
+    ):
         raise InputError("angles must be in radians from broadside, within ±π/2, and distances positive")
-    device = distance.device if angle.device.type == "cpu" else angle.device
+    device = next((part.device for part in parts.values() if part.device.type != "cpu"), "cpu")
     try:
-        angle, distance = torch.broadcast_tensors(angle.to(device), distance.to(device))
+        return torch.stack(torch.broadcast_tensors(*(part.to(device) for part in parts.values())), -1)
     except RuntimeError:
-        raise InputError(f"angle {tuple(angle.shape)} and distance {tuple(distance.shape)} do not broadcast") from None
-    return angle, distance
+        shapes = " and ".join(f"{name} {tuple(part.shape)}" for name, part in parts.items() if part.ndim)
+        raise InputError(f"{shapes} do not broadcast") from None
 
 
-def response(scenario: ScenarioLike | Draws, angle: Any, distance: Any, array: str = "main") -> Tensor:
+def response(
+    scenario: ScenarioLike | Draws,
+    angle: Any,
+    distance: Any,
+    array: str = "main",
+    *,
+    elevation: Any = None,
+    subcarrier: Any = None,
+) -> Tensor:
     """The steering vector (..., N) toward positions of any shape (...), with the target's wavefront.
 
     Args:
@@ -35,25 +49,44 @@ def response(scenario: ScenarioLike | Draws, angle: Any, distance: Any, array: s
         angle: In radians from broadside.
         distance: In metres. It broadcasts against the angle.
         array: "main" for a, or "assist" for b, which does not depend on the distance.
+        elevation: In radians above the horizon, by default 0. It broadcasts too.
+        subcarrier: A subcarrier's number from 0, or numbers that broadcast. By default the response is the carrier's.
     """
     require_choice("array", array, ("main", "assist"))
     system = scenario.scenario if isinstance(scenario, Draws) else as_scenario(scenario)
-    angle, distance = _places(angle, distance)
-    if array == "assist":
-        return assist_response(system, angle)
-    return main_response(system, angle, distance, system.target_wavefront)
+    places = _places(system, angle, distance, elevation)
+    try:
+        number = (
+            system.wavenumber
+            if subcarrier is None
+            else wavenumbers(system, places)[torch.as_tensor(subcarrier)][..., None]
+        )
+        if array == "assist":
+            return steering(system.assist_array, places, "planar", number)
+        return steering(system.main_array, places, system.target_wavefront, number)
+    except (IndexError, RuntimeError, TypeError):
+        if subcarrier is None:
+            raise
+        raise InputError(
+            f"subcarrier must be whole numbers under {system.subcarriers} that broadcast against the angle"
+        ) from None
 
 
-def beampattern(scenario: ScenarioLike | Draws, design: DesignLike, angle: Any, distance: Any) -> Tensor:
-    """The pattern (B, ...) of each design at positions of any shape (...), without path loss.
+def beampattern(
+    scenario: ScenarioLike | Draws, design: DesignLike, angle: Any, distance: Any, *, elevation: Any = None
+) -> Tensor:
+    """The pattern (B, ...) of each design at positions of any shape (...), without path loss. A band gives (B, M, ...).
 
     On the downlink it is aᵀQa* in watts, for the covariance Q of all that is sent. On the uplink it is the squared
     norm of the part of a that the analog combiner passes, which is at most N_a.
     """
     given = given_design(scenario, design)
-    rows = response(given.draws, angle, distance).to(given.design.analog.device)
-    pattern = main_gram(given.draws.scenario, given.design, rows.reshape(1, -1, 1, rows.shape[-1]))
-    return pattern.real.reshape(len(pattern), *rows.shape[:-1])
+    system = given.draws.scenario
+    places = _places(system, angle, distance, elevation).to(given.design.analog.device)
+    numbers = wavenumbers(system, places)[:, None, None, None]
+    rows = steering(system.main_array, places.view(-1, 1, 3), system.target_wavefront, numbers)
+    pattern = link_of(system).main_gram(given.design, rows[None]).real
+    return pattern.reshape(*pattern.shape[:2], *places.shape[:-1]).squeeze(1)
 
 
 def loss(draws: Draws, phases: Any) -> Tensor:

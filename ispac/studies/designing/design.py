@@ -53,12 +53,12 @@ class Cases:
         if count is not None or positions is not None:
             raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
         values, record = given_channels(channels, scenario)
-        fits(scenario := fit_scenario(scenario, values.shape[1], "the channels"), len(values))
+        fits(scenario := fit_scenario(scenario, values.shape[-2], "the channels"), len(values))
         return cls(Draws.of(scenario, values.detach()), "file" if record else "array", record)
 
-    def advise(self) -> None:
+    def advise(self, frames: int = 1) -> None:
         if self.source:
-            warn_of_idle_among([self.draws.scenario], self.source)
+            warn_of_idle_among([self.draws.scenario], self.source, frames=frames)
             advise_on_channels(self.draws.channels, self.draws.scenario, self.source)
 
 
@@ -75,7 +75,11 @@ def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, fit
 
 
 def _require_room(scenario: Scenario, count: int) -> None:
-    require_memory(f"{count:,} draws", 64 * count * scenario.users * scenario.main_antennas, "use a lower count")
+    require_memory(
+        f"{count:,} draws",
+        64 * count * scenario.subcarriers * scenario.users * scenario.main_antennas,
+        "use a lower count",
+    )
 
 
 def draw(
@@ -125,9 +129,11 @@ def design(
 
     Args:
         scenario: The system, or draws from `draw`.
-        channels: Your channels, as an array (B, K, N_a) or a file. Without them, channels are drawn.
+        channels: Your channels, as an array (B, K, N_a), or (B, M, K, N_a) in a band, or a file.
+            Without them, channels are drawn.
         count: How many draws to make.
-        positions: Where the users are: a CSV file, or (B, K, 2) angles in radians and ranges in metres.
+        positions: Where the users are: a CSV file, or (B, K, 2) angles in radians and ranges in metres. A
+            third column is the elevation.
         method: "direct", "pdd-ao", "zero-forcing", "matched-filter", "alt-min", or your `f(draws) -> Design`.
         start: "auto", "random", "focus", "fixed-point", "learned", phases (B, N_a), or your `f(draws) -> phases`.
         model: A trained model for the learned start, in place of the shipped one.
@@ -156,7 +162,10 @@ def design(
     cases.advise()
     result, name = solver(draws, seed, progress), solver.method.name
     advise_on_draws(
-        doubts_of(draws, result.design, result.score), () if solver.method.is_users else result.status, name
+        doubts_of(draws, result.design, result.score),
+        () if solver.method.is_users else result.status,
+        name,
+        scenario=system,
     )
     if solver.method.is_users:
         advise_on_breaches(result, name)

@@ -44,9 +44,9 @@ class Given:
     source: Source | None  # of the channels
     own: Scenario | None  # that a design of ispac's was made for
 
-    def advise(self) -> None:
+    def advise(self, frames: int = 1) -> None:
         scenario, changed = self.draws.scenario, changed_keys(self.draws.scenario, self.own)
-        idle = idle_keys(scenario, self.source or "array")
+        idle = idle_keys(scenario, self.source or "array", frames)
         if scenario.max_rcrb_m is None:
             idle["goal"] = "the design is given, and without max_rcrb_m every goal has the same constraints"
         warn_of_idle(changed, idle)

@@ -12,6 +12,8 @@ from ispac.optimize import baselines
 from ispac.optimize.direct.digital import fully_digital_bound
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
+from ispac.physics import quadrature
+from ispac.physics.fisher import REASONS, TargetRows
 from ispac.physics.system import Design, Draws, design_shapes
 from ispac.plugins import Plugin
 from ispac.scenario import Scenario
@@ -55,6 +57,9 @@ def require_supported(method: Plugin, scenario: Scenario, refine: bool, **steps:
         raise InputError(
             f'{method.name} minimises the CRB, and does not take goal = "{scenario.goal}"; use --method direct'
         )
+    target = Draws.of(scenario, torch.zeros(1, scenario.users, 0))
+    if scenario.senses and (untold := int(TargetRows.of(target, quadrature.DESIGN).untold)):
+        raise InputError(REASONS[untold])
     if method.name in LIMITS:
         LIMITS[method.name](scenario, refine, **steps)
 

@@ -9,13 +9,13 @@ from typing import Any, cast
 from matplotlib.figure import Figure
 
 from ispac.batch import diagonal, indices
-from ispac.errors import InfeasibleError, require_count, warn
+from ispac.errors import InfeasibleError, InputError, require_count, warn
 from ispac.files.designs import DESIGN_FILE
 from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays, write_summary
 from ispac.optimize.result import Result
 from ispac.physics.score import Score
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Design, Draws, by_unknown
 from ispac.plots.beams import beam_plot
 from ispac.plots.maps import crb_map
 from ispac.plots.style import write_plot
@@ -26,6 +26,8 @@ from ispac.studies.designing.solve import solve
 
 def _sizes_of(design: Design) -> Scenario:
     """The default scenario with the design's own sizes."""
+    if design.digital.ndim > design.analog.ndim:
+        raise InputError("a Design holds no scenario, and so no bandwidth; pass scenario=")
     (antennas, chains), users, probe = (
         design.analog.shape[-2:],
         design.digital.shape[-1],
@@ -41,7 +43,7 @@ def _sizes_of(design: Design) -> Scenario:
 def plot(
     result: DesignLike, draw: Any = None, *, scenario: ScenarioLike | Draws = None, channels: Any = None
 ) -> Figure:
-    """Where the beams of one design focus in the plane, as a matplotlib figure.
+    """Where the beams of one design focus, as a matplotlib figure.
 
     Args:
         result: A `Result`, a `Design` or a file. `plot(scenario, design)` works too, as for `score`.
@@ -76,10 +78,10 @@ def write_pictures(folder: Path, result: Result, seed: int) -> None:
 def write_design(
     folder: Path, command: str, scenario: Scenario, score: Score, arrays: Mapping[str, Array], extra: Mapping[str, Any]
 ) -> None:
+    roots = diagonal(score.crb).sqrt().unflatten(1, (scenario.targets, -1)).squeeze(1)
     each = {
         "status": arrays["status"],
-        "rcrb_angle_rad": diagonal(score.crb)[:, ::2].sqrt().squeeze(1),
-        "rcrb_range_m": diagonal(score.crb)[:, 1::2].sqrt().squeeze(1),
+        **{f"rcrb_{axis}": values for axis, values in by_unknown(scenario, roots).items()},
         "objective": score.objective,
         "sinr_db": 10 * score.sinr.log10(),
         "rate_bit_per_s_hz": (1 + score.sinr).log2(),
@@ -90,12 +92,8 @@ def write_design(
         "unidentifiable": score.unidentifiable,
     }
     if scenario.has_region:
-        roots = {"mean": score.mean_rcrb, "worst": score.worst_rcrb}
-        each |= {
-            f"{name}_rcrb_{axis}": roots[name][:, i]
-            for name in roots
-            for i, axis in enumerate(("angle_rad", "range_m"))
-        }
+        for name, values in (("mean", score.mean_rcrb), ("worst", score.worst_rcrb)):
+            each |= {f"{name}_rcrb_{axis}": part for axis, part in by_unknown(scenario, values).items()}
         each["worst_sinr_db"] = 10 * score.worst_sinr.log10()
     each |= {
         name: arrays[name] for name in ("fully_digital_bound", "hybrid_bound", "start", "iterations") if name in arrays

@@ -47,7 +47,7 @@ def score(
     tell_system(draws.scenario)
     given.advise()
     advise_on_scenarios([draws.scenario])
-    advise_on_draws(doubts_of(draws, given.design, scored))
+    advise_on_draws(doubts_of(draws, given.design, scored), scenario=draws.scenario)
     if out is not None:
         status = np.where(scored.feasible.numpy(force=True), Status.CONVERGED.value, Status.NOT_FOUND.value)
         arrays = design_arrays(draws, given.design, scored) | {"status": status}
@@ -57,7 +57,7 @@ def score(
 
 
 def crb(scenario: ScenarioLike | Draws, design: DesignLike, *, mean: bool = False) -> Tensor:
-    """The CRB (B, 2n, 2n) of θ₁, r₁, θ₂, … in rad² and m². It is differentiable in the design, and needs no channels.
+    """The CRB (B, nU, nU), as `Score` has it. It is differentiable in the design, and needs no channels.
 
     The arguments are as for `score`. With a region it is the CRB at the centre, or with `mean` the mean.
     """

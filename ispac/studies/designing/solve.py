@@ -14,7 +14,7 @@ from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result
-from ispac.optimize.sensing.region import table_chunks
+from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
 from ispac.plugins import Plugin

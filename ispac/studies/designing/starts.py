@@ -15,7 +15,6 @@ from ispac.learn.own import phases_of
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES
-from ispac.optimize.sensing.region import TargetRegion
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin
@@ -75,7 +74,7 @@ def _auto(
     draws: Draws, *, problem: Problem, descends: bool, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
-    region = isinstance(problem.sensing, TargetRegion)
+    region = not problem.is_point and problem.composite.nodes > 1 and problem.subcarriers == 1
     if draws.scenario.goal != "crb":
         return _best_of(("fixed-point",), problem)
     learned = ("learned",) if model and problem.has_subarrays and (problem.is_point or region) else ()
@@ -86,7 +85,7 @@ def _auto(
     # A region's descent is mostly for its digital part, unless the phases must keep its echo from the users.
     if not learned or (region and not problem.composite.echo_rows.numel()):
         return _best_of(("fixed-point",), problem)
-    if problem.link == "downlink" or region:
+    if problem.link.name == "downlink" or region:
         return _best_of(learned, problem, model)
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
     chosen = _best_of(("fixed-point",), problem)

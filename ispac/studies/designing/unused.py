@@ -6,20 +6,31 @@ from typing import Literal
 from ispac.errors import warn
 from ispac.physics.channels import MEASURED_GHZ
 from ispac.scenario import Scenario
+from ispac.scenario.checks import SPANS
 
 Source = Literal["drawn", "placed", "file", "array", "stored"]  # where the channels come from
 # A change of these moves the target's response, while given channels stay as they were made.
-ARRAY_KEYS = ("carrier_ghz", "aperture_m", "spacing_wavelengths", "origin")
-_SPANS = ("user_range_m", "user_angle_deg")
-_DRAWING = ("user_wavefront", "scatterers", *_SPANS)
+ARRAY_KEYS = (
+    "carrier_ghz",
+    "aperture_m",
+    "spacing_wavelengths",
+    "origin",
+    "main_rows",
+    "main_positions_m",
+    "bandwidth_mhz",
+)
+_DRAWING = ("user_wavefront", "scatterers", *SPANS)
+_AT_REST = "the target is at rest without target_velocity_mps"
 _ECHO_MODEL = (
     *("link", "carrier_ghz", "main_antennas", "rf_chains", "aperture_m", "assist_antennas", "snapshots"),
     *("target_wavefront", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m"),
-    *("echo_receiver", "origin", "connection", "spacing_wavelengths"),
+    *("echo_receiver", "origin", "connection", "spacing_wavelengths", "main_rows", "assist_rows", "main_positions_m"),
+    *("assist_positions_m", "target_elevation_deg", "target_spread_elevation_deg", "subcarriers", "bandwidth_mhz"),
+    *("target_velocity_mps", "snapshot_us"),
 )
 
 
-def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
+def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, str]:
     """Each key that changes nothing here, with the reason."""
     idle = {}
     if source != "file":
@@ -31,7 +42,7 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
         }
         idle["channel_gain_db"] = f"it is applied as a file of channels is read, and these channels {how[source]}"
     if source == "placed" and not scenario.scatterers:
-        idle |= dict.fromkeys(_SPANS, "the users' positions are given, and there are no scatterers")
+        idle |= dict.fromkeys(SPANS, "the users' positions are given, and there are no scatterers")
     if scenario.carrier_ghz == MEASURED_GHZ:
         idle["path_loss"] = "the carrier is 28 GHz"
     elif scenario.sensing_snr_db is not None and (source not in ("drawn", "placed") or not scenario.users):
@@ -46,7 +57,15 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
     if scenario.link == "downlink":
         idle |= dict.fromkeys(("user_power_dbm", "cancel_echo"), "users send on the uplink only")
     if scenario.echo_receiver == "main":
-        idle["assist_antennas"] = "a monostatic system has no assisting array"
+        idle |= dict.fromkeys(
+            ("assist_antennas", "assist_rows", "assist_positions_m"), "a monostatic system has no assisting array"
+        )
+    if frames == 1:
+        idle |= dict.fromkeys(("frame_ms", "target_acceleration_mps2"), "it is for `locate --frames`")
+    if not scenario.moves:
+        idle |= dict.fromkeys(("snapshot_us", "frame_ms", "target_acceleration_mps2"), _AT_REST)
+    if scenario.subcarriers == 1:
+        idle["bandwidth_mhz"] = "one subcarrier is the carrier alone"
     if scenario.goal == "crb":
         idle["max_rcrb_m"] = 'it caps the CRB under another goal, such as goal = "sum-rate"'
     if scenario.targets == 1:
@@ -65,6 +84,7 @@ def idle_keys(scenario: Scenario, source: Source) -> dict[str, str]:
 def idle_for_echo(scenario: Scenario, snapshots: int) -> dict[str, str]:
     reason = "an estimate from your own echo needs only the arrays' geometry and where to search"
     idle = {key: reason for key in Scenario.model_fields if key not in _ECHO_MODEL}
+    idle |= {} if scenario.moves else {"snapshot_us": _AT_REST}
     return idle if snapshots == scenario.snapshots else idle | {"snapshots": f"the echo has {snapshots} snapshots"}
 
 
@@ -84,8 +104,10 @@ def warn_of_idle(keys: Collection[str], idle: Mapping[str, str]) -> None:
         warn(f"{', '.join(named)} {'has' if len(named) == 1 else 'have'} no effect: {reason}")
 
 
-def warn_of_idle_among(scenarios: Collection[Scenario], source: Source, varied: Collection[str] = ()) -> None:
+def warn_of_idle_among(
+    scenarios: Collection[Scenario], source: Source, varied: Collection[str] = (), frames: int = 1
+) -> None:
     """Keys that are set or ``varied``, and change nothing in any of the ``scenarios``."""
-    each = [idle_keys(scenario, source) for scenario in scenarios]
+    each = [idle_keys(scenario, source, frames) for scenario in scenarios]
     keys = dict.fromkeys([*varied, *(key for scenario in scenarios for key in changed_keys(scenario))])
     warn_of_idle(keys, {key: reason for key, reason in each[0].items() if all(key in idle for idle in each)})

@@ -23,7 +23,7 @@ from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable,
 from ispac.learn.nearest import NearestLabel
 from ispac.learn.network import WarmStartNetwork
 from ispac.optimize.problem import Problem
-from ispac.optimize.sensing.region import table_chunks
+from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin, distinct, fingerprints

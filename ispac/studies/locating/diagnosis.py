@@ -11,6 +11,7 @@ from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.plugins import Plugin
+from ispac.positioning.checks import OPTIONS
 from ispac.positioning.estimators import estimator_for
 from ispac.studies.designing.advice import DIM_SHARE
 from ispac.studies.designing.solve import solve
@@ -23,7 +24,9 @@ LOUDER = (10, 20, 30)  # dB
 
 
 def _excess(trials: Trials) -> float:
-    return float(((trials.found - trials.truth).square() / trials.variances).mean(0).sqrt().nan_to_num(math.inf).max())
+    """Of the worst unknown that the estimator gives."""
+    ratios = ((trials.found - trials.truth).square() / trials.variances).mean(0).sqrt()
+    return float(ratios[~trials.found.isnan().all(0)].nan_to_num(math.inf).max())
 
 
 def _misses(trials: Trials) -> bool:
@@ -72,11 +75,15 @@ def _remedies(
 
 def _outside(experiment: Experiment, outcome: Trials) -> str:
     region, places = experiment.region, outcome.truth.flatten(0, 1)
-    for values, (low, high), option in zip(
-        places.T, (region.angles, region.ranges), ("--sector", "--range"), strict=True
-    ):
+    options = [*OPTIONS[: region.dimensions], *["target_velocity_mps"] * len(region.velocities)]
+    for values, (low, high), option in zip(places.T, region.spans, options, strict=True):
         if (beyond := (values < low - 1e-9) | (values > high + 1e-9)).any():
-            angle, distance = places[beyond][0].tolist()
+            if option not in OPTIONS:
+                return (
+                    f"the velocity is ambiguous: {float(values[beyond][0]):.4g} m/s is outside the {low:.4g} to "
+                    f"{high:.4g} m/s that the snapshots tell apart; move target_velocity_mps, or lower snapshot_us"
+                )
+            angle, distance = places[beyond][0, :2].tolist()
             among = (
                 "" if beyond.all() or len(experiment.truth) == 1 else f" in {beyond.double().mean():.0%} of the trials"
             )

@@ -17,17 +17,19 @@ from ispac.files.conventions import MEANINGS, Convention, require_convention
 from ispac.files.designs import open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import arrange_echo
 from ispac.files.output import PathLike, require_unused
-from ispac.physics.system import design_shapes
+from ispac.physics.echo import velocity_period
+from ispac.physics.system import banded, design_shapes
 from ispac.plots.positions import position_plot
-from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit, warn_of_untold
+from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit, warn_of_periods, warn_of_untold
 from ispac.positioning.echoes import Echoes, in_white_noise, readings
-from ispac.positioning.estimators import estimator_for, run_estimator
-from ispac.positioning.fit import FALSE_ALARM, MISFIT, Fit, best_reading, judge
+from ispac.positioning.estimators import completed, estimator_for, run_estimator
+from ispac.positioning.fit import MISFIT, Fit, best_reading, judge
+from ispac.positioning.likeliest import FALSE_ALARM
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.designing.unused import changed_keys, idle_for_echo, warn_of_idle
-from ispac.studies.locating.report import Positions, positions_of, write_positions
+from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
 from ispac.studies.locating.trials import joined, trial_chunks
 
 COMPARED = 4  # trials on which the conventions are compared
@@ -42,6 +44,10 @@ def _given(value: Any, role: str, variables: Mapping[str, str], record: dict[str
     file = open_design(value) if role == "analog" else ArrayFile(value)
     only = {role: file.arrays[0]} if len(file.arrays) == 1 else {}
     return read_role(file, role, only | dict(variables), record)
+
+
+def _in_degrees(span: Span) -> Span:
+    return math.degrees(span[0]), math.degrees(span[1])
 
 
 def _mixing(scenario: Scenario, analog: Any) -> Tensor:
@@ -94,11 +100,12 @@ def estimate(
     parts: str | None = None,
     convention: Convention = "transpose",
     progress: Progress | None = None,
+    elevation_deg: Span | None = None,
 ) -> Positions:
     """The position from your own samples. What the samples do not tell is NaN, and a warning says why.
 
-    Each array may be a file, and may have a trial axis. What is not given is read from the echo's file. The other
-    arguments are as for `locate`, and `parts` as for `load_channels`.
+    Each array may be a file, and may have a trial axis and a subcarrier axis. What is not given is read from the
+    echo's file. The other arguments are as for `locate`, and `parts` as for `load_channels`.
 
     Args:
         scenario: The system, or `Echoes`, which hold the three arrays too.
@@ -110,8 +117,9 @@ def estimate(
     """
     simulated = isinstance(scenario, Echoes)
     if isinstance(scenario, Echoes):
-        sector_deg = sector_deg or (math.degrees(scenario.sector[0]), math.degrees(scenario.sector[1]))
+        sector_deg = sector_deg or _in_degrees(scenario.sector)
         echo, waveform, analog, range_m = scenario.echo, scenario.waveform, scenario.analog, range_m or scenario.ranges
+        elevation_deg = elevation_deg or (scenario.elevations and _in_degrees(scenario.elevations))
         scenario = scenario.scenario
     if echo is None:
         raise InputError("estimate needs an echo; ispac.simulate makes one")
@@ -121,7 +129,7 @@ def estimate(
     scenario, record = as_scenario(scenario), dict[str, Any]()
     finder = estimator_for(scenario, estimator)
     require_unused(out, overwrite)
-    region, given = Region.around(scenario, sector_deg, range_m), {"echo": echo, "waveform": waveform}
+    region, given = Region.around(scenario, sector_deg, range_m, elevation_deg), {"echo": echo, "waveform": waveform}
     if scenario.link == "uplink":
         given["analog"] = analog
     elif isinstance(analog, str | os.PathLike):
@@ -139,30 +147,39 @@ def estimate(
     tell_read(record)
     warn_of_idle([] if simulated else changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
 
-    echoes, estimates, fits = _in_convention(Echoes(scenario, received, mixing, region, sent), convention), [], []
+    if scenario.moves:
+        scenario = scenario.replace(snapshots=received.shape[-1])
+        tell(
+            f"The radial velocity is ambiguous by multiples of {velocity_period(scenario):.3g} m/s, so the one "
+            "nearest to target_velocity_mps is given"
+        )
+    echoes, estimates, fits = (
+        _in_convention(Echoes(scenario, received, mixing, region, banded(sent)), convention),
+        [],
+        [],
+    )
     for piece in trial_chunks(scenario, region, len(received)):
         if progress:
             progress(piece.start, len(received))
         estimates.append(run_estimator(finder, echoes[piece]))
-        fits.append(judge(*in_white_noise(echoes[piece]), estimates[-1].places))
+        fits.append(judge(*in_white_noise(echoes[piece]), completed(scenario, estimates[-1].states)))
     found, fit = joined(estimates), Fit.join(fits)
     if _is_misread(echoes, fit, convention):
         fit = replace(fit, found=torch.zeros_like(fit.found))
     else:
         warn_of_untold(echoes, fit)
         warn_of_fit(region, fit, finder.name)
-    there, (has_angle, has_range) = fit.found.squeeze(1), (fit.told & fit.found[..., None]).squeeze(1).unbind(-1)
-    found = replace(
-        found, angle=found.angle.where(has_angle, math.nan), distance=found.distance.where(has_range, math.nan)
-    )
-    warn_of_aliases(scenario, region, found)
-    warn_of_edges(region, found)
-    columns = {"explained_share": fit.explained, "target_found": there}
+    found = replace(found, states=found.states.where(fit.told & fit.found[..., None], math.nan))
+    warn_of_aliases(scenario, region, found.states)
+    warn_of_periods(scenario, region, fit.curvature[fit.found])
+    warn_of_edges(region, found.states)
+    columns = {"explained_share": fit.explained, "target_found": fit.found.squeeze(1)}
     summary: dict[str, Any] = {"seed": None, "estimator": finder.name, "read": record, "false_alarm_rate": FALSE_ALARM}
     summary |= {"detection_threshold": float(fit.threshold[0])} | {
         name: each.tolist() for name, each in columns.items()
     }
-    positions = positions_of(scenario, region, found, summary)
+    positions = positions_of(scenario, region, found.states, summary)
     if out is not None:
-        write_positions(positions, columns, {"positions": position_plot(found, None)}, out, overwrite)
+        plots = {"positions": position_plot(scenario, found, None)}
+        write_positions(positions, state_columns(scenario, found.states) | columns, plots, out, overwrite)
     return positions

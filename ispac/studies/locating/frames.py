@@ -3,43 +3,57 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
-from ispac.errors import Progress
+from ispac.errors import InputError, Progress, warn
 from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.physics.motion import moved
 from ispac.physics.system import Design, Draws
-from ispac.positioning.echo import Likelihood
-from ispac.positioning.echoes import in_white_noise
-from ispac.positioning.estimators import Estimate, joint
-from ispac.positioning.peaks import ascend, search
-from ispac.positioning.tracking import confidence_box
+from ispac.plugins import Plugin
+from ispac.positioning.estimators import joint
+from ispac.positioning.frames import Belief, Follower, Pooling
+from ispac.positioning.search import MOST_ANGLE, Estimate
+from ispac.positioning.tracking import Tracker
+from ispac.scenario import Scenario
 from ispac.studies.designing.solve import Solver
 from ispac.studies.locating.trials import Experiment, Trials, accuracy, joined
 
 # A design for a narrow region leaves the target nearly dark, where β_s, and with it the position, is hard to fit.
 LEAST_SHARE = 0.02
 TOLERANCE = 0.01  # of each redesign, which is half a percent of the error
+_MOTION_STREAM = 2**44  # apart from the users' streams
 
 
 @dataclass(frozen=True)
 class FrameOutcome(Batch):
     trials: Trials
-    designed: Tensor  # (trials, 2, 2) the lowest and highest (θ, r) that the frame was designed for
+    designed: Tensor  # (trials, 2, 2 or 3) the lowest and highest place that the frame was designed for
+    lost: Tensor  # (trials,)
+    informed: Tensor  # (trials,) the ``informed_variance``
 
 
-def _box_of(draws: Draws) -> Tensor:
-    centre = torch.stack([draws.angle, draws.distance], -1)
-    return torch.stack([centre - draws.spread, centre + draws.spread], 1)
+def require_trackable(scenario: Scenario, frames: int) -> None:
+    if scenario.frame_ms * 1e-3 < scenario.duration:
+        raise InputError(
+            f"frame_ms = {scenario.frame_ms:g} is shorter than a block, which takes {1e3 * scenario.duration:.4g} ms"
+        )
+    state = torch.tensor(scenario.states[0], dtype=torch.float64)
+    for frame in range(2, frames + 1):
+        if (state := moved(scenario, state))[0].abs() > MOST_ANGLE:
+            raise InputError(
+                f"the target passes the array's plane in frame {frame}; use fewer --frames, or lower frame_ms"
+            )
 
 
-def _redesigned(known: Draws, design: Design, box: Tensor, solver: Solver, seed: int) -> tuple[Draws, Design]:
-    """For each trial's ``box``. A trial for which no design is found keeps its last one."""
-    scenario, centre = known.scenario, box.mean(1)
+def _redesigned(known: Draws, design: Design, belief: Belief, solver: Solver, seed: int) -> tuple[Draws, Design]:
+    """For each trial's region. A trial for which no design is found keeps its last one."""
+    scenario = known.scenario
     if scenario.link == "downlink":
         scenario = scenario.replace(min_target_share=max(scenario.min_target_share, LEAST_SHARE))
-    wanted = replace(known, scenario=scenario, angle=centre[:, 0], distance=centre[:, 1], spread=box[:, 1] - centre)
+    wanted = replace(known.at(belief.centre), scenario=scenario, spread=belief.spread)
     result = solver(wanted, seed)
     if len(rows := indices(~result.feasible)) and scenario != known.scenario:
         again = solver(replace(wanted, scenario=known.scenario)[rows], seed)
@@ -50,50 +64,60 @@ def _redesigned(known: Draws, design: Design, box: Tensor, solver: Solver, seed:
 
 
 def _follow(
-    part: Experiment, known: Draws, design: Design, solver: Solver, frames: int, seed: int
+    part: Experiment, known: Draws, design: Design, follower: Follower, solver: Solver, accelerations: Tensor, seed: int
 ) -> tuple[Estimate, list[FrameOutcome]]:
     """``known`` is all that the base station has: the channels and the first region."""
-    echoes, outcomes, information = [], list[FrameOutcome](), 0
-    known, each = known[[0] * part.trials], design[[0] * part.trials]
-    for frame in range(frames):
-        echo, outcome = part.send(each if frame else design)
-        echoes.append(in_white_noise(echo)[0])
-        likelihood = Likelihood.of(*echoes)
-        if not frame:
-            first = joint(echo)
-        latest = outcomes[-1].trials.found if frame else first.places
-        peak = ascend(likelihood, part.region, *latest.unbind(-1)).higher(search(likelihood, part.region, 1))
-        # Each frame has its own β_s, so their information on the position adds up.
+    outcomes, information, scenario = list[FrameOutcome](), 0, known.scenario
+    known, each, informed = known[[0] * part.trials], design[[0] * part.trials], informed_variance(part.truth)
+    for frame, acceleration in enumerate(accelerations.unbind(1), 1):
+        echoes, outcome = part.send(each if outcomes else design)
+        belief, centre = follower.update(echoes, known, each), known.states[:, 0, : scenario.dimensions]
+        # Each frame has its own β_s, so their information on a target at rest adds up.
         information = information + torch.linalg.inv_ex(outcome.bound).inverse.nan_to_num(0, 0, 0)
         bound = torch.linalg.inv_ex(information).inverse.nan_to_num(torch.inf)
-        outcomes.append(
-            FrameOutcome(
-                replace(outcome, found=torch.stack([peak.angle, peak.distance], -1), bound=bound), _box_of(known)
-            )
+        outcome = replace(
+            outcome, found=belief.found.states, bound=bound if belief.covariance is None else belief.covariance
         )
-        if frame + 1 < frames:
-            known, each = _redesigned(known, each, confidence_box(likelihood, part.region, peak), solver, seed)
-    return replace(first, angle=peak.angle[:, 0], distance=peak.distance[:, 0]), outcomes
+        box = torch.stack([centre - known.spread, centre + known.spread], 1)
+        outcomes.append(FrameOutcome(outcome, box, belief.lost, informed.expand(part.trials)))
+        if frame < accelerations.shape[1]:
+            known, each = _redesigned(known, each, belief, solver, seed)
+            if scenario.moves:
+                truth = part.truth[[0] * part.trials] if len(part.truth) == 1 else part.truth
+                part = replace(part, truth=truth.at(moved(scenario, truth.states, acceleration[:, None])))
+                informed = informed_variance(part.truth)
+    return belief.found, outcomes
 
 
 def run_frames(
     experiment: Experiment,
     known: Draws,
     design: Design,
+    estimator: Plugin,
     solver: Solver,
     frames: int,
     seed: int,
     progress: Progress | None,
 ) -> tuple[Estimate, list[FrameOutcome]]:
-    parts, done = [], 0
+    scenario, parts, done = known.scenario, [], 0
     solver = solver if solver.method.is_users else replace(solver, tolerance=TOLERANCE)
-    for part in experiment.parts(frames):
+    pools = estimator.function is joint and not scenario.moves
+    normal = np.random.default_rng([seed, _MOTION_STREAM]).normal(size=(experiment.trials, frames, scenario.dimensions))
+    accelerations = scenario.target_acceleration_mps2 * known.spread.new_tensor(normal)
+    for part in experiment.parts(frames if pools else 1):
         if progress:
             progress(done, experiment.trials)
-        parts.append(_follow(part, known, design, solver, frames, seed))
+        follower: Follower = Pooling() if pools else Tracker(estimator, experiment.region)
+        parts.append(_follow(part, known, design, follower, solver, accelerations[done : done + part.trials], seed))
         done += part.trials
-    estimates, outcomes = zip(*parts, strict=True)
-    return joined(estimates), [FrameOutcome.join(frame) for frame in zip(*outcomes, strict=True)]
+    outcomes = [FrameOutcome.join(frame) for frame in zip(*(part[1] for part in parts), strict=True)]
+    if (lost := torch.stack([outcome.lost for outcome in outcomes])).any():
+        warn(
+            f"the track was lost in {int(lost.any(0).sum())} of {experiment.trials} trials, first in frame "
+            f"{int(lost.any(1).nonzero()[0]) + 1}, and the target was searched for again; {int(lost[-1].sum())} were "
+            "lost in the last frame. A stronger echo or a shorter frame_ms helps"
+        )
+    return joined(part[0] for part in parts), outcomes
 
 
 def informed_variance(truth: Draws) -> Tensor:
@@ -102,25 +126,25 @@ def informed_variance(truth: Draws) -> Tensor:
     keys = {"min_target_share": 0, "phase_bits": None, "connection": "sub", "objective": "trace"}
     alone = replace(alone, scenario=alone.scenario.replace(rf_chains=chains, **keys))
     # The angle's CRB in rad² is a negligible part of this objective.
-    return fully_digital_bound(alone)
+    return fully_digital_bound(alone, TOLERANCE if alone.scenario.moves else TOLERANCE / 10)
 
 
-def frame_table(outcomes: list[FrameOutcome], truth: Draws) -> list[dict[str, Any]]:
+def frame_table(scenario: Scenario, outcomes: list[FrameOutcome]) -> list[dict[str, Any]]:
     """One row a frame. Errors and bounds are those after it, from all frames so far."""
-    rows, informed = [], informed_variance(truth)
+    rows = []
     for frame, outcome in enumerate(outcomes, 1):
         trials, (low, high) = outcome.trials, outcome.designed.unbind(1)
-        width, miss = ((high - low) / 2).median(0).values, (trials.found - trials.truth)[:, 0, 1]
+        place, widths = trials.truth[:, 0, : scenario.dimensions], ((high - low) / 2).median(0).values.tolist()
+        over_one = float(((trials.found - trials.truth)[:, 0, 1].square() / outcome.informed).mean().sqrt())
         rows.append(
             {
                 "frame": frame,
-                "spread_rad": float(width[0]),
-                "spread_m": float(width[1]),
-                "covered_share": float(
-                    ((low <= trials.truth[:, 0]) & (trials.truth[:, 0] <= high)).all(-1).double().mean()
-                ),
-                **accuracy(trials),
-                "range_error_over_informed": float((frame * miss.square() / informed).mean().sqrt()),
+                **dict(zip(("spread_rad", "spread_m", "spread_elevation_rad"), widths, strict=False)),
+                "covered_share": float(((low <= place) & (place <= high)).all(-1).double().mean()),
+                "lost_share": float(outcome.lost.double().mean()),
+                **accuracy(scenario, trials),
+                "range_error_over_informed": frame**0.5 * over_one,
+                "range_error_over_one_informed_frame": over_one,
             }
         )
     return rows

@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
+from ispac.batch import diagonal
 from ispac.errors import (
     InfeasibleError,
     InputError,
@@ -20,29 +21,32 @@ from ispac.errors import (
     warn,
 )
 from ispac.files.output import PathLike, require_unused
+from ispac.physics.fisher import crb_and_reason
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
-from ispac.plots.frames import frames_plot
+from ispac.plots.frames import frames_plot, track_plot
 from ispac.plots.positions import position_plot
 from ispac.plugins import Plugin
-from ispac.positioning.checks import warn_of_aliases, warn_of_edges
+from ispac.positioning.checks import AMBIGUOUS, warn_of_aliases, warn_of_edges, warn_of_periods
 from ispac.positioning.echoes import Echoes
 from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region, Span
 from ispac.positioning.simulate import Cancellation
 from ispac.scenario import Scenario, ScenarioLike
+from ispac.scenario.checks import SPREAD_KEYS
 from ispac.studies.designing.advice import DARK, advise_on_breaches, advise_on_draws, doubts_of
 from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.design import Cases
 from ispac.studies.designing.given import DesignLike, given_design
 from ispac.studies.designing.solve import Solver
 from ispac.studies.locating.diagnosis import diagnose
-from ispac.studies.locating.frames import frame_table, run_frames
-from ispac.studies.locating.report import Positions, positions_of, write_positions
-from ispac.studies.locating.trials import AXES, Experiment, accuracy, run_trials, trial_chunks, true_draws
+from ispac.studies.locating.frames import frame_table, require_trackable, run_frames
+from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
+from ispac.studies.locating.trials import Experiment, accuracy, run_trials, trial_chunks, true_draws
 
 DRAWS_TRIED = 20
 MOST_FRAMES = 100
+_SPREADS = dict(zip(("angle_deg", "range_m", "elevation_deg"), SPREAD_KEYS, strict=True))
 
 
 def _alone(draws: Draws, row: int) -> Draws:
@@ -61,9 +65,11 @@ def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Des
     raise InfeasibleError(f"none of {tried} channel draws has a feasible design; {remedy}")
 
 
-def _first_given(scenario: ScenarioLike | Draws, design: DesignLike, channels: Any) -> tuple[Draws, Design]:
+def _first_given(
+    scenario: ScenarioLike | Draws, design: DesignLike, channels: Any, frames: int = 1
+) -> tuple[Draws, Design]:
     given = given_design(scenario, design, channels)
-    given.advise()
+    given.advise(frames)
     rows = given.design.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
     if not len(rows):
         raise InfeasibleError("no draw of the given design is feasible")
@@ -72,14 +78,16 @@ def _first_given(scenario: ScenarioLike | Draws, design: DesignLike, channels: A
     return _alone(given.draws, int(rows)), given.design[rows]
 
 
-def true_scenario(scenario: Scenario, angle_deg: Any, range_m: Any, wavefront: str | None) -> Scenario:
+def true_scenario(scenario: Scenario, wavefront: str | None, **true: Any) -> Scenario:
     """A coordinate that is given is known exactly. One that is not keeps its spread."""
     changes: dict[str, Any] = {} if wavefront is None else {"target_wavefront": wavefront}
-    changes |= {} if angle_deg is None else {"target_angle_deg": angle_deg, "target_spread_deg": 0}
-    changes |= {} if range_m is None else {"target_range_m": range_m, "target_spread_m": 0}
-    given = [np.size(value) for value in (angle_deg, range_m) if value is not None]
-    if any(count != scenario.targets for count in given):
-        raise InputError(f"--true-angle and --true-range need one value for each of the {scenario.targets} target(s)")
+    for name, value in ((name, value) for name, value in true.items() if value is not None):
+        option, key = f"--true-{name.split('_')[0]}", f"target_{name}"
+        if getattr(scenario, key) is None:
+            raise InputError(f"{option} needs {key}, without which it is 0 and known")
+        if name in _SPREADS and np.size(value) != scenario.targets:
+            raise InputError(f"{option} needs one value for each of the {scenario.targets} target(s)")
+        changes |= {key: value} | ({_SPREADS[name]: 0} if name in _SPREADS else {})
     return scenario.replace(**changes)
 
 
@@ -97,6 +105,8 @@ def simulate(
     seed: int = 0,
     true_angle_deg: float | list[float] | None = None,
     true_range_m: float | list[float] | None = None,
+    true_elevation_deg: float | list[float] | None = None,
+    true_velocity_mps: Any = None,
 ) -> Echoes:
     """The echoes of the first draw that has a design, each with a new waveform, noise and reflection phase.
 
@@ -106,10 +116,13 @@ def simulate(
     require_seed(seed)
     draws, chosen = _first_given(scenario, design, channels)
     system = draws.scenario
-    size = 16 * trials * system.snapshots * (system.other_antennas + system.main_antennas)
+    size = 16 * trials * system.subcarriers * system.snapshots * (system.other_antennas + system.main_antennas)
     require_memory(f"{trials:,} echoes", size, "use fewer trials")
-    possible = Draws.of(true_scenario(system, true_angle_deg, true_range_m, None), draws.channels)
-    experiment = _experiment(draws, possible, Region.around(system, None, None), trials, "perfect", seed)
+    true = {"elevation_deg": true_elevation_deg, "velocity_mps": true_velocity_mps}
+    possible = Draws.of(
+        true_scenario(system, None, angle_deg=true_angle_deg, range_m=true_range_m, **true), draws.channels
+    )
+    experiment = _experiment(draws, possible, Region.around(system), trials, "perfect", seed)
     first, *_ = parts = [part.echoes(chosen)[0] for part in experiment.parts()]
     echo, streams = torch.cat([part.echo for part in parts]), torch.cat([part._streams for part in parts])
     return replace(first, echo=echo, _streams=streams)
@@ -135,6 +148,9 @@ def locate(
     frames: int = 1,
     progress: Progress | None = None,
     channels: Any = None,
+    true_elevation_deg: float | list[float] | None = None,
+    true_velocity_mps: Any = None,
+    elevation_deg: Span | None = None,
 ) -> Positions:
     """Simulate echoes of one design, estimate the position from each, and compare the errors with the CRB.
 
@@ -155,9 +171,13 @@ def locate(
         seed: Of all random numbers.
         out: A folder to write the results to.
         overwrite: Whether to replace results that are already there.
-        frames: Each frame after the first is designed for what the echoes so far leave uncertain.
+        frames: Each frame after the first is designed for what the echoes so far leave uncertain. A moving target
+            is tracked.
         progress: Called with the trials done and the trials in all.
         channels: The users' channels, as for `design`.
+        true_elevation_deg: As `true_angle_deg`.
+        true_velocity_mps: The velocity at first, if it differs from the scenario's.
+        elevation_deg: The lowest and highest elevation to search.
     """
     require_count("trials", trials)
     require_count("frames", frames, 1, MOST_FRAMES)
@@ -170,26 +190,31 @@ def locate(
         cases = Cases.of(scenario, channels, count, None, seed, lambda system, _: solver.require(system))
         draws = cases.draws
     else:
-        draws, chosen = _first_given(scenario, design, channels)
+        draws, chosen = _first_given(scenario, design, channels, frames)
     system = draws.scenario
     finder = estimator_for(system, estimator, frames)
-    true_scenario(system, true_angle_deg, true_range_m, true_wavefront)
+    true = {"elevation_deg": true_elevation_deg, "velocity_mps": true_velocity_mps}
+    true |= {"angle_deg": true_angle_deg, "range_m": true_range_m}
+    real = true_scenario(system, true_wavefront, **true)
     if sic != "perfect" and system.link == "downlink":
         raise InputError("--sic applies to the uplink only")
     if frames > 1 and (system.targets > 1 or solver.method.name == "pdd-ao"):
         raise InputError("--frames redesigns for a region, which takes one target and --method direct")
-    trial_chunks(system, Region.around(system, sector_deg, range_m), 1, frames)
+    if frames > 1 and system.moves:
+        require_trackable(real, frames)
+    trial_chunks(system, Region.around(system, sector_deg, range_m, elevation_deg), 1, 1 if system.moves else frames)
 
     tell_system(system)
     if progress:
         progress(0, trials)
     if design is None:
-        cases.advise()
+        cases.advise(frames)
         draws, chosen = _first_feasible(draws, solver, seed)
     elif frames == 1 and solver.method.name != "direct":
         warn("method has no effect: the design is given")
-    possible = Draws.of(true_scenario(draws.scenario, true_angle_deg, true_range_m, true_wavefront), draws.channels)
-    experiment = _experiment(draws, possible, Region.around(draws.scenario, sector_deg, range_m), trials, sic, seed)
+    possible = Draws.of(true_scenario(draws.scenario, true_wavefront, **true), draws.channels)
+    region = Region.around(draws.scenario, sector_deg, range_m, elevation_deg)
+    experiment = _experiment(draws, possible, region, trials, sic, seed)
     return _located(experiment, draws, possible, chosen, finder, solver, frames, seed, progress, out, overwrite)
 
 
@@ -212,20 +237,17 @@ def _located(
     if frames == 1:
         (found, outcome), plots = run_trials(experiment, design, estimator, progress), {}
     else:
-        found, outcomes = run_frames(experiment, known, design, solver, frames, seed, progress)
-        outcome, summary["frames"] = outcomes[-1].trials, frame_table(outcomes, experiment.truth)
-        boxes, estimates = (
-            torch.stack(each) for each in zip(*((o.designed[0], o.trials.found[0, 0]) for o in outcomes), strict=True)
-        )
-        plots = {"frames": frames_plot(boxes, estimates, outcome.truth[0, 0], summary["frames"])} if out else {}
-    summary |= accuracy(outcome)
+        found, outcomes = run_frames(experiment, known, design, estimator, solver, frames, seed, progress)
+        outcome, summary["frames"] = outcomes[-1].trials, frame_table(scenario, outcomes)
+        firsts = ((each.designed[0], each.trials.found[0, 0], each.trials.truth[0, 0]) for each in outcomes)
+        boxes, estimates, path = (torch.stack(each) for each in zip(*firsts, strict=True))
+        draw = track_plot if scenario.moves else frames_plot
+        plots = {"frames": draw(boxes, estimates, path, summary["frames"])} if out else {}
+    summary |= accuracy(scenario, outcome)
     summary |= {"true_wavefront": possible.scenario.target_wavefront, "target_share": scored.target_share[0].tolist()}
-    # A position that is drawn for each trial is in estimates.csv instead.
-    fixed = [
-        None if spread else place[0].tolist()
-        for place, spread in zip((possible.angle, possible.distance), possible.spread[0], strict=True)
-    ]
-    summary |= dict(zip(("true_angle_rad", "true_range_m"), fixed, strict=True))
+    # What is drawn for each trial is in estimates.csv instead.
+    truth = state_columns(scenario, outcome.truth, "true_")
+    summary |= {name: each[0].tolist() if (each == each[0]).all() else None for name, each in truth.items()}
     if scenario.link == "uplink":
         rate, plain = outcome.symbol_errors.mean(0).tolist()
         summary |= {"sic": experiment.sic, "symbol_error_rate": rate, "symbol_error_rate_without_echo": plain}
@@ -235,18 +257,20 @@ def _located(
         warn("with the target at its true position, some users fall below min_sinr_db")
 
     advise_on_scenarios([scenario])
-    explained = diagnose(experiment, known, design, estimator if frames == 1 else None, outcome, scored)
-    advise_on_draws(doubts_of(possible, design, scored), told=[DARK] * explained)
-    warn_of_aliases(scenario, region, found)
-    fills_search = possible.spread.any() and region == Region.around(scenario, None, None)  # so some are at its edge
+    curvature = diagonal(crb_and_reason(known, design, coherent=False)[0])[:, 1 :: len(region.spans)].sqrt()
+    explained = warn_of_periods(scenario, region, curvature)
+    first = outcome if frames == 1 else outcomes[0].trials
+    explained |= diagnose(experiment, known, design, None if explained or frames > 1 else estimator, first, scored)
+    advise_on_draws(doubts_of(possible, design, scored), told=[AMBIGUOUS, *[DARK] * explained])
+    warn_of_aliases(scenario, region, found.states)
+    fills_search = possible.spread.any() and region == Region.around(scenario)  # so some are at its edge
     if not (explained or fills_search):
-        warn_of_edges(region, found)
-    positions = positions_of(scenario, region, found, summary)
+        warn_of_edges(region, found.states)
+    positions = positions_of(scenario, region, found.states, summary)
     if out is not None:
-        pairs = {"true": outcome.truth, "rcrb": outcome.variances.sqrt()}
-        columns = {
-            f"{name}_{axis}": values[..., i].squeeze(1) for name, values in pairs.items() for i, axis in enumerate(AXES)
-        }
-        plots["positions"] = position_plot(found, (outcome.truth, outcome.bound))
+        columns = (
+            state_columns(scenario, found.states) | truth | state_columns(scenario, outcome.variances.sqrt(), "rcrb_")
+        )
+        plots["positions"] = position_plot(scenario, found, (outcome.truth, outcome.bound))
         write_positions(positions, columns, plots, out, overwrite)
     return positions

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ispac.files.output import PathLike, result_folder, write_csv, write_summary
+from ispac.physics.system import by_unknown, named_parts
 from ispac.plots.style import Plot, write_plot
-from ispac.positioning.estimators import Estimate
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 
@@ -21,32 +21,49 @@ class Positions:
         angle: The estimates in radians, (trials,) or for several targets (trials, n).
         distance: The same in metres.
         summary: What summary.json holds, such as `rmse_range_m`, `rcrb_range_m` and `ratio_range_m`.
+        elevation: As `angle`, or None if the elevation is known.
+        velocity: With a last axis of 2 or 3 in m/s, or None if the target is at rest.
     """
 
     angle: Tensor
     distance: Tensor
     summary: dict[str, Any]
+    elevation: Tensor | None = None
+    velocity: Tensor | None = None
 
 
-def positions_of(scenario: Scenario, region: Region, found: Estimate, summary: dict[str, Any]) -> Positions:
+def positions_of(scenario: Scenario, region: Region, states: Tensor, summary: dict[str, Any]) -> Positions:
+    searched = {"searched_elevation_rad": region.elevations, "searched_velocity_mps": region.velocities}
     summary = summary | {
         "scenario": scenario.model_dump(),
-        "trials": len(found.angle),
+        "trials": len(states),
         "sector_rad": region.angles,
         "searched_range_m": region.ranges,
-        "median_angle_rad": found.angle.nanmedian(0).values.tolist(),
-        "median_range_m": found.distance.nanmedian(0).values.tolist(),
+        **{name: span for name, span in searched.items() if span},
+        **{
+            name: each.nanmedian(0).values.tolist() for name, each in state_columns(scenario, states, "median_").items()
+        },
     }
-    return Positions(found.angle, found.distance, summary)
+    return Positions(summary=summary, **named_parts(scenario, states))
+
+
+def state_columns(scenario: Scenario, states: Tensor, prefix: str = "") -> dict[str, Tensor]:
+    return {prefix + name: values for name, values in by_unknown(scenario, states.squeeze(1)).items()}
+
+
+def _numbered(name: str, values: Tensor) -> dict[str, Tensor]:
+    if values.ndim == 1:
+        return {name: values}
+    return {
+        key: part for n, each in enumerate(values.unbind(1), 1) for key, part in _numbered(f"{name}_{n}", each).items()
+    }
 
 
 def write_positions(
     positions: Positions, columns: Mapping[str, Tensor], plots: Mapping[str, Plot], out: PathLike, overwrite: bool
 ) -> None:
-    """``columns`` go into estimates.csv beside the estimates. Several targets' are numbered from 1."""
-    table: dict[str, Tensor] = {}
-    for name, values in {"angle_rad": positions.angle, "range_m": positions.distance, **columns}.items():
-        table |= {name: values} if values.ndim == 1 else {f"{name}_{n}": each for n, each in enumerate(values.T, 1)}
+    """``columns`` go into estimates.csv. Several targets', and then a velocity's components, are numbered from 1."""
+    table = {key: part for name, values in columns.items() for key, part in _numbered(name, values).items()}
     rows = zip(*(values.tolist() for values in table.values()), strict=True)
     with result_folder(out, overwrite) as folder:
         write_csv(folder / "estimates.csv", [dict(zip(table, row, strict=True)) for row in rows])

@@ -12,11 +12,11 @@ from torch import Generator, Tensor
 from ispac.batch import Batch, chunks, diagonal
 from ispac.errors import Progress, require_memory
 from ispac.physics.score import REGION_TOLERANCE, sinr
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Design, Draws, by_unknown
 from ispac.plugins import Plugin
 from ispac.positioning.echoes import Echoes, in_white_noise
-from ispac.positioning.estimators import Estimate, run_estimator
-from ispac.positioning.search import Region
+from ispac.positioning.estimators import run_estimator
+from ispac.positioning.search import Estimate, Region
 from ispac.positioning.simulate import Cancellation, bound_for_waveform, simulate_echo
 from ispac.scenario import Scenario
 from ispac.studies import statistics
@@ -24,16 +24,15 @@ from ispac.studies import statistics
 OUTLIER_SIGMAS = 4
 WORKING_BYTES = 2**27
 _TRUTH_STREAM = 2**42  # apart from the users' streams
-AXES = ("angle_rad", "range_m")
 
 
 @dataclass(frozen=True)
 class Trials(Batch):
-    """What became of each trial in one frame. Positions are (trials, n, 2), in radians and metres."""
+    """What became of each trial in one frame. States are (trials, n, U), in radians and SI units."""
 
     found: Tensor
     truth: Tensor
-    bound: Tensor  # (trials, 2n, 2n) of all frames so far
+    bound: Tensor  # (trials, nU, nU) of all frames so far
     served: Tensor  # (trials, K) whether each user has its SINR, with the targets where they really are
     symbol_errors: Tensor  # (trials, 2) rates with the echo and without
 
@@ -66,9 +65,8 @@ class Experiment:
     def send(self, design: Design) -> tuple[Echoes, Trials]:
         """One frame, and its outcome but for the estimates."""
         echo, errors = self.echoes(design)
-        angle, distance = self.truth.targets
-        served = sinr(self.truth, design) >= self.truth.min_sinr * (1 - REGION_TOLERANCE)
-        places = torch.stack([angle, distance], -1).expand(self.trials, -1, -1)
+        served = (sinr(self.truth, design) >= self.truth.min_sinr[:, None] * (1 - REGION_TOLERANCE)).all(1)
+        places = self.truth.states.expand(self.trials, -1, -1)
         bound = bound_for_waveform(self.truth, design, in_white_noise(echo)[0])
         return echo, Trials(
             places * math.nan, places, bound, served.expand(self.trials, -1), errors.expand(self.trials, -1)
@@ -79,29 +77,29 @@ def true_draws(draws: Draws, trials: int, seed: int) -> Draws:
     """One row, or with a region one a trial, uniform on it."""
     if not draws.spread.any():
         return draws
-    uniform = np.random.default_rng([seed, _TRUTH_STREAM]).uniform(-1, 1, (trials, 2))
-    angle, distance = (draws.spread * draws.spread.new_tensor(uniform)).T
-    each = draws.merge(lambda tensor: tensor.expand(trials, *tensor.shape[1:]))
-    return replace(each, angle=draws.angle + angle, distance=draws.distance + distance, spread=0 * each.spread)
+    uniform = np.random.default_rng([seed, _TRUTH_STREAM]).uniform(-1, 1, (trials, draws.spread.shape[1]))
+    each, states = (
+        draws.merge(lambda tensor: tensor.expand(trials, *tensor.shape[1:])),
+        draws.states.repeat(trials, 1, 1),
+    )
+    states[:, 0, : uniform.shape[1]] += draws.spread * draws.spread.new_tensor(uniform)
+    return replace(each.at(states), spread=0 * each.spread)
 
 
 def trial_chunks(scenario: Scenario, region: Region, trials: int, frames: int = 1) -> list[slice]:
     antennas, other = scenario.main_antennas, scenario.other_antennas
     samples = (other + scenario.rf_chains) * scenario.snapshots * frames
     each = 64 * (samples + antennas * (other * scenario.targets + region.points(scenario)[1]) + scenario.rf_chains**2)
-    require_memory("one trial", each, "use fewer snapshots, frames or antennas")
+    rows = scenario.moves * scenario.snapshots * scenario.targets * (1 + len(region.spans))
+    each = scenario.subcarriers * (each + 64 * rows * (antennas + other))
+    require_memory("one trial", each, "use fewer snapshots, subcarriers, frames or antennas")
     return chunks(trials, max(1, WORKING_BYTES // each))
 
 
 def joined(estimates: Iterable[Estimate]) -> Estimate:
     """All estimates, with the spectra of the first trials."""
-    first, angles, distances = None, [], []
-    for found in estimates:
-        first = first or found
-        angles.append(found.angle)
-        distances.append(found.distance)
-    assert first is not None
-    return replace(first, angle=torch.cat(angles), distance=torch.cat(distances))
+    first = next(parts := iter(estimates))
+    return replace(first, states=torch.cat([first.states, *(found.states for found in parts)]))
 
 
 def run_trials(
@@ -112,7 +110,7 @@ def run_trials(
     def estimated(part: Experiment) -> Estimate:
         echo, outcome = part.send(design)
         found = run_estimator(estimator, echo)
-        outcomes.append(replace(outcome, found=found.places))
+        outcomes.append(replace(outcome, found=found.states))
         if progress:
             progress(sum(map(len, outcomes)), experiment.trials)
         return found
@@ -120,7 +118,7 @@ def run_trials(
     return joined(map(estimated, experiment.parts())), Trials.join(outcomes)
 
 
-def accuracy(trials: Trials) -> dict[str, Any]:
+def accuracy(scenario: Scenario, trials: Trials) -> dict[str, Any]:
     """Each figure is a list if there are several targets. A ratio is the RMS of each error over its own root CRB."""
     errors, variances = trials.found - trials.truth, trials.variances
     finite = variances.isfinite().all()
@@ -130,14 +128,14 @@ def accuracy(trials: Trials) -> dict[str, Any]:
         "rcrb": variances.mean(0).sqrt(),
         "ratio": (errors.square() / variances).mean(0).sqrt().where(finite, math.nan),
     }
+    intervals = [statistics.root_mean_square("", each) for each in errors.flatten(1).T.numpy(force=True)]
+    ends = {end: errors.new_tensor([each[end] for each in intervals]).view_as(errors[0]) for end in ("_low", "_high")}
+    forms = {f"{name}_{{}}": each for name, each in values.items()} | {f"rmse_{{}}{end}": ends[end] for end in ends}
     named = {
-        f"{name}_{axis}": pair[:, i].squeeze().tolist() for name, pair in values.items() for i, axis in enumerate(AXES)
+        form.format(axis): part.tolist()
+        for form, each in forms.items()
+        for axis, part in by_unknown(scenario, each.squeeze(0)).items()
     }
-    for i, axis in enumerate(AXES):
-        intervals = [statistics.root_mean_square("", each) for each in errors[..., i].T.numpy(force=True)]
-        named |= {
-            f"rmse_{axis}{end}": np.squeeze([each[end] for each in intervals]).tolist() for end in ("_low", "_high")
-        }
     outliers = (errors.square() > OUTLIER_SIGMAS**2 * variances).flatten(1).any(-1).double().mean()
     return named | {
         "outlier_share": float(outliers.where(finite, math.nan)),

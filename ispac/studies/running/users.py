@@ -1,6 +1,7 @@
 """Where the users of a long run come from: drawn, at given positions, or a user's own channels."""
 
 import hashlib
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,7 +64,7 @@ class Users:
     def require_fit(self, scenarios: Collection[Scenario], varied: Collection[str]) -> None:
         """Given users cannot follow a key that is varied."""
         given = self.channels.shape if self.channels else None if self.places is None else self.places.shape[:2]
-        for key, size in zip(("users", "main_antennas"), (given or ())[1:], strict=False):
+        for key, size in zip(("users", "main_antennas", "subcarriers"), (given or ())[1:], strict=False):
             if any(getattr(scenario, key) != size for scenario in scenarios):
                 raise InputError(
                     f"the given {'channels' if self.channels else 'positions'} fix {key} = {size}, so it cannot vary"
@@ -75,7 +76,7 @@ class Users:
 def _digest(rows: ChannelRows, count: int, scenario: Scenario) -> str:
     """Of the values. The pass also checks them all before any work begins, and advises on the most doubtful part."""
     digest, doubtful = hashlib.sha256(), dict[bool, tuple[Tensor, int]]()
-    for some in chunks(count, max(1, SCAN_VALUES // max(1, rows.shape[1] * rows.shape[2]))):
+    for some in chunks(count, max(1, SCAN_VALUES // max(1, math.prod(rows.shape[1:])))):
         channels = rows.gained(some, scenario).detach()
         digest.update(channels.numpy(force=True).tobytes())
         blocked = bool(hopeless_users(Draws.of(scenario, channels))[0].any())

@@ -1,0 +1,150 @@
+"""From draws to a ``Composite``: the few rows that span all responses and derivatives, and the tables on them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ispac.batch import chunks, identity, times
+from ispac.errors import require_memory
+from ispac.optimize.sensing.composite import Composite, log_objective
+from ispac.physics import quadrature, small
+from ispac.physics.channels import reflections
+from ispac.physics.echo import product_rule, product_slope, responses
+from ispac.physics.fisher import TargetRows
+from ispac.physics.links import link_of
+from ispac.physics.quadrature import Nodes
+from ispac.physics.system import Draws, objective_weights
+
+# A direction that is this much weaker than the strongest, in amplitude, gets no row. Close targets differ only in weak
+# directions, so without a region hardly any may be dropped.
+REGION_LOSS, POINT_LOSS = 3e-3, 1e-6
+ECHO_LOSS = 0.02  # the amplitude of the uplink's echo, over the noise, that may fall outside the rows
+PROBE_LOSS = 0.1  # of the main array's loss, on the assisting array: weak directions matter once a probe spares users
+ECHO_NODES: quadrature.Density = ((8, 8), (3, 3.5), (4, 5), (3, 8))  # where and when the uplink's SINRs are watched
+RIDGE = 1e-13
+# Where targets all but coincide, rounding would swamp the objective's slope, and a descent could not even meet the
+# SINRs. So a Gram matrix with this spread of eigenvalues, under even light, gets the larger ridge.
+SINGULAR, SINGULAR_RIDGE = 1e-12, 1e-8
+TABLE_BYTES = 2**27
+
+
+def table_chunks(draws: Draws) -> list[slice]:
+    """Parts of a batch whose tables fit in the working memory. Draws that share their targets share one."""
+    scenario, nodes = draws.scenario, Nodes.of(draws, quadrature.DESIGN, quadrature.gauss)
+    count, size = len(nodes.weight), scenario.targets * (1 + nodes.states.shape[-1])
+    slots = count * scenario.subcarriers * len(quadrature.block(draws, quadrature.DESIGN)[0])
+    rows = min(scenario.main_antennas, size + 5 + count // 10)  # about so many are needed
+    each = 8 * slots * size * (size * rows**2 + 2 * scenario.main_antennas)
+    return chunks(len(draws), len(draws) if len(nodes.states) == 1 else max(1, TABLE_BYTES // each))
+
+
+def _span(rows: Tensor, loss: Tensor | float, least: int = 1) -> Tensor:
+    """An orthonormal basis of ``rows`` (G, M, ·, N), down to a share ``loss`` of the largest singular value."""
+    square = torch.linalg.qr(rows, mode="r").R if rows.shape[-2] > 2 * rows.shape[-1] else rows
+    _, values, basis = torch.linalg.svd(square, full_matrices=False)
+    return basis[..., : max(least, int((values > loss * values[..., :1]).sum(-1).max())), :]
+
+
+def _main_basis(rows: Tensor, echoes: Tensor, loss: float) -> Tensor:
+    if not echoes.numel():
+        return _span(rows, loss, 3)
+    least = loss * torch.linalg.matrix_norm(rows, 2, keepdim=True)
+    rows = torch.cat([rows, echoes.flatten(2, 3) * least / (ECHO_LOSS * echoes.shape[2] ** 0.5)], 2)
+    return _span(rows, (least / torch.linalg.matrix_norm(rows, 2, keepdim=True))[..., 0], 3)
+
+
+def _assist_basis(rows: Tensor, targets: int, loss: float) -> Tensor:
+    """Ordered by how much they light the targets, which sets the scale of a probe that must be weak there."""
+    basis = _span(rows.flatten(2, 4), loss * PROBE_LOSS)
+    lit = rows[..., :targets, :].flatten(2, 4) @ basis.mH
+    return torch.linalg.eigh(lit.mH @ lit).eigenvectors.flip(-1).mH @ basis
+
+
+def _heard(draws: Draws) -> tuple[Tensor, Tensor]:
+    """Both sides (G, M, S, n, N) of the echoes that the users must bear, as ``Composite`` scales them."""
+    scenario, link = draws.scenario, link_of(draws.scenario)
+    states = Nodes.of(draws, ECHO_NODES, quadrature.lobatto).states[:, : None if scenario.hears_echo else 0]
+    a, b = responses(scenario, states, quadrature.moments(draws, ECHO_NODES))
+    gain = reflections(scenario, states[..., 1]) * math.sqrt(scenario.bs_power * b.shape[-1] / scenario.noise_power)
+    return link.seen(a * gain[:, None, None, ..., None]).flatten(2, 3), link.seen(b).flatten(2, 3) / b.shape[-1] ** 0.5
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """(R, R, M, T, S, G) of ``rows`` (G, M, T, S, R, ·)."""
+    return small.front(rows @ rows.mH).movedim(2, -1)
+
+
+def _outer(rows: Tensor) -> Tensor:
+    """(R, R, G, M, T, S, L, L): what each entry of a Gram matrix on the L rows adds to that of ``rows``."""
+    rows = rows.movedim(-2, 0)
+    return rows[:, None, ..., :, None] * rows.conj()[..., None, :]
+
+
+def _table(outer: Tensor) -> Tensor:
+    """(G, M, R, R, T, S, L²), between the ``coordinates`` of both Gram matrices."""
+    return (outer.real + outer.imag.mT).flatten(-2).movedim((2, 3), (0, 1)).contiguous()
+
+
+def _tables(main: Tensor, other: Tensor, targets: int, sends_main: bool) -> tuple[Tensor, Tensor]:
+    size = 8 * main[..., 0].numel() * main.shape[-2] * main.shape[-1] ** 2 / (main.shape[2] if sends_main else 1)
+    require_memory("the tables for these targets", 6 * size, "use a smaller region, or fewer targets or subcarriers")
+    if not sends_main:
+        return _table(_outer(main)), _table(_outer(other))
+    fixed = small.front(other @ other.mH)[..., None, None]
+    each = zip(main.split(1, 2), fixed.split(1, 4), strict=True)
+    parts = (_table(product_rule(_outer(rows), gram, targets)) for rows, gram in each)
+    table = sum(parts, next(parts)).movedim(1, -2).flatten(-2)[:, None]
+    return table, table[..., :0]
+
+
+def compose(draws: Draws) -> tuple[Tensor, Composite]:
+    """The sensing rows (B, M, L, N_a), the most important first, and their objective."""
+    scenario, link, targets = draws.scenario, link_of(draws.scenario), draws.scenario.targets
+    nodes, (moments, shares) = (
+        Nodes.of(draws, quadrature.DESIGN, quadrature.gauss),
+        quadrature.block(draws, quadrature.DESIGN),
+    )
+    rows, (echo_main, echo_assist) = TargetRows.at(scenario, nodes.states, (moments, shares)), _heard(draws)
+    loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, link.roles(True, False)[0]
+    main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
+    basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echo_main, loss)
+    assist = identity(other)[None, None] if sends_main else _assist_basis(other, targets, loss)
+    other = other if sends_main else times(other, assist.mH)
+
+    roots = (objective_weights(scenario, nodes.states) * nodes.weight[:, None, None]).sqrt().flatten(2)
+    counted = torch.arange(roots.shape[-1], device=roots.device) % nodes.states.shape[-1] < scenario.dimensions
+    weights = (rows.scaled_unmix().mT * roots[..., None, :])[..., counted].movedim(1, -1)
+
+    # A first pass, at a design that treats all directions alike, finds the scale and which directions matter.
+    seen, even = times(main, basis.mH), _gram(other) / (1 if sends_main else assist.shape[2])
+    gram = product_rule(_gram(seen), even, targets).sum((2, 3))
+    levels = torch.linalg.eigvalsh(small.back(gram))
+    singular = (levels[..., 0] < SINGULAR * levels[..., -1]).any(0) & (targets > 1)
+    ridge = torch.full_like(levels[0, :, 0], RIDGE).masked_fill(singular, SINGULAR_RIDGE)
+    value, by = log_objective(gram, weights.movedim(0, -1), ridge)
+    by_main = small.back(product_slope(by[:, :, None, None], even, targets).movedim(-1, 2)).mT
+    slope = seen.flatten(2, 4).mH @ (by_main @ seen).flatten(2, 4)
+    levels, turn = (part.flip(-1) for part in torch.linalg.eigh(slope.nan_to_num(0, 0, 0)))
+    basis, seen, levels = turn.mH @ basis, times(seen, turn), levels.clamp(min=1e-300)
+
+    timed = other * (shares / scenario.subcarriers).sqrt()[:, None, None, None]
+    lit = (
+        (link.roles(seen, timed)[0][..., :targets, :] * nodes.weight.sqrt()[:, None, None])
+        .flatten(2, 3)
+        .transpose(2, 3)
+    )
+    heard = times(echo_main, basis.mH)
+    _, values, ways = torch.linalg.svd(heard.flatten(2, 3) / max(1, heard.shape[2]) ** 0.5, full_matrices=False)
+    return basis.expand(len(draws), -1, -1, -1), Composite(
+        (value.exp() / scenario.bs_power).expand(len(draws)).clone(),
+        (levels / levels.sum(-1, keepdim=True)).flatten(1).expand(len(draws), -1).clone(),
+        lit.mH @ lit,
+        assist,
+        heard,
+        echo_assist if sends_main else times(echo_assist, assist.mH),
+        (values[..., None] * ways)[:, :, : int((values > ECHO_LOSS).sum(-1).max())],
+        *_tables(seen, other, targets, sends_main),
+        weights * (-value / 2).exp()[:, None, None, None],
+        ridge,
+    )

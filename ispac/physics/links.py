@@ -1,0 +1,116 @@
+"""What differs between the downlink and the uplink. Rows are (B or 1, M, ..., N), and results have the band's axis."""
+
+from typing import Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2, diagonal, energy, times
+from ispac.physics.system import Design, Draws, banded
+from ispac.scenario import Link, Scenario
+
+T = TypeVar("T")
+
+
+def _has_subarrays(analog: Tensor) -> bool:
+    """Then FᴴF is diagonal."""
+    return bool(((analog != 0) & analog.isfinite()).sum(-1).le(1).all())
+
+
+class LinkModel(Protocol):
+    name: Link
+
+    def roles(self, main: T, other: T) -> tuple[T, T]:
+        """The side that sends, and the side that hears the echo. It is its own inverse."""
+
+    def seen(self, values: Tensor) -> Tensor:
+        """The optimisers see the uplink in conjugates: rows·F is the conjugate of Fᴴh, so both links read alike."""
+
+    def user_snr(self, scenario: Scenario) -> float:
+        """The power behind a user's signal, over the noise."""
+
+    def main_gram(self, design: Design, rows: Tensor) -> Tensor:
+        """Inner products (B, M, ..., R, R) of ``rows`` as the design passes them, linear in the first index."""
+
+    def other_gram(self, design: Design, rows: Tensor) -> Tensor:
+        """The same on the other side."""
+
+    def power(self, design: Design) -> Tensor:
+        """(B, M) that the base station radiates, in watts."""
+
+    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+        """What user k's receiver gets of stream i (B, M, K, K), and all else (B, M, K) apart from an echo."""
+
+
+class Downlink:
+    """The main array sends F(Wc + s), and a user receives hᵀx."""
+
+    name: Link = "downlink"
+
+    def roles(self, main: T, other: T) -> tuple[T, T]:
+        return main, other
+
+    def seen(self, values: Tensor) -> Tensor:
+        return values
+
+    def user_snr(self, scenario: Scenario) -> float:
+        return scenario.bs_power / scenario.noise_power
+
+    def main_gram(self, design: Design, rows: Tensor) -> Tensor:
+        through = times(rows, design.analog)
+        return times(through, banded(design.digital @ design.digital.mH + design.probe_covariance)) @ through.mH
+
+    def other_gram(self, design: Design, rows: Tensor) -> Tensor:
+        return rows @ rows.mH
+
+    def power(self, design: Design) -> Tensor:
+        analog, digital, probe = design.analog[:, None], banded(design.digital), banded(design.probe_covariance)
+        if _has_subarrays(analog):
+            return (abs2(analog).sum(-2) * (diagonal(probe) + abs2(digital).sum(-1))).sum(-1)
+        return energy(analog @ digital) + (probe * (analog.mH @ analog).mT).real.sum((-2, -1))
+
+    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+        through = times(banded(draws.channels), design.analog)
+        probed = (through @ banded(design.probe_covariance) * through.conj()).sum(-1).real
+        return abs2(through @ banded(design.digital)), probed + draws.scenario.noise_power
+
+
+class Uplink:
+    """The assisting array sends, and the main array combines with wᴴFᴴ."""
+
+    name: Link = "uplink"
+
+    def roles(self, main: T, other: T) -> tuple[T, T]:
+        return other, main
+
+    def seen(self, values: Tensor) -> Tensor:
+        return values.conj().resolve_conj()
+
+    def user_snr(self, scenario: Scenario) -> float:
+        return scenario.user_power / scenario.noise_power
+
+    def main_gram(self, design: Design, rows: Tensor) -> Tensor:
+        """The noise passes through F too, so only its span counts."""
+        analog = design.analog
+        if _has_subarrays(analog):
+            through = times(rows, analog.conj() * abs2(analog).sum(1, keepdim=True).clamp(min=1e-300).rsqrt())
+            return through @ through.mH
+        return times(rows, analog.conj()) @ times(rows, torch.linalg.pinv(analog.nan_to_num(0), rtol=1e-12).mT).mH
+
+    def other_gram(self, design: Design, rows: Tensor) -> Tensor:
+        return times(rows, banded(design.probe_covariance)) @ rows.mH
+
+    def power(self, design: Design) -> Tensor:
+        return diagonal(banded(design.probe_covariance)).sum(-1)
+
+    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+        combiners, scenario = times(banded(design.digital).mH, design.analog.mH), draws.scenario
+        heard = abs2(combiners @ banded(draws.channels).mT)
+        return scenario.user_power * heard, scenario.noise_power * abs2(combiners).sum(-1)
+
+
+_LINKS: dict[str, LinkModel] = {"downlink": Downlink(), "uplink": Uplink()}
+
+
+def link_of(scenario: Scenario) -> LinkModel:
+    return _LINKS[scenario.link]
