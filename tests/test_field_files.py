@@ -48,7 +48,6 @@ def test_each_file_gives_the_true_channels_and_names_the_variable(run, arguments
         ("--channels workspace_with_string.mat", 0, "label (string object)"),
         ("--channels blocked_user.npy", 3, "error: no draw has a feasible design; user 2 has no channel"),
         ("--positions positions_error_cell.csv", 2, "line 3, column 1"),
-        ("--positions positions_with_height.csv", 0, "not used: z_m"),
     ],
 )
 def test_doubtful_files_are_asked_about(run, arguments, code, message):

@@ -32,7 +32,7 @@ def new_run(draws, phases, step=None):
 
 def first_phase_problem(run):
     """The F step's problem and its goal, after the first convex step."""
-    if run.problem.link == "downlink":
+    if run.problem.link.name == "downlink":
         blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4), 1.0)
         blocks.exact_step()
         blocks.reprice()

@@ -58,7 +58,7 @@ def test_draws_are_read_in_parts(tmp_path, monkeypatch, name, write, options):
     monkeypatch.setattr(numpy_files, "WHOLE_BYTES", 0)
     monkeypatch.delattr(ArrayFile, "__getitem__")
     rows = open_channels(ispac.ChannelFile(tmp_path / name, **options), small())
-    assert rows.shape == (10, 2, 16) and np.array_equal(rows.read(slice(3, 7)), CHANNELS[3:7])
+    assert rows.shape == (10, 2, 16, 1) and np.array_equal(rows.gained(slice(3, 7), small()), CHANNELS[3:7])
 
 
 def test_own_channels_keep_their_order_and_a_change_is_noticed(run):
@@ -138,7 +138,7 @@ def test_a_recipe_ranges_over_any_numeric_key(tmp_path):
         for key, value in small(sensing_snr_db=0, phase_bits=1, spacing_wavelengths=1)
         if type(value) in (int, float)
     }
-    assert numeric - set(NUMERIC_KEYS) == {"target_phase_deg"}
+    assert numeric - set(NUMERIC_KEYS) == {"target_phase_deg", "frame_ms", "target_acceleration_mps2"}
 
 
 def test_keys_vary_together_beside_the_fully_digital_curve(tmp_path, link):

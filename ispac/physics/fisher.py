@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, identity
 from ispac.physics import quadrature, small
-from ispac.physics.channels import echo_gain, reflections
+from ispac.physics.arrays import phasor
+from ispac.physics.channels import echo_gain
 from ispac.physics.echo import as_rows, product_rule, responses, slopes
 from ispac.physics.links import link_of
 from ispac.physics.system import Design, Draws
@@ -75,7 +76,8 @@ class TargetRows:
         untold = lost.any((-2, -1)) * (GEOMETRY + first.where(first < scenario.dimensions, len(_UNKNOWNS) - 1))
 
         a, b = responses(scenario, states, times)
-        a = a * (roots[..., 0] * torch.sgn(reflections(scenario, states[..., 1]))[:, None, None, ..., None])
+        turns = states.new_tensor(scenario.target_phase_deg).deg2rad().view(-1, 1)
+        a = a * (roots[..., 0] * phasor(turns - turns[0]))
         main, other = (
             as_rows(response / math.sqrt(response.shape[-1]), unmix[:, None, None].mT @ slope)
             for response, slope in zip((a, b), both, strict=True)

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 import torch
-from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotSpec
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
@@ -56,7 +56,7 @@ def _title(draws: Draws) -> str:
     return "All power sent" if draws.scenario.link == "downlink" else "All that the analog combiner passes"
 
 
-def _in_range(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+def _in_range(figure: SubFigure, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
     """The plane at the first target's elevation, and close-ups of every target and user at their own."""
     middle, ranges, targets, angles = (
         draws.scenario.subcarriers // 2,
@@ -73,7 +73,7 @@ def _in_range(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, 
         (f"User {k + 1} alone", beams[:, k, None].__rmatmul__, place, 0.0) for k, place in enumerate(users[:MOST_USERS])
     ]
     lines, width = math.ceil(len(shown) / PANELS_A_ROW), min(PANELS_A_ROW, len(shown))
-    grid = space.subgridspec(1 + lines, width, height_ratios=[1.2] + [1] * lines)
+    grid = figure.add_gridspec(1 + lines, width, height_ratios=[1.2] + [1] * lines)
     panels, level = [figure.add_subplot(grid[0, :])], float(targets[0, 2])
     gain = canvas.gains(_summed(whole), middle, angles.flatten(), ranges[:, None], level).view(RINGS, *angles.shape)
     title = _title(draws) + f", at {math.degrees(level):.3g}° elevation" * bool(level)
@@ -97,10 +97,10 @@ def _in_range(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, 
             axes.plot(marks[:, 0].rad2deg().numpy(), marks[:, 1].numpy(), **look)
 
 
-def _in_space(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+def _in_space(figure: SubFigure, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
     """All directions at the first target's range, a close-up of it, and the main array from its widest side."""
     scenario, middle, targets = draws.scenario, draws.scenario.subcarriers // 2, target_places(draws)
-    grid, whole = space.subgridspec(2, 2, width_ratios=(1, 1.4)), _summed(patterns(scenario, design, middle)[1])
+    grid, whole = figure.add_gridspec(2, 2, width_ratios=(1, 1.4)), _summed(patterns(scenario, design, middle)[1])
     (angle, distance, level), (across, _, up), angles = (
         targets[0].tolist(),
         in_space(draws.spread)[0].tolist(),
@@ -131,9 +131,9 @@ def _in_space(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, 
     canvas.rows += rows_of(panel="The array", **dict(zip(("x_m", "y_m", "z_m"), points.T, strict=True)))
 
 
-def _in_band(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
+def _in_band(figure: SubFigure, canvas: Canvas, draws: Draws, design: Design, users: Tensor) -> None:
     """The design, beside one that uses the middle subcarrier's digital part on all, and so squints."""
-    scenario, count, grid = draws.scenario, draws.scenario.subcarriers, space.subgridspec(2, 2)
+    scenario, count, grid = draws.scenario, draws.scenario.subcarriers, figure.add_gridspec(2, 2)
     squinting = Design(
         design.analog, *(part[:, [count // 2] * count] for part in (design.digital, design.probe_covariance))
     )
@@ -151,7 +151,8 @@ def _in_band(figure: Figure, space: SubplotSpec, canvas: Canvas, draws: Draws, d
             )
     axes.set(title="Each user's SINR", xlabel="frequency (GHz)", ylabel="SINR (dB)")
     if axes.lines:
-        axes.legend()
+        axes.legend(loc="lower center", ncols=2)
+        axes.margins(y=0.3)
     # The uplink's digital part shapes only the users' combiners.
     shown, of_user = range(0, count, math.ceil(count / MOST_FREQUENCIES)), scenario.link == "uplink" and len(users)
     (angle, distance, level), mark = (
@@ -195,13 +196,17 @@ def beam_plot(draws: Draws, design: Design) -> Plot:
     parts |= {_in_space: 3.2} if scenario.dimensions == 3 or any(scenario.main_array.extent[::2]) else {}
     parts |= {_in_band: 3.2} if scenario.subcarriers > 1 else {}
     figure = column_figure(0.8 + sum(parts.values()))
-    grid = figure.add_gridspec(len(parts), height_ratios=list(parts.values()))
-    for number, part in enumerate(parts):
-        part(figure, grid[number], canvas, draws, design, users)
+    *spaces, below = figure.subfigures(len(parts) + 1, height_ratios=[*parts.values(), 0.55])
+    for part, space in zip(parts, spaces, strict=True):
+        part(space, canvas, draws, design, users)
     assert canvas.mesh is not None
-    label = "array gain below each panel's peak (dB)"
-    figure.colorbar(
-        canvas.mesh, ax=figure.axes, location="bottom", aspect=35, ticks=range(FLOOR_DB, 1, 5), pad=0.01, label=label
+    bar, label = below.add_axes((0.15, 0.75, 0.8, 0.16)), "array gain below each panel's peak (dB)"
+    below.colorbar(
+        ScalarMappable(canvas.mesh.norm, canvas.mesh.cmap),
+        bar,
+        orientation="horizontal",
+        ticks=range(FLOOR_DB, 1, 5),
+        label=label,
     )
     label = "users" if draws.places is not None else "users' strongest paths, or grating lobes"
     handles = [Line2D([], [], label="target", **TARGET), Line2D([], [], label=label, **USER)]

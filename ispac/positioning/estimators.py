@@ -29,9 +29,11 @@ def _is_the_papers(scenario: Scenario) -> bool:
     return usual and not beyond_two_stages(scenario)
 
 
-def _in_scenario_order(scenario: Scenario, states: Tensor) -> Tensor:
-    """Each estimate goes to the scenario's target that it is nearest to, in beamwidths and in the delay's lobes."""
+def _in_scenario_order(likelihood: Likelihood, states: Tensor) -> Tensor:
+    """Each estimate goes to the scenario's target that is nearest, in lobes. One with a stronger echo has more say."""
     from scipy.optimize import linear_sum_assignment
+
+    scenario = likelihood.echo.scenario
 
     def beamwidths(states: Tensor) -> Tensor:
         size, place = scenario.main_array.size, states[..., : scenario.dimensions].nan_to_num(0)
@@ -41,7 +43,8 @@ def _in_scenario_order(scenario: Scenario, states: Tensor) -> Tensor:
     if scenario.targets == 1:
         return states
     costs = torch.cdist(beamwidths(states.new_tensor(scenario.states)).expand(len(states), -1, -1), beamwidths(states))
-    order = torch.stack([torch.from_numpy(linear_sum_assignment(cost**2)[1]) for cost in costs.numpy(force=True)])
+    costs = costs**2 * likelihood.explained(completed(scenario, states))[:, None].nan_to_num(0)
+    order = torch.stack([torch.from_numpy(linear_sum_assignment(cost)[1]) for cost in costs.numpy(force=True)])
     return states.take_along_dim(order.to(states.device)[..., None], 1)
 
 
@@ -72,7 +75,7 @@ def _cuts(likelihood: Likelihood, region: Region, states: Tensor) -> list[Spectr
 
 
 def with_cuts(likelihood: Likelihood, region: Region, states: Tensor) -> Estimate:
-    states = _in_scenario_order(likelihood.echo.scenario, states)
+    states = _in_scenario_order(likelihood, states)
     return Estimate(states, partial(_cuts, likelihood, region, states))
 
 

@@ -11,7 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, energy, indices, times
+from ispac.batch import abs2, energy, identity, indices, times
 from ispac.physics.arrays import phasor, wavenumbers
 from ispac.physics.echo import delay_period
 from ispac.physics.signals import row_space
@@ -23,7 +23,7 @@ from ispac.positioning.search import Region, grid_over
 FALSE_ALARM = 1e-3  # the chance that noise alone passes for a target, or for a flaw in the fit
 LINE_POINTS = 3  # a lobe, in each velocity
 DELAY_POINTS = 64  # a lobe. A design that favours the band's edges has sidelobes nearly as high as its peak.
-RANGE_STARTS = 3
+RANGE_STARTS, MOST_PERIODS = 3, 8
 RESEEDINGS = 2  # rounds in which each of several targets is searched for again, beside the others
 
 
@@ -133,11 +133,28 @@ def add_target(likelihood: Likelihood, region: Region, beside: Tensor) -> Peak:
     """The best further target joins those ``beside`` it, and all climb together."""
     scenario = likelihood.echo.scenario
     if scenario.moves or scenario.subcarriers > 1:
-        new = _one_target(Likelihood.of(*(frame.without(beside) for frame in likelihood.frames)), region, False).states
+        new = _one_target(Likelihood.of(*(frame.without(beside) for frame in likelihood.frames)), region, True).states
     else:
         places, values = on_grid(likelihood, region, beside)
         new = places[values.argmax(1, keepdim=True)]
     return ascend(likelihood, region, torch.cat([beside, new], 1))
+
+
+def _in_best_period(likelihood: Likelihood, region: Region, peak: Peak) -> Peak:
+    """Each target moves a period of the delay at a time, while that explains more."""
+    period, rows = delay_period(likelihood.echo.scenario), torch.arange(len(peak), device=peak.states.device)
+    shifts = peak.states.new_zeros(len(peak.states[0]), *peak.states.shape[1:])
+    shifts[..., 1] = period * identity(shifts[..., 1])
+    for _ in range(min(MOST_PERIODS, int((region.ranges[1] - region.ranges[0]) / period))):
+        before = peak.explained
+        for shift in torch.cat([shifts, -shifts]):
+            start = peak.states[rows] + shift
+            if len(inside := indices((region.clamp(start) == start).all((1, 2)))):
+                moved = ascend(likelihood[rows[inside]], region, start[inside])
+                peak = peak.put(rows[inside], peak[rows[inside]].higher(moved))
+        if not len(rows := indices(peak.explained > before)):
+            break
+    return peak
 
 
 def search(likelihood: Likelihood, region: Region, targets: int, guided: bool = False) -> Peak:
@@ -153,4 +170,4 @@ def search(likelihood: Likelihood, region: Region, targets: int, guided: bool = 
             )
         if (peak.explained - before < 1e-6 * (1 - before)).all():
             break
-    return peak
+    return _in_best_period(likelihood, region, peak) if likelihood.echo.scenario.subcarriers > 1 else peak

@@ -61,7 +61,12 @@ def _rate(problem: Problem, beams: Beams, barrier: Barrier) -> tuple[Tensor, Ten
     else:
         weights = torch.zeros_like(losses).scatter(1, problem.min_sinr.argmin(1, keepdim=True), 1)
         value = (weights * losses).sum(-1)
-    return value, -weights[:, None] / (problem.subcarriers * (1 + beams.sinr))
+    slopes = -weights[:, None] / (problem.subcarriers * (1 + beams.sinr))
+    if problem.senses:  # which may take all the power that the SINR targets leave, where x ends at a wall
+        margins = (beams.sinr / problem.min_sinr[:, None]).log().sum(-1, keepdim=True)
+        value = value - barrier.weight * (margins / (1 + margins)).log().mean((1, 2))
+        slopes = slopes - barrier.weight[:, None, None] / (problem.subcarriers * margins * (1 + margins) * beams.sinr)
+    return value, slopes
 
 
 def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor) -> Point[State]:
@@ -141,7 +146,8 @@ def beams_at(problem: Problem, point: Point[State]) -> Beams:
 
 
 def _design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
-    columns = beams_at(problem, point).scaled * math.sqrt(draws.scenario.bs_power)
+    columns = beams_at(problem, point).scaled
+    columns = columns * (draws.scenario.bs_power / energy(columns).clamp(min=1)).sqrt()[..., None, None]
     probe = columns[..., problem.users :]
     return problem.design(point.phases, columns[..., : problem.users], probe @ probe.mH)
 

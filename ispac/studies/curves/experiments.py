@@ -92,8 +92,8 @@ def mismatch(scenario: Scenario, count: int, seed: int) -> list[Row]:
     """Designs made for planar channels, scored on the near-field channels of the same users."""
     result = design_draws(scenario.replace(user_wavefront="planar"), range(count), seed)
     rows = indices(result.feasible)
-    truth = Draws.drawn(scenario, range(count), seed)[rows]
-    scored = score_design(truth, result.design[rows])
+    truth = Draws.drawn(scenario, range(count), seed)
+    truth, scored = truth[rows], score_design(truth, result.design)[rows]
     worst: Array = (10 * scored.sinr.amin(-1).log10()).numpy()
     return [
         {

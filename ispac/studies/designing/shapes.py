@@ -16,13 +16,14 @@ from ispac.scenario import Scenario
 
 MOST_USERS, MOST_VALUES = 32, 2**25
 LEAST_ANTENNAS, LEAST_VALUES = 16, 64  # under which chance makes any shape fit
-GOOD, MARGIN = 0.6, 0.1  # the share that another shape must explain, and how much more than twice its rest ours leaves
+GOOD = 0.6  # the share that another shape must explain
+FACTOR, MARGIN = 1.5, 0.03  # on what that shape leaves, for ours to count as worse
 
 
 def _as_panel(users: Tensor, rows: int) -> float:
     """Whatever the spacing."""
     grid = users.unflatten(1, (-1, rows))
-    sizes = [4 * size if size > 1 else 1 for size in grid.shape[1:]]
+    sizes = [8 * size if size > 1 else 1 for size in grid.shape[1:]]
     return float(abs2(torch.fft.fft2(grid, sizes)).amax((1, 2)).mean()) / users.shape[1]
 
 
@@ -51,7 +52,7 @@ def advise_on_shape(channels: Tensor, scenario: Scenario) -> None:
         return
     rows = next(rows for rows in shares if shares[rows] > 0.98 * best)
     own = _as_listed(users, scenario) if scenario.main_positions_m else shares.get(scenario.main_rows, shares[1])
-    if 1 - own > 2 * (1 - best) + MARGIN:
+    if 1 - own > FACTOR * (1 - best) + MARGIN:
         other = f"a panel with main_rows = {rows}" if rows > 1 else "a line"
         warn(
             f"the channels do not fit the array that is assumed, so the bound may be far off: one direction explains "
