@@ -1,4 +1,7 @@
-"""This checkout against a git revision, in turns on one core: python benchmarks/against.py REVISION [direct|pdd-ao]"""
+"""This checkout against a git revision, in turns on one core: python benchmarks/against.py REVISION GROUP [SEED]
+
+The groups are the keys of CASES, or one case's name.
+"""
 
 import json
 import os
@@ -8,52 +11,61 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from common import LINKS, THREE
 
-ROOT = Path(__file__).parents[1]
-UPLINK = {"link": "uplink", "users": 8, "min_sinr_db": 18}
+ROOT, UPLINK = Path(__file__).parents[1], {"link": "uplink"}
 CASES = {
-    "direct": [{"min_sinr_db": 20}, {"users": 8}, {"rf_chains": 4}, {"bs_power_dbm": 20}, UPLINK],
-    "pdd-ao": [{}, {"min_sinr_db": 20}],
+    "paper": {f"{link}-{db}db": {"link": link, "min_sinr_db": db, "count": 256} for link in LINKS for db in (10, 20)},
+    "systems": {
+        "downlink-region": {"target_spread_deg": 3, "target_spread_m": 4},
+        "uplink-region": UPLINK | {"target_spread_deg": 1.5},
+        **{f"{link}-targets": {"link": link} | THREE for link in LINKS},
+        "uplink-4-chains": UPLINK | {"rf_chains": 4},
+        **{f"{link}-3-bits": {"link": link, "phase_bits": 3} for link in LINKS},
+    },
+    "pdd-ao": {f"pdd-ao-{db}db": {"min_sinr_db": db, "method": "pdd-ao", "count": 8} for db in (10, 20)},
 }
-TURNS = 3
-# In each turn, direct makes four batches of 32 designs, and pdd-ao one dataset of 8 labels.
-WORK = """
-import json, sys, tempfile, common, ispac
-method, scenario, turn = sys.argv[1], ispac.Scenario(**json.loads(sys.argv[2])), int(sys.argv[3])
-ispac.design(scenario, method=method, refine=False)
-if method == "direct":
-    runs = [ispac.design(scenario, count=32, seed=4 * turn + batch) for batch in range(4)]
-    rows = [pair for run in runs for pair in zip(run.seconds.tolist(), run.cost.tolist())]
-else:
-    with tempfile.TemporaryDirectory() as folder:
-        shards = ispac.generate(scenario, count=8, seed=turn, out=folder)
-        rows = [pair for shard in shards for pair in zip(shard["seconds"].tolist(), shard["objective"].tolist())]
-print(json.dumps(rows))
+TURNS = 4
+WORKER = """
+import json, sys, time, common, ispac
+for line in sys.stdin:
+    keys = json.loads(line)
+    options = {name: keys.pop(name) for name in ("count", "seed", "method")}
+    began = time.perf_counter()
+    cost = ispac.design(keys, **options).cost
+    print(json.dumps([time.perf_counter() - began, *cost.tolist()]), flush=True)
 """
 
 
-def run(tree, method, keys, turn):
-    """Each draw's seconds and objective."""
+def worker(tree):
     paths = {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
-    line = [sys.executable, "-c", WORK, method, json.dumps(keys), str(turn)]
-    printed = subprocess.run(line, cwd=tree, env=os.environ | paths, capture_output=True, check=True).stdout
-    return np.nan_to_num(np.array(json.loads(printed)).T, nan=np.inf, posinf=np.inf)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=tree, env=os.environ | paths, **pipes)
 
 
+def run(process, keys):
+    """The seconds, and then each draw's objective."""
+    print(json.dumps({"count": 32, "method": "direct"} | keys), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+revision, wanted, seed = sys.argv[1], sys.argv[2].split(","), int(sys.argv[3]) if sys.argv[3:] else 7100
+chosen = {name: keys for group, each in CASES.items() for name, keys in each.items() if {group, name} & {*wanted}}
 with tempfile.TemporaryDirectory() as other:
-    archive = subprocess.run(["git", "archive", sys.argv[1]], cwd=ROOT, capture_output=True, check=True).stdout
+    archive = subprocess.run(["git", "archive", revision], cwd=ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
-    for method in sys.argv[2:] or CASES:
+    with worker(other) as before, worker(ROOT) as now:
         speed_ups = []
-        for keys in CASES[method]:
-            turns = [[run(tree, method, keys, turn) for tree in (other, ROOT)] for turn in range(TURNS)]
-            (before, theirs), (now, ours) = np.concatenate(turns, -1)
-            ratios = ours[np.isfinite(theirs)] / theirs[np.isfinite(theirs)]
-            median, tail = np.quantile(ratios, (0.5, 0.95), method="higher")
-            speed_ups.append(before.sum() / now.sum())
+        for name, keys in chosen.items():
+            turns = [keys | {"count": 1, "seed": 0}, *(keys | {"seed": seed + turn} for turn in range(TURNS))]
+            theirs, ours = np.array([[run(each, turn) for each in (before, now)] for turn in turns][1:]).swapaxes(0, 1)
+            solved = np.isfinite(theirs[:, 1:])
+            ratios = np.quantile(ours[:, 1:][solved] / theirs[:, 1:][solved], (0.5, 0.95, 1), method="higher")
+            speed_ups.append(theirs[:, 0].sum() / ours[:, 0].sum())
             print(
-                f"{method} {keys}: {speed_ups[-1]:.2f} times as fast; ratio {median:.4f} (median), {tail:.4f} (95%); "
-                f"{np.isfinite(ours).sum()} solved against {len(ratios)}",
+                f"{name}: {ours[:, 0].mean():.2f} s a batch, {speed_ups[-1]:.2f} times as fast; objective "
+                "{:.4f} (median), {:.4f} (95%), {:.3f} (worst); ".format(*ratios)
+                + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}",
                 flush=True,
             )
-        print(f"{method}: {np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")
+        print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")

@@ -15,6 +15,7 @@ torch.set_num_threads(1)
 threadpool_limits(1)
 warnings.simplefilter("ignore", ispac.IspacWarning)
 LINKS = ("downlink", "uplink")
+THREE = {"target_angle_deg": [45, 45, -10], "target_range_m": [20, 10, 15], "target_phase_deg": [0, 70, 160]}
 
 
 def seconds(work, repeats=1):

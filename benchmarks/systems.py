@@ -4,14 +4,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from common import LINKS
+from common import LINKS, THREE
 
 import ispac
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 BATCH = 256
 NARROW, WIDE = {"target_spread_deg": 2, "target_spread_m": 5}, {"target_spread_deg": 10, "target_spread_m": 8}
-THREE = {"target_angle_deg": [45, 45, -10], "target_range_m": [20, 10, 15], "target_phase_deg": [0, 70, 160]}
 
 
 def time(link):

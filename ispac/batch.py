@@ -28,15 +28,15 @@ class Batch:
             return self._rows(lambda tensor: tensor.index_select(0, rows))
         return self._rows(lambda tensor: tensor[rows])
 
-    def _with(self, changes: dict[str, Any]) -> Self:
+    def changed(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))  # several times as fast as dataclasses.replace, in the optimisers' loops
         vars(copy).update(vars(self), **changes)
         return copy
 
     def _rows(self, select: Callable[[Tensor], Tensor]) -> Self:
         shared = self._shared()
-        return self._with(
-            {
+        return self.changed(
+            **{
                 name: value._rows(select) if isinstance(value, Batch) else select(value)
                 for name, value in self._batched().items()
                 if name not in shared
@@ -56,7 +56,7 @@ class Batch:
                 merged[name] = None
             else:
                 merged[name] = first.merge(function, *rest) if isinstance(value, Batch) else function(first, *rest)
-        return self._with(merged)
+        return self.changed(**merged)
 
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy whose ``rows`` (indices or a mask) are those of ``other``."""
@@ -89,7 +89,8 @@ def chunks(count: int, size: int) -> list[slice]:
 
 def abs2(values: Tensor) -> Tensor:
     """|z|², differentiable at zero."""
-    return values.real.square() + values.imag.square()
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
 
 
 def energy(matrices: Tensor) -> Tensor:
@@ -125,3 +126,10 @@ def times(rows: Tensor, matrices: Tensor) -> Tensor:
     shared = matrices.shape[:lead].numel() == 1  # then torch makes one large product of it
     product = rows.flatten(lead, -2) @ (matrices.flatten(0, -2) if shared else matrices)
     return product.view(*product.shape[:lead], *rows.shape[lead:-1], product.shape[-1])
+
+
+def mmse_errors(heard: Tensor) -> Tensor:
+    """(I + HHᴴ)⁻¹ for the rows H of unit streams in unit noise. A stream's entry is its 1/(1 + SINR)."""
+    gram = heard @ heard.mH
+    gram.diagonal(dim1=-2, dim2=-1).add_(1)
+    return torch.linalg.inv_ex(gram).inverse

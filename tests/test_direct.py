@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ispac
 from ispac.optimize.direct import barrier, downlink, uplink
 from ispac.optimize.direct.digital import fully_digital_bound
-from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.direct.stages import toward_full_probe
@@ -118,7 +118,7 @@ def test_infeasible_is_proved_right_at_the_least_power(seed):
 @given(seed=st.integers(0, 1000), share=st.sampled_from([0, 0.1]), chains=st.sampled_from([2, 4, 8]))
 def test_gradient_of_the_smoothed_value(link, seed, share, chains):
     problem = Problem.of(Draws.drawn(small(link=link, min_target_share=share, rf_chains=chains), [0], seed))
-    steps, phases, way = steps_for(problem), random_phases(problem, 0), random_phases(problem, 1)
+    steps, phases, way = engine_for(problem), random_phases(problem, 0), random_phases(problem, 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(downlink, "CENTRED", 1e-5)
         point = steps.settle(problem, phases, Barrier.of(1e-2, 4, problem.unit))

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct.links import factored_steps
+from ispac.optimize.direct.engines import factored_engine
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
@@ -61,7 +61,7 @@ def test_the_gradient_of_each_goal(link, goal, seed):
     problem = Problem.of(
         ispac.draw(small(link=link, goal=goal, max_rcrb_m=0.2, min_target_share=0.01, min_sinr_db=-5), seed=seed)
     )
-    steps = factored_steps(problem)
+    steps = factored_engine(problem)
     point = steps.settle(problem, fixed_point_phases(problem), Barrier.of(0.05, 4, problem.unit))
     way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
     ahead, behind = (steps.move(problem, point, point.variables + sign * 1e-6 * way).value for sign in (1, -1))

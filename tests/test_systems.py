@@ -10,7 +10,7 @@ from helpers import INPUTS, ROOT, SMALL, arrays, reference, small, summary
 
 import ispac
 from ispac.optimize.direct import downlink
-from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
@@ -63,7 +63,7 @@ def test_gradients(link, name, connection, monkeypatch):
     keys = SYSTEMS[name] | ({"echo_receiver": "assist"} if link == "uplink" else {})
     problem = Problem.of(Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1))
     monkeypatch.setattr(downlink, "CENTRED", 1e-5)
-    steps = steps_for(problem)
+    steps = engine_for(problem)
     point = steps.settle(problem, fixed_point_phases(problem), Barrier.of(3e-3, 4, problem.unit))
     way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     lenient = point.merge(torch.clone)

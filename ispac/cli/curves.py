@@ -27,6 +27,7 @@ def sweep(
     network: o.Network = None,
     no_refine: o.NoRefine = False,
     tolerance: o.Tolerance = None,
+    restarts: o.Restarts = None,
     estimator: o.EstimatorName = None,
     trials: Annotated[int | None, Option(help="Echoes for each draw's RMSE. [default: 50]")] = None,
     channels: o.Channels = None,
@@ -61,6 +62,7 @@ def sweep(
         "estimator": estimator,
         "trials": trials,
         "tolerance": tolerance,
+        "restarts": restarts,
         "start": None if start == "auto" else start,
     }
     given |= {"channels": o.channel_file(channels, variable, axes, convention, parts, group), "positions": positions}

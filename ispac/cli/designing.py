@@ -22,6 +22,7 @@ def design(
     network: o.Network = None,
     no_refine: o.NoRefine = False,
     tolerance: o.Tolerance = None,
+    restarts: o.Restarts = None,
     analog_step: o.AnalogStep = None,
     digital_step: o.DigitalStep = None,
     variable: o.Variable = None,
@@ -56,6 +57,7 @@ def design(
             overwrite=overwrite,
             progress=progress,
             tolerance=tolerance,
+            restarts=restarts,
             **names,
         )
     print_result(result)

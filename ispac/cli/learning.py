@@ -16,6 +16,7 @@ def generate(
     count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
     method: o.MethodName = "pdd-ao",
     tolerance: o.Tolerance = None,
+    restarts: o.Restarts = None,
     analog_step: o.AnalogStep = None,
     digital_step: o.DigitalStep = None,
     channels: o.Channels = None,
@@ -37,7 +38,10 @@ def generate(
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
     file = o.channel_file(channels, variable, axes, convention, parts, group)
-    given = filter(None, (file, positions, tolerance, analog_step, digital_step, group))
+    given = filter(
+        None,
+        (file, positions, tolerance, analog_step, digital_step, group, restarts is not None and f"{restarts} restarts"),
+    )
     labeller, prefix = code.named("method", method), f"data/{recipe.scenario.link}"
     folder = o.resumable_folder(out, prefix, recipe.table(), count, method, seed, *given, functions=[labeller])
     from ispac.cli.printing.learning import print_dataset
@@ -45,6 +49,7 @@ def generate(
 
     chosen: dict[str, Any] = {"method": labeller, "tolerance": tolerance, **o.worker_options(workers, scheduler)}
     chosen |= {
+        "restarts": restarts,
         "analog_step": analog_step,
         "digital_step": digital_step,
         "channels": file,

@@ -42,6 +42,7 @@ StartName = Annotated[
     str, Option(metavar="NAME", help="auto, random, focus, fixed-point, learned, or your FILE.py:NAME.")
 ]
 Tolerance = Annotated[float | None, Option(help="Stop about this far above the optimum. [default: 0.001]")]
+Restarts = Annotated[int | None, Option(help="More starts for every draw, for more certainty. [default: as needed]")]
 NoRefine = Annotated[bool, Option("--no-refine", help="Keep the start's phases; solve the digital part.")]
 Axes = Annotated[
     str | None, Option(help="The channel array's axes, such as draw,user,antenna,subcarrier. A sum is added up.")

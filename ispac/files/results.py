@@ -47,6 +47,7 @@ def result_arrays(result: Result, method: str) -> dict[str, Array]:
         "fully_digital_bound": result.bound,
         "over_fully_digital": result.score.objective / result.bound,
         "hybrid_bound": result.hybrid_bound,
+        "unsure": result.unsure,
         "iterations": result.iterations,
         "seconds": result.seconds,
     }

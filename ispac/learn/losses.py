@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.descent import Point, descend
-from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.descent import Stop
+from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.loss import with_gradient
 from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.point import Point
+from ispac.optimize.direct.stages import descended
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
 
@@ -24,11 +26,10 @@ STEEPEST = {"downlink": 0.2, "uplink": 2.0}
 
 def _behind(problem: Problem, phases: Tensor) -> Point[Any]:
     """The digital design behind ``phases``. A region's short descent comes near enough to learn from."""
-    steps, barrier = steps_for(problem), Barrier.of(SMOOTHING[problem.link.name], PENALTY, problem.unit)
+    steps, barrier = engine_for(problem), Barrier.of(SMOOTHING[problem.link.name], PENALTY, problem.unit)
     if problem.is_point:
         return steps.settle(problem, phases, barrier)
-    held, budget = problem.holding(), torch.full_like(problem.unit, DIGITAL_STEPS, dtype=torch.long)
-    point = descend(steps.move, held, steps.settle(held, phases, barrier), DIGITAL_STOP, budget)[0]
+    point = descended(problem.holding(), phases, barrier, Stop(DIGITAL_STOP), DIGITAL_STEPS)
     return steps.move(problem, point, point.variables)
 
 

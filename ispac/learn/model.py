@@ -16,7 +16,7 @@ from ispac.files.output import WEIGHTS_VERSION, PathLike, require_format, write_
 from ispac.files.text import require_file
 from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
-from ispac.optimize.direct.links import working_chunks
+from ispac.optimize.direct.engines import working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
 from ispac.scenario import Link, Scenario

@@ -37,10 +37,16 @@ class Analog(Protocol):
     @property
     def phases_an_antenna(self) -> int: ...
 
+    def by_chain(self, phases: Tensor) -> Tensor:
+        """As (B, N_RF, ·)."""
+
+    def flat(self, by_chain: Tensor) -> Tensor:
+        """The inverse of that."""
+
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor: ...
 
     def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient by the phases, and the strength of each one's field, from ``pull`` = −∂value/∂E*."""
+        """The gradient by the phases, and each one's complex field, from ``pull`` = −∂value/∂E*."""
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         """From each subcarrier's beams or combiners (B, M, ·, K), and a downlink's probe, that were made for E."""
@@ -51,12 +57,18 @@ class SubArrays:
     rf_chains: int
     phases_an_antenna = 1
 
+    def by_chain(self, phases: Tensor) -> Tensor:
+        return phases.unflatten(1, (self.rf_chains, -1))
+
+    def flat(self, by_chain: Tensor) -> Tensor:
+        return by_chain.flatten(1)
+
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return combine(rows, phasor(phases), self.rf_chains)
 
     def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         field = 2 * spread(rows, pull) * phasor(-phases)
-        return -field.imag, field.abs()
+        return -field.imag, field
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         return Design.from_phases(phases, digital.squeeze(1), probe.squeeze(1))
@@ -69,6 +81,12 @@ class FullyConnected:
     @property
     def phases_an_antenna(self) -> int:
         return self.rf_chains
+
+    def by_chain(self, phases: Tensor) -> Tensor:
+        return phases.unflatten(1, (-1, self.rf_chains)).mT
+
+    def flat(self, by_chain: Tensor) -> Tensor:
+        return by_chain.mT.flatten(1)
 
     def _factored(self, phases: Tensor) -> tuple[Tensor, Tensor]:
         """F, and R⁻¹ for F = Q·R. Where F has parallel columns, that is NaN."""
@@ -88,8 +106,10 @@ class FullyConnected:
         upper = ((rows @ analog @ inverse).mH @ pull).triu()
         inside = upper + upper.mH - torch.diag_embed(upper.diagonal(dim1=1, dim2=2).real)
         outside = rows.mH @ (pull @ inverse.mH)
-        field = 2 * (outside - analog @ (inverse @ inside @ inverse.mH)) * analog.conj()
-        return -field.imag.flatten(1), 2 * (outside.abs() / math.sqrt(analog.shape[1])).flatten(1)
+        field, rest = (
+            (2 * part * analog.conj()).flatten(1) for part in (outside, analog @ (inverse @ inside @ inverse.mH))
+        )
+        return (rest - field).imag, field
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         analog, inverse = self._factored(phases)
@@ -105,6 +125,12 @@ class FullyDigital(Batch):
     @property
     def phases_an_antenna(self) -> int:
         return 0
+
+    def by_chain(self, phases: Tensor) -> Tensor:
+        return phases[:, None]
+
+    def flat(self, by_chain: Tensor) -> Tensor:
+        return by_chain.flatten(1)
 
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return rows

@@ -53,13 +53,13 @@ def _behind(draws: Draws, problem: Problem, phases: Tensor, nulls: bool) -> Desi
     phases, users = nearest_on_grid(phases, draws.scenario.phase_bits), problem.users
     heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
     if nulls and draws.scenario.hears_echo:  # the echo's strongest directions, as far as there are chains for them
-        echo = sensed[:, :, :1] if problem.is_point else problem.composite.echo_rows @ sensed
+        echo = problem.echo_rows @ sensed
         heard = torch.cat([heard, echo[:, :, : problem.rf_chains - users]], 2)
     heard = torch.nn.functional.normalize(heard, dim=-1, eps=1e-300).nan_to_num(0)
     ways = torch.nn.functional.normalize(
         torch.linalg.pinv(heard)[..., :users] if nulls else heard.mH, dim=2, eps=1e-300
     )
-    return (_downlink if problem.link.name == "downlink" else _uplink)(draws, problem, phases, ways)
+    return (_uplink if problem.link.combines else _downlink)(draws, problem, phases, ways)
 
 
 def zero_forcing(draws: Draws, *, problem: Problem, phases: Tensor) -> Design:
@@ -96,7 +96,7 @@ def _ideal_beams(problem: Problem, best: Design) -> Tensor:
     """(B, M, N_a, ·): a fully digital design's beams for the users, and then those for sensing."""
     best, rows = best.merge(lambda values: values.nan_to_num(0)), problem.by_subcarrier(problem.rows).mH
     users = best.analog[:, None] @ banded(best.digital)
-    if problem.link.name == "uplink":
+    if problem.link.combines:
         sensing = rows[..., problem.users :] * problem.by_subcarrier(problem.sensing.importance).sqrt()[:, :, None]
     else:
         sensing = torch.cat([users, best.analog[:, None] @ covariance_factor(banded(best.probe_covariance))], -1)

@@ -45,9 +45,8 @@ class Problem(Batch):
     min_sinr: Tensor  # (B, K)
     sensing: Sensing
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
-    guide: Tensor | None = (
-        None  # (B, M, r, N_a) the conjugate beams of a fully digital design, to start digital ones from
-    )
+    echoes: Tensor | None = None  # (B, N_RF, R, ·) its strongest rows by chain, if no chains are left to cancel them
+    guide: Tensor | None = None  # (B, M, r, N_a) the conjugate beams of a fully digital design, to start from
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
     goal: str = "crb"
     cap: Tensor | None = None  # (B,) on the scaled objective
@@ -60,8 +59,8 @@ class Problem(Batch):
         target, sensing = _sensing_side(replace(draws, scenario=scenario))
         link = link_of(scenario)
         users = link.seen(math.sqrt(link.user_snr(scenario)) * banded(draws.channels))
-        probe = scenario.bs_power * scenario.other_antennas * (scenario.link == "downlink" or scenario.hears_echo)
-        return cls(
+        probe = scenario.bs_power * scenario.other_antennas * (scenario.hears_echo or not link.combines)
+        problem = cls(
             link=link,
             rf_chains=scenario.rf_chains,
             analog=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
@@ -75,6 +74,26 @@ class Problem(Batch):
             goal=scenario.goal,
             cap=scenario.cap / sensing.unit if scenario.cap else None,
         )
+        return replace(problem, echoes=problem._uncancelled()) if problem.hears_echo else problem
+
+    def _uncancelled(self) -> Tensor | None:
+        """As many as a chain can null, and still have phases to spare."""
+        rows = self.echo_rows @ self.by_subcarrier(self.rows)[:, :, self.users :]
+        if self.subarray == 1 or self.users + int((abs2(rows).sum(-1) > 1).sum(-1).max()) <= self.rf_chains:
+            return None
+        _, values, ways = torch.linalg.svd(rows.flatten(1, 2), full_matrices=False)
+        count = min(int((values > 1).sum(-1).max()), max(1, self.subarray // 3))
+        rows = (values[..., None] * ways)[:, :count] / math.sqrt(self.subarray)
+        return rows.unflatten(-1, (-1, self.subarray)).transpose(1, 2).contiguous()
+
+    @property
+    def hears_echo(self) -> bool:
+        return self.link.combines and bool(self.users and self.echo.any())
+
+    @property
+    def echo_rows(self) -> Tensor:
+        """(B or 1, M, ·, L) on the sensing rows, whose Gram matrix is that of the echo over the noise."""
+        return self.sensing.heard(self.echo)
 
     @property
     def users(self) -> int:
@@ -117,12 +136,6 @@ class Problem(Batch):
         return isinstance(self.analog, SubArrays)
 
     @property
-    def nulls_echo(self) -> bool:
-        """Whether the uplink has no chain left to cancel a point's echo with, so that the sub-arrays may have to."""
-        crowded = self.link.name == "uplink" and self.rf_chains == self.users and self.has_subarrays
-        return crowded and self.is_point and self.subarray > 1 and bool(self.echo.any())
-
-    @property
     def subarray(self) -> int:
         """The antennas behind one RF chain."""
         return self.rows.shape[-1] // (self.rf_chains if self.has_subarrays else 1)
@@ -132,26 +145,25 @@ class Problem(Batch):
         return self.rows.shape[-1] * self.analog.phases_an_antenna
 
     def by_chain(self, phases: Tensor) -> Tensor:
-        """Flat phases as (B, N_RF, ·)."""
-        return (
-            phases.unflatten(1, (self.rf_chains, -1))
-            if self.has_subarrays
-            else phases.unflatten(1, (-1, self.rf_chains)).mT
-        )
+        return self.analog.by_chain(phases)
 
     def effective(self, phases: Tensor) -> Tensor:
         """E, shape (B, M·(K + L), N_RF)."""
         return self.analog.effective(self.rows, phases)
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
-        return self.analog.design(phases, banded(digital), banded(probe), self.link.roles(True, False)[0])
+        return self.analog.design(phases, banded(digital), banded(probe), not self.link.combines)
 
     def zero_phases(self) -> Tensor:
         return self.unit.new_zeros(len(self), self.phase_count)
 
     def holding(self) -> "Problem":
         """The digital problem alone."""
-        return replace(self, held=torch.ones_like(self.zero_phases(), dtype=torch.bool))
+        return replace(self, held=torch.ones_like(self.zero_phases(), dtype=torch.bool), echoes=None)
+
+    @property
+    def holds_all(self) -> bool:
+        return self.held is not None and bool(self.held.all())
 
     def fully_digital(self) -> "Problem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
@@ -161,13 +173,14 @@ class Problem(Batch):
             rows=triangle.mH.resolve_conj().flatten(1, 2),
             rf_chains=basis.shape[-1],
             analog=FullyDigital(basis),
+            echoes=None,
             guide=None,
             held=None,
         )
 
     def without_users(self) -> "Problem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
-        return replace(self, rows=rows, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0], guide=None)
+        return replace(self, rows=rows, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0], echoes=None, guide=None)
 
     def users_only(self) -> "Problem":
         """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
@@ -186,7 +199,7 @@ class Problem(Batch):
 
     def for_the_users(self) -> "Problem":
         """The least power that meets the SINRs, to find out whether they can be met."""
-        return replace(self, goal="power", cap=None, min_share=0.0, guide=None)
+        return replace(self, goal="power", cap=None, min_share=0.0, echoes=None, guide=None)
 
     @property
     def senses(self) -> bool:

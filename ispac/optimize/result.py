@@ -45,6 +45,7 @@ class Result(Batch):
         bound: (B,) the fully digital bound on the objective.
         hybrid_bound: (B,) a bound that is at least as high, for every design with this analog structure.
         start (list[str]): The start that each draw was given.
+        unsure: (B,) whether the design may be far from the best, because no second run of direct confirmed it.
         iterations: (B,) of the optimiser.
         seconds: (B,) each draw's share of the wall time.
         history: (B, S, 5) pdd-ao's round, seconds, objective, best objective and violation, padded with NaN.
@@ -60,6 +61,7 @@ class Result(Batch):
     history: Tensor
     _codes: Tensor  # (B,) index into Status
     _starts: Tensor  # (B,) index into the names
+    unsure: Tensor
     _start_names: tuple[str, ...] = START_NAMES
 
     @classmethod
@@ -79,7 +81,7 @@ class Result(Batch):
         history = bound.new_zeros(len(bound), 0, len(HISTORY_COLUMNS))
         counts = torch.zeros_like(codes) + iterations
         return cls(
-            draws, design, score, bound, bound, counts, torch.zeros_like(bound), history, codes, torch.zeros_like(codes)
+            draws, design, score, bound, bound, counts, torch.zeros_like(bound), history, codes, 0 * codes, codes < 0
         )
 
     @classmethod

@@ -26,11 +26,12 @@ def mixing(rows: int, columns: int, like: Tensor) -> Tensor:
     )
 
 
-def random_phases(problem: Problem, seed: int, attempt: int = 0) -> Tensor:
+def random_phases(problem: Problem, seed: int, attempt: Tensor | int = 0) -> Tensor:
     """Uniform phases. They depend on the seed and on the draw's own channels, not on its place in a batch."""
     count = problem.phase_count
     marks = (problem.rows[:, 0, -1].angle().nan_to_num(0) * 1e6).abs().long().tolist()
-    rows = [np.random.default_rng([seed, attempt, mark]).uniform(-math.pi, math.pi, count) for mark in marks]
+    each = zip((0 * problem.index + attempt).tolist(), marks, strict=True)
+    rows = [np.random.default_rng([seed, *own]).uniform(-math.pi, math.pi, count) for own in each]
     return torch.from_numpy(np.array(rows).reshape(-1, count)).to(problem.rows.device)
 
 
@@ -104,7 +105,7 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
     if not problem.has_subarrays:
         return _spanning_phases(problem, torch.cat(_middle(problem), 1)) if start is None else start
     rows, snr = unit_rows(problem), problem.snr.flatten(0, 1).clamp(min=1e-30)
-    users, sensing, downlink = slice(problem.users), slice(problem.users, None), problem.link.name == "downlink"
+    users, sensing, downlink = slice(problem.users), slice(problem.users, None), not problem.link.combines
     importance = problem.sensing.importance.view(len(snr), -1) * (senses and problem.senses)
     demand = problem.min_sinr.repeat_interleave(problem.subcarriers, 0) / snr
     prices, share = torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)

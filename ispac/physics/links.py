@@ -19,6 +19,7 @@ def _has_subarrays(analog: Tensor) -> bool:
 
 class LinkModel(Protocol):
     name: Link
+    combines: bool  # the main array receives, and so gets the echo with the users
 
     def roles(self, main: T, other: T) -> tuple[T, T]:
         """The side that sends, and the side that hears the echo. It is its own inverse."""
@@ -46,6 +47,7 @@ class Downlink:
     """The main array sends F(Wc + s), and a user receives hᵀx."""
 
     name: Link = "downlink"
+    combines = False
 
     def roles(self, main: T, other: T) -> tuple[T, T]:
         return main, other
@@ -79,6 +81,7 @@ class Uplink:
     """The assisting array sends, and the main array combines with wᴴFᴴ."""
 
     name: Link = "uplink"
+    combines = True
 
     def roles(self, main: T, other: T) -> tuple[T, T]:
         return other, main

@@ -29,10 +29,10 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss rule that includes both ends, where the worst cases tend to be."""
-    from scipy.special import eval_legendre, roots_jacobi
-
-    nodes = np.concatenate([[-1], roots_jacobi(count - 2, 1, 1)[0] if count > 2 else [], [1]])
-    return nodes, 2 / (count * (count - 1) * eval_legendre(count - 1, nodes) ** 2)
+    order = np.arange(1.0, count - 2)
+    beside = np.sqrt(order * (order + 2) / ((2 * order + 1) * (2 * order + 3)))
+    nodes = np.concatenate([[-1], np.linalg.eigvalsh(np.diag(beside, -1))[: count - 2], [1]])
+    return nodes, 2 / (count * (count - 1) * np.polynomial.Legendre.basis(count - 1)(nodes) ** 2)
 
 
 @cache

@@ -196,7 +196,7 @@ def beam_plot(draws: Draws, design: Design) -> Plot:
     parts |= {_in_space: 3.2} if scenario.dimensions == 3 or any(scenario.main_array.extent[::2]) else {}
     parts |= {_in_band: 3.2} if scenario.subcarriers > 1 else {}
     figure = column_figure(0.8 + sum(parts.values()))
-    *spaces, below = figure.subfigures(len(parts) + 1, height_ratios=[*parts.values(), 0.55])
+    *spaces, below = figure.subfigures(len(parts) + 1, squeeze=False, height_ratios=[*parts.values(), 0.55])[:, 0]
     for part, space in zip(parts, spaces, strict=True):
         part(space, canvas, draws, design, users)
     assert canvas.mesh is not None

@@ -57,6 +57,7 @@ _WORDS = {
     "refine": "refined",
     "estimator": "estimator",
     "tolerance": "tolerance",
+    "restarts": "restarts",
 }
 _SELF_EXPLAINING = ("link", "method", "estimator")
 

@@ -13,7 +13,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, diagonal, identity, indices, select
+from ispac.batch import Batch, abs2, diagonal, identity, indices, mmse_errors, select
 from ispac.optimize.direct.dual import COORDINATES, SHAPE_VARIABLES, Dual, as_real, hermitian_basis
 from ispac.optimize.sensing.point import SIZE
 
@@ -146,16 +146,19 @@ def fit_power_price(dual: Dual, x: Tensor, tau: Tensor, expected: Tensor | None 
     return _best_of(dual, torch.cat([x[:, :1] + shift[:, None], x[:, 1:]], 1)[:, None], tau)
 
 
+def least_powers(users: Tensor, min_sinr: Tensor, most: Tensor | float, rounds: int) -> Tensor:
+    """The uplink-downlink duality fixed point (..., K): the SINRs' prices, whose sum is the least power."""
+    prices = (min_sinr / abs2(users).sum(-1)).clamp(max=most)
+    for _ in range(rounds):
+        error = diagonal(mmse_errors(prices.sqrt()[..., None] * users))
+        prices = (prices * min_sinr * error / (1 - error).clamp(min=1e-12)).clamp(max=most)
+    return prices
+
+
 def cold_start(dual: Dual) -> Iterate:
     """Prices from two rounds of the uplink-downlink duality fixed point, and a barrier as heavy as the power."""
-    users = dual.rows[:, : dual.users]
-    gram, min_sinr = users @ users.mH, 1 / (dual.own_gain - 1)
     most = dual.cap[:, None] / (2 * dual.users + 2)
-    prices = torch.minimum(min_sinr / diagonal(gram), most)
-    for _ in range(2):
-        root = prices.sqrt()
-        error = diagonal(torch.linalg.inv_ex(identity(gram) + root[..., None] * gram * root[:, None]).inverse)
-        prices = torch.minimum(prices * min_sinr * error / (1 - error).clamp(min=1e-12), most)
+    prices = least_powers(dual.rows[:, : dual.users], 1 / (dual.own_gain - 1), most, 2)
     x = dual.cap.new_zeros(len(dual), dual.users + 2 + SHAPE_VARIABLES)
     x[:, 1 : dual.users + 1], x[:, dual.users + 1] = prices, 0.1
     return fit_power_price(dual, x, torch.full_like(dual.cap, 1 / dual.degree))

@@ -1,8 +1,11 @@
 """Downlink beams that meet the SINRs and the power by construction, on each subcarrier, and where they start.
 
 The r columns of V are the users' precoders and then the probe's. With G the users' rows of E, the variables are
-the interference U, which is G·V off its diagonal, and N, of which V keeps the part that no user hears. The
-diagonal and the scale follow from them.
+the interference U, which is G·V off its diagonal, and N = Sᴴ·X·T on the sensing rows S, of which V keeps the part
+that no user hears. The diagonal and the scale follow from them.
+
+T is unitary, the Cayley transform of Z − Zᴴ. It adds no freedom. But the value hardly changes with it, and a descent
+that had to turn X that way by itself would crawl.
 
 One number x is left to spend the budget with. For the CRB it is the noise, against a V of any length. For a rate it
 raises the SINRs above their targets, in proportions that are variables too. The least power needs none.
@@ -14,14 +17,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, energy, identity, indices
-from ispac.optimize.direct import downlink
-from ispac.optimize.direct.descent import packed, unpacked
+from ispac.batch import abs2, diagonal, energy, identity, mmse_errors
+from ispac.optimize.direct.barrier import least_powers
+from ispac.optimize.direct.point import packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 
 ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing makes the start
-NEWTON_STEPS = 30
+SLIGHT = 0.1  # of the sensing beams' amplitude, where it has no room
+NEWTON_STEPS, DUALITY_ROUNDS = 30, 20
 RIDGE = 1e-13  # of GGᴴ, for users with one channel
 FIRST_SENSING = {"crb": 1.0, "power": 1.0, "sum-rate": 0.7, "min-rate": 0.7}  # of the power that the SINR targets leave
 WORTH_A_USER = 0.3  # nats; a smaller gain is one that a descent finds by itself
@@ -40,12 +44,17 @@ def has_proportions(problem: Problem) -> bool:
 
 
 def shapes(problem: Problem) -> list[tuple[int, ...]]:
-    """Of U, N and the roots of the proportions."""
+    """Of U, X, Z and the roots of the proportions."""
     band, count, users = problem.subcarriers, _columns(problem), problem.users
-    return [(band, users, count), (band, problem.rf_chains, count), (band, users * has_proportions(problem), 1)]
+    return [
+        (band, users, count),
+        (band, problem.size, count),
+        (band, count, count),
+        (band, users * has_proportions(problem), 1),
+    ]
 
 
-def _interference_unit(problem: Problem) -> Tensor:
+def interference_unit(problem: Problem) -> Tensor:
     """(B, M, K, r): about the interference that costs the whole power, and zero on the diagonal."""
     size = (problem.snr / (1 + problem.min_sinr[:, None])).sqrt()
     size = size.clamp(max=1) if problem.goal.endswith("rate") else size
@@ -83,14 +92,21 @@ class Beams:
     signal: Tensor  # (K,) the diagonal of G·V
     inverse: Tensor  # A = (GGᴴ)⁻¹
     mix: Tensor  # (K, r) such that V = N + Gᴴ·mix
+    shape: Tensor  # X
+    half: Tensor  # (T + I)/2
+    turned: Tensor  # X·T
+    load: Tensor  # (K,) the power of each user's zero-forcing beam
 
     @classmethod
-    def of(cls, problem: Problem, variables: Tensor, spent: Tensor) -> "Beams":
+    def of(cls, problem: Problem, variables: Tensor, spent: Tensor, unit: Tensor) -> "Beams":
         """``spent`` is a guess of x."""
-        users, by_noise, unit = problem.users, problem.goal == "crb", _interference_unit(problem)
-        phases, (interference, free, roots) = unpacked(problem, variables, shapes(problem))
+        users, by_noise = problem.users, problem.goal == "crb"
+        phases, (interference, shape, turn, roots) = unpacked(problem, variables, shapes(problem))
         effective, interference = problem.by_subcarrier(problem.effective(phases)), interference * unit
         heard, inverse = effective[..., :users, :], _user_inverse(effective[..., :users, :])
+        (turn := turn - turn.mH).diagonal(dim1=-2, dim2=-1).add_(1)
+        turned = torch.add(-shape, shape @ (half := torch.linalg.inv_ex(turn).inverse), alpha=2)
+        free = effective[..., users:, :].mH @ turned
         mix = inverse @ (interference - heard @ free)
         # With the signals z_k = √(SINR_k(‖U_k‖² + noise)), the power is rest + Σ z_k(A_kk·z_k + 2·cross_k).
         rest, cost = energy(free + heard.mH @ mix)[..., None], diagonal(inverse)
@@ -109,14 +125,31 @@ class Beams:
             pull = torch.addcmul(cross, cost, signal)
             slope = (rise * pull / signal).sum(-1, keepdim=True) - float(by_noise)
             excess = rest + (signal * (pull + cross)).sum(-1, keepdim=True) - noise
-            if not (open_ := excess.abs() > 1e-11 * noise).any():
+            if not (open_ := excess.abs() > 1e-10 * noise).any():
                 break
-            spent = torch.addcdiv(spent, excess, slope, value=-1)
-            spent = spent.where((slope < 0) if by_noise else (spent > 0), math.nan)
+            shrunk, spent = spent / 10, torch.addcdiv(spent, excess, slope, value=-1)
+            spent = spent.maximum(shrunk).where(slope < 0, math.nan) if by_noise else spent.where(spent > 0, math.nan)
         mix[..., :users] += inverse * signal[..., None, :]
         spent = spent.where(~open_ & (spent > 0) & (slope < 0 if by_noise else True), math.nan)
         columns, noise = free + heard.mH @ mix, noise + 0 * spent
-        return cls(effective, columns, spent, noise, sinr, rise, unit, interference, roots.real, signal, inverse, mix)
+        return cls(
+            effective,
+            columns,
+            spent,
+            noise,
+            sinr,
+            rise,
+            unit,
+            interference,
+            roots.real,
+            signal,
+            inverse,
+            mix,
+            shape,
+            half,
+            turned,
+            cost * signal**2,
+        )
 
     @property
     def scaled(self) -> Tensor:
@@ -124,37 +157,47 @@ class Beams:
         return self.columns * self.noise.rsqrt()[..., None]
 
 
+def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
+    """U (B, M, K, K) of the beams that meet the SINRs with the least power."""
+    sinr = problem.min_sinr[:, None]
+    roots = least_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
+    gains = heard @ (roots * heard).mH @ mmse_errors(roots * heard)
+    system = torch.diag_embed(diagonal(abs2(gains)) * (1 + 1 / sinr)) - abs2(gains)
+    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result
+    return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
+
+
 def plain_start(problem: Problem, phases: Tensor) -> Tensor:
-    """Variables of zero forcing if that has room, and else of the dual's feasible design."""
-    users, count, unit = problem.users, _columns(problem), _interference_unit(problem)
+    """Variables of zero forcing if that has room, and else of the least power, with the rest on the sensing rows."""
+    users, count, unit = problem.users, _columns(problem), interference_unit(problem)
     heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
-    importance = problem.by_subcarrier(problem.sensing.importance).sqrt()[..., None]
-    free = sensed.mH @ (importance * mixing(problem.size, count, sensed))
-    free = free / energy(free).sqrt()[..., None, None]
-    interference = FIRST_INTERFERENCE / math.sqrt(max(1, users * count)) * (unit > 0) * mixing(users, count, free)
-    inverse, sinr = _user_inverse(heard), problem.min_sinr[:, None]
-    room = 1 - (sinr * diagonal(inverse)).sum(-1)
+    shape = problem.by_subcarrier(problem.sensing.importance).sqrt()[..., None] * mixing(problem.size, count, sensed)
+    free, inverse, sinr = sensed.mH @ shape, _user_inverse(heard), problem.min_sinr[:, None]
+    stray = FIRST_INTERFERENCE / math.sqrt(max(1, users * count)) * (unit > 0) * mixing(users, count, free)
+    stray, room = stray * energy(free).sqrt()[..., None, None], 1 - (sinr * diagonal(inverse)).sum(-1)
     spent = energy(free - heard.mH @ inverse @ heard @ free)
-    spent = spent + ((1 + sinr) * diagonal(inverse) * abs2(unit * interference).sum(-1)).sum(-1)
-    scale = (room.clamp(min=0) / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[..., None, None]
-    free, interference = (scale * free).flatten(0, 1), (scale * interference).flatten(0, 1)
-    if problem.senses and len(rows := indices(~(room.flatten() > 1 - ROOMY))):
-        beams, probe = downlink.best_beams(problem.users_only()[rows], phases[rows // problem.subcarriers])
-        powers, ways = torch.linalg.eigh(probe.nan_to_num(0))
-        extra = (ways * powers.clamp(min=0).sqrt()[:, None]).flip(-1)[..., : count - users]
-        columns = torch.nn.functional.pad(torch.cat([beams, extra], -1), (0, count - users - extra.shape[-1]))
-        free[rows], size = columns.nan_to_num(0), unit.flatten(0, 1)[rows]
-        interference[rows] = (heard.flatten(0, 1)[rows] @ free[rows] / size).where(size > 0, 0)
-    roots = (diagonal(inverse) * problem.snr * users).rsqrt()[..., : shapes(problem)[2][1], None]
-    return packed(phases, [interference.view(unit.shape), free.unflatten(0, room.shape), roots.to(free.dtype)])
+    spent = spent + ((1 + sinr) * diagonal(inverse) * abs2(unit * stray).sum(-1)).sum(-1)
+    scale = (room.clamp(min=1 - ROOMY) / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[..., None, None]
+    shape, interference = scale * shape, scale * stray
+    if (tight := ~(room > 1 - ROOMY)[..., None, None]).any():
+        frugal = torch.nn.functional.pad(_frugal_interference(problem, heard), (0, count - users))
+        interference = (frugal / unit + SLIGHT * interference).where(unit > 0, 0).where(tight, interference)
+        shape = (SLIGHT * shape).where(tight, shape)
+    roots = (diagonal(inverse) * problem.snr * users).rsqrt()[..., : shapes(problem)[3][1], None]
+    return packed(phases, [interference, shape, free.new_zeros(len(free), *shapes(problem)[2]), roots.to(free.dtype)])
 
 
 def guided_start(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
     """Variables with the interference of the ``guide``, and its beams as the chains pass them."""
-    guide, unit = guide[:, :, : _columns(problem)], _interference_unit(problem)
+    guide, unit = guide[:, :, : _columns(problem)], interference_unit(problem)
     interference = (problem.by_subcarrier(problem.rows)[:, :, : problem.users] @ guide.mH / unit).where(unit > 0, 0)
     return packed(
-        phases, [interference, problem.by_subcarrier(problem.analog.effective(guide.flatten(1, 2), phases)).mH]
+        phases,
+        [
+            interference,
+            problem.by_subcarrier(problem.rows)[:, :, problem.users :] @ guide.mH,
+            guide.new_zeros(len(guide), *shapes(problem)[2]),
+        ],
     )
 
 
@@ -164,7 +207,7 @@ def regularised_start(problem: Problem, phases: Tensor) -> Tensor:
     The sum rate also has optima that all but drop some users, which no descent finds. So while that raises the rate,
     the user whose beam costs most is left out.
     """
-    users, unit = problem.users, _interference_unit(problem)
+    users, unit = problem.users, interference_unit(problem)
     heard = problem.by_subcarrier(problem.effective(phases))[:, :, :users]
     gram, served = heard @ heard.mH, torch.ones_like(problem.snr)
     gains, best = gram, -served[..., 0]
@@ -179,6 +222,14 @@ def regularised_start(problem: Problem, phases: Tensor) -> Tensor:
         served = served.scatter(2, (diagonal(inverse) * served).argmax(2, keepdim=True), 0)
     interference = torch.nn.functional.pad(gains * (1 - identity(gains)), (0, unit.shape[-1] - users))
     sinr = diagonal(gains) ** 2 / (abs2(interference).sum(-1) + 1)
-    roots = ((sinr + LEAST_SINR) / problem.snr).sqrt()[..., : shapes(problem)[2][1], None]
+    roots = ((sinr + LEAST_SINR) / problem.snr).sqrt()[..., : shapes(problem)[3][1], None]
     free = beams.new_zeros(len(beams), *shapes(problem)[1])
-    return packed(phases, [(interference / unit).where(unit > 0, 0), free, roots.to(free.dtype)])
+    return packed(
+        phases,
+        [
+            (interference / unit).where(unit > 0, 0),
+            free,
+            free.new_zeros(len(free), *shapes(problem)[2]),
+            roots.to(free.dtype),
+        ],
+    )

@@ -11,15 +11,16 @@ from torch import Tensor
 from ispac.batch import chunks, indices
 from ispac.optimize.analog import FullyDigital
 from ispac.optimize.direct import factored_downlink
-from ispac.optimize.direct.descent import Point
-from ispac.optimize.direct.links import (
+from ispac.optimize.direct.descent import Stop, descend
+from ispac.optimize.direct.engines import (
     WORKING_BYTES,
-    factored_steps,
-    solved_steps,
+    factored_engine,
+    point_engine,
     working_chunks,
     working_parts,
     working_rows,
 )
+from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
@@ -30,11 +31,7 @@ from ispac.physics.quadrature import Nodes
 from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
-# A certificate is off by about the root of what its descent leaves, so that may have to go far.
-CERTIFYING, CERTIFYING_ITERATIONS = (TOLERANCE, 0.02 * TOLERANCE), 400
-AT_ONCE = (
-    0.2 * TOLERANCE,
-)  # with users and several targets, a shorter descent is wasted and a longer one gains little
+CERTIFYING_ITERATIONS, DAMPING = 400, (15, 30)
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
@@ -50,9 +47,9 @@ def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -
 def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[Any] | None = None) -> Design:
     """``near`` is where a descent ended at these phases, if one did."""
     if problem.is_point:
-        return solved_steps(problem).digital_design(draws, problem, phases, near)
+        return point_engine(problem).digital_design(draws, problem, phases, near)
     near = near or _descended(problem, phases, FINEST if problem.goal == "sum-rate" else FINE)
-    return factored_steps(problem).digital_design(draws, problem, near)
+    return factored_engine(problem).digital_design(draws, problem, near)
 
 
 def reached(draws: Draws, problem: Problem, point: Point[Any], bound: Tensor, converged: Tensor) -> Result:
@@ -66,8 +63,8 @@ def measure(problem: Problem, phases: Tensor) -> Tensor:
 
     def solved(part: Problem, phases: Tensor) -> Tensor:
         if part.is_point:
-            return solved_steps(part).lower_bound(part, phases, 3e-4)
-        return factored_steps(part).objective(part, _descended(part, phases))
+            return point_engine(part).lower_bound(part, phases, 3e-4)
+        return factored_engine(part).objective(part, _descended(part, phases))
 
     parts = [solved(problem[part], phases[part]) for part in working_chunks(problem)]
     return torch.cat(parts).nan_to_num(math.inf, math.inf)
@@ -99,26 +96,21 @@ def _is_narrow(draws: Draws) -> bool:
 
 
 def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, Point[Any]]:
-    """The best of ``bound`` and the certificates of ever longer descents, and where those ended.
+    """The best of ``bound`` and the certificates at the ends of a descent and of short ones after it, and the last end.
 
-    Only draws whose gap is still wide go on.
+    A certificate suffers from what is left of the gradient. That is mostly in stiff directions, which the first steps
+    of a new descent damp. Only draws whose gap is still wide go on.
     """
-    steps, rows = factored_steps(problem), torch.arange(len(problem), device=problem.unit.device)
-    bound, ends = bound.clone(), None
-    tight = AT_ONCE if problem.users and problem.composite.targets > 1 else CERTIFYING
-    for tolerance in (wanted,) if wanted > GAP else tight:
-        part = problem[rows].holding()
-        point = refine(part, part.zero_phases(), CERTIFYING_ITERATIONS, tolerance=tolerance, near=ends and ends[rows])[
-            0
-        ]
-        bound[rows], ends = (
-            torch.maximum(bound[rows], steps.certificate(part, point)),
-            ends.put(rows, point) if ends else point,
-        )
-        rows = rows[steps.objective(part, point) > (1 + GAP) * bound[rows]]
-        if not len(rows):
-            break
-    assert ends is not None
+    engine, problem, gap = factored_engine(problem), problem.holding(), max(GAP, wanted)
+    rows, least = torch.arange(len(problem), device=bound.device), engine.STOP * wanted
+    point = ends = refine(problem, problem.zero_phases(), CERTIFYING_ITERATIONS, tolerance=wanted, gap=gap)[0]
+    for budget in (*DAMPING, 0):
+        bound = bound.index_put((rows,), torch.maximum(bound[rows], engine.certificate(part := problem[rows], point)))
+        if not (budget and len(wide := indices(engine.objective(part, point) > (1 + gap) * bound[rows]))):
+            return bound, ends
+        rows, stop = rows[wide], Stop(1e-3 * least)
+        point = descend(engine.move, part[wide], point[wide], stop, torch.full_like(wide, budget), engine.TURN)[0]
+        ends = ends.put(rows, point)
     return bound, ends
 
 
@@ -129,17 +121,17 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
     digital = problem.fully_digital()
     phases = digital.zero_phases()
     if problem.is_point:
-        return solved_steps(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4)), problem
+        return point_engine(problem).lower_bound(digital, phases, min(ACCURACY * tolerance, 1e-4)), problem
     each = digital.users_only()
-    bound = solved_steps(problem).lower_bound(each, each.zero_phases(), 0.1).view(len(problem), -1).sum(1)
-    if problem.link.name == "uplink":  # where the users cost a fully digital array nothing but through the echo
+    bound = point_engine(problem).lower_bound(each, each.zero_phases(), 0.1).view(len(problem), -1).sum(1)
+    if problem.link.combines:  # where the users cost a fully digital array nothing but through the echo
         digital = digital.without_users()
     if len(rows := indices(~bound.isnan())):
         solved = digital[rows[:1] if not digital.users and len(problem.composite.lighting) == 1 else rows]
-        narrow = problem.link.name == "downlink" and _is_narrow(draws)
+        narrow = not problem.link.combines and _is_narrow(draws)
         least = _told_position(draws[rows[: len(solved)]], tolerance) if narrow else 0 * solved.unit
         bound[rows], point = _certified(solved, tolerance, least)
-        if problem.link.name == "downlink" and isinstance(solved.analog, FullyDigital):
+        if not problem.link.combines and isinstance(solved.analog, FullyDigital):
             guide = (solved.analog.basis @ factored_downlink.beams_at(solved, point).scaled).mH
             problem = replace(problem, guide=guide.new_zeros(len(problem), *guide.shape[1:]).index_put((rows,), guide))
     return bound, problem

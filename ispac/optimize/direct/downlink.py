@@ -13,9 +13,9 @@ from torch import Tensor
 from ispac.batch import Batch, abs2, diagonal, energy, identity, indices
 from ispac.optimize.direct import barrier
 from ispac.optimize.direct.barrier import Iterate
-from ispac.optimize.direct.descent import Point
 from ispac.optimize.direct.dual import COORDINATES, Dual, hermitian_basis
 from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.system import Design, Draws
@@ -27,7 +27,7 @@ HARD_PENALTY = 1e3
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 STOP, EARLY_STOP = 0.45, 0.06
-ROUGH = 0.0
+ROUGH, TURN = 0.0, 0.4  # a long step makes the digital solve dear
 LEAST_INFORMATION = 1e-9
 OUTGROWN = 1.6
 # While the constraints take under about LIGHT_LOAD of the power, the preconditioner is nearly the Hessian.
@@ -38,8 +38,7 @@ CENTRED = 0.3  # the Newton decrement before a last step, which squares it
 
 @dataclass(frozen=True)
 class State(Batch):
-    barrier: Barrier  # whose weight is relative to the scale
-    scale: Tensor  # of the information, under which the value is a line
+    scale: Tensor  # of the information, under which the value is a line. The barrier's weight is relative to it.
     offset: Tensor  # of the value
     x: Tensor  # the dual variables
     tau: Tensor
@@ -52,7 +51,9 @@ def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Du
     return Dual.of(problem, triangle.mH.resolve_conj(), cap), basis
 
 
-def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, state: State) -> Point[State]:
+def _point(
+    problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, settings: Barrier, state: State
+) -> Point[State]:
     """The value and, by the envelope theorem, its gradient."""
     x, users = iterate.x, dual.users
     inverse, beams, alpha = barrier.inverses(dual, iterate)
@@ -76,9 +77,11 @@ def _point(problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate:
         phases,
         value,
         pull,
-        feasible,
-        state,
-        level=torch.where(feasible, level, value),
+        feasible=feasible,
+        barrier=settings,
+        state=state,
+        level=level,
+        blur=settings.weight,
         excess=excess,
         conditioning=conditioning,
     )
@@ -99,11 +102,17 @@ def smoothing(problem: Problem) -> tuple[float, ...]:
 
 
 def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /) -> Point[State]:
-    """The point at ``phases``. It needs nothing of ``near``."""
+    """The point at ``phases``, from the prices of ``near`` if that is feasible."""
     dual, basis = _dual(problem, phases, settings.penalty)
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), CENTRED, float(settings.weight.max()))
-    state = State(settings, barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau)
-    return _point(problem, phases, dual, basis, iterate, state)
+    if near is None or not near.feasible.all():
+        start = barrier.cold_start(dual)
+    else:
+        start = barrier.fit_power_price(
+            dual, _predicted(problem, near, phases, dual), near.state.tau, dual.information(near.state.x)
+        )
+    iterate = barrier.follow_path(dual, start, CENTRED, float(settings.weight.max()))
+    state = State(barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau)
+    return _point(problem, phases, dual, basis, iterate, settings, state)
 
 
 def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
@@ -113,21 +122,21 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     its scale, the barrier follows, and an offset lets the value go on from where it was.
     """
     state = point.state
-    (dual, basis), information = _dual(problem, variables, state.barrier.penalty), (-point.level).exp()
+    (dual, basis), information = _dual(problem, variables, point.barrier.penalty), (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
     outgrown = point.feasible & (information > OUTGROWN * state.scale)
     scale, rest, tau = state.scale, point.value - state.offset, state.tau
     floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
     if rescaled := bool(outgrown.any()):
         tau, floor = (
-            torch.where(outgrown, state.barrier.weight * information, tau),
+            torch.where(outgrown, point.barrier.weight * information, tau),
             floor.masked_fill(outgrown, -math.inf),
         )
         scale = torch.where(outgrown, information, scale)
     expected = torch.where(point.feasible, expected, dual.information(state.x))
     start = barrier.fit_power_price(dual, _predicted(problem, point, variables, dual), tau, expected)
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
-    trial = _point(problem, variables, dual, basis, iterate, State(state.barrier, scale, state.offset, iterate.x, tau))
+    trial = _point(problem, variables, dual, basis, iterate, point.barrier, State(scale, state.offset, iterate.x, tau))
     if rescaled:
         shift = torch.where(
             outgrown & trial.feasible, point.value + trial.level - point.level - trial.value, 0
@@ -156,8 +165,8 @@ def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     iterate = barrier.follow_path(dual, iterate, 1e-4, iterate.tau)
     information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
     # Under a scale that nothing reaches, the value is linear in the information.
-    state = State(Barrier(ones, ones), 1e6 * ones, ones, iterate.x, iterate.tau)
-    slope = _point(problem, phases, dual, basis, iterate, state).gradient * 1e6
+    state = State(1e6 * ones, ones, iterate.x, iterate.tau)
+    slope = _point(problem, phases, dual, basis, iterate, Barrier(ones, ones), state).gradient * 1e6
     value = -torch.asinh(information / (2 * LEAST_INFORMATION)) - math.log(LEAST_INFORMATION)
     return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]
 

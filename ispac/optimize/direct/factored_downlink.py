@@ -2,28 +2,39 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, diagonal, energy, indices
-from ispac.optimize.direct.beams import Beams, guided_start, has_proportions, plain_start, regularised_start, shapes
-from ispac.optimize.direct.descent import Point, packed, unpacked
+from ispac.batch import Batch, abs2, diagonal, energy, indices
+from ispac.optimize.direct.beams import (
+    Beams,
+    guided_start,
+    has_proportions,
+    interference_unit,
+    plain_start,
+    regularised_start,
+    shapes,
+)
 from ispac.optimize.direct.penalties import Barrier, certified_bound
+from ispac.optimize.direct.point import Point, packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.physics.score import sensing_need
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.05, 0.02
-ROUGH = 0.0
+ROUGH, TURN = 0.0, 1.5
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
 TIGHTENINGS = 8
+LADDER = (1e-2, 1e-3, 3e-4)
+TURNING, DARK = 0.6, 0.005  # curvatures: of Z, over the root of the users' power, and of a row of X, times its light
 
 
 @dataclass(frozen=True)
 class State(Batch):
-    barrier: Barrier
     spent: Tensor  # x (B, M, 1)
+    unit: Tensor  # of the interference
     user_prices: Tensor  # (B, M, K)
     share_prices: Tensor  # (B, n), or (B, 0) if no share is asked for
 
@@ -31,15 +42,24 @@ class State(Batch):
 def smoothing(problem: Problem) -> tuple[float, ...]:
     if problem.cap is not None or has_proportions(problem) > (problem.goal == "sum-rate"):
         return 5e-3, 5e-4
-    return (1e-2, 3e-4) if problem.goal == "crb" and problem.composite.nodes == 1 else (3e-4,)
+    return LADDER if problem.goal == "crb" and problem.composite.nodes == 1 else (3e-4,)
 
 
-def _sensed(problem: Problem, gram: Tensor, barrier: Barrier) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """What the target adds to the value, minus its derivative by C, whether it is served, and the shares' prices."""
-    sensing, value, slope = problem.composite, torch.zeros_like(problem.unit), torch.zeros_like(gram)
-    served, prices = value == 0, value[:, None][:, :0]
+class _Sensed(NamedTuple):
+    level: Tensor  # the log of the scaled objective
+    value: Tensor  # what the target adds to the value
+    slope: Tensor  # minus its derivative by C
+    served: Tensor
+    prices: Tensor  # of the shares
+
+
+def _sensed(problem: Problem, gram: Tensor, barrier: Barrier) -> _Sensed:
+    sensing = problem.composite
     if problem.goal == "crb" or problem.cap is not None:
-        value, slope = sensing.evaluate(gram, barrier.weight if sensing.nodes == 1 else None)
+        level, value, slope = sensing.evaluate(gram, barrier.weight if sensing.nodes == 1 else None)
+    else:
+        level, value, slope = *[torch.zeros_like(problem.unit)] * 2, torch.zeros_like(gram)
+    served, prices = level < math.inf, value[:, None][:, :0]
     if problem.cap is not None:
         served, (value, weight) = value <= problem.cap.log(), barrier(value - problem.cap.log())
         slope = weight[:, None, None, None] * slope
@@ -48,7 +68,7 @@ def _sensed(problem: Problem, gram: Tensor, barrier: Barrier) -> tuple[Tensor, T
         terms, slopes = barrier(shortfall)
         value, served, prices = value + terms.sum(-1), served & (shortfall <= 0).all(-1), slopes / shares
         slope = slope + sensing.lit(prices)
-    return value, slope, served, prices
+    return _Sensed(level, value, slope, served, prices)
 
 
 def _rate(problem: Problem, beams: Beams, barrier: Barrier) -> tuple[Tensor, Tensor]:
@@ -69,12 +89,12 @@ def _rate(problem: Problem, beams: Beams, barrier: Barrier) -> tuple[Tensor, Ten
     return value, slopes
 
 
-def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor) -> Point[State]:
-    users, beams = problem.users, Beams.of(problem, variables, spent)
+def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor, unit: Tensor) -> Point[State]:
+    users, beams = problem.users, Beams.of(problem, variables, spent, unit)
     (heard, sensed), columns, noise = beams.effective.tensor_split([users], 2), beams.columns, beams.noise
     lit = sensed @ columns
     lit_over_noise = lit / noise[..., None]
-    value, slope, feasible, share_prices = _sensed(problem, lit_over_noise @ lit.mH, barrier)
+    level, value, slope, feasible, share_prices = _sensed(problem, gram := lit_over_noise @ lit.mH, barrier)
     by_lit = slope @ lit_over_noise
     pull, dual_beams, growth = sensed.mH @ by_lit, beams.inverse @ heard, beams.rise / beams.signal
 
@@ -83,7 +103,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor)
         ((dual_beams * part[..., :users].mT).real.sum(-1) * growth).sum(-1, keepdim=True) for part in (pull, columns)
     )
     if problem.goal == "crb":
-        by_noise = (by_lit * lit_over_noise.conj()).real.sum((2, 3))[..., None]
+        by_noise = (slope * gram.mT).real.sum((2, 3))[..., None] / noise
         price = (by_noise - own_pull) / (1 - own)
         bend = torch.maximum(price, by_noise)[..., None]
     else:
@@ -98,51 +118,71 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor)
             aim, by_sinr = _rate(problem, beams, barrier)
             disturbance = beams.signal**2 / beams.sinr
             price = (own_pull - (by_sinr * beams.rise / disturbance).sum(-1, keepdim=True)) / own
-        value, bend = value + aim, price.clamp(min=1e-3 / problem.subcarriers)[..., None]
+        level, value, bend = aim, value + aim, price.clamp(min=1e-3 / problem.subcarriers)[..., None]
     by_columns = price[..., None] * columns - pull
     by_heard = dual_beams @ by_columns
     by_free = by_columns - heard.mH @ by_heard
     user_prices = diagonal(by_heard) * beams.sinr / beams.signal
     by_interference = torch.addcmul(by_heard, user_prices[..., None], beams.interference) * beams.unit
-    on_effective = torch.cat([by_heard, by_lit], 2) @ columns.mH
-    on_effective[:, :, :users] -= beams.mix @ by_free.mH
+    on_effective = torch.cat([by_heard, by_lit], 2) @ columns.mH - torch.cat([beams.mix, beams.turned], 2) @ by_free.mH
+    by_turned = sensed @ by_free
+    halved = by_turned @ beams.half.mH
+    by_turn = (beams.shape @ beams.half).mH @ halved
 
-    stiffness = bend * ((1 + beams.sinr) * diagonal(beams.inverse))[..., None] * beams.unit[..., -1:] ** 2
-    digital = [(by_interference, stiffness), (by_free, bend)]
+    stiffness = bend * ((1 + beams.sinr) * diagonal(beams.inverse))[..., None] * unit[..., -1:] ** 2
+    row_bend = bend * (abs2(sensed).sum(-1) + DARK / (diagonal(gram) + DARK / 1e3))[..., None]
+    turn_bend = bend * (TURNING * (beams.load.sum(-1, keepdim=True) * noise).sqrt() + 1e-3 * noise)[..., None]
+    digital = [
+        (by_interference, stiffness),
+        (2 * halved - by_turned, row_bend),
+        (2 * (by_turn.mH - by_turn), turn_bend),
+    ]
     if has_proportions(problem):
         reach = (beams.spent * problem.snr)[..., None]
         by_level = (by_sinr + user_prices * disturbance / beams.sinr)[..., None]
         steepness = (by_level - 2 * by_sinr[..., None]).abs() * reach
         digital.append(((by_level * reach * beams.roots).to(columns.dtype), steepness))
-    value = value + 0 * noise.sum((1, 2))
-    state = State(barrier, beams.spent, user_prices, share_prices)
-    return Point.of(problem, variables, value, on_effective.flatten(1, 2), feasible & value.isfinite(), state, digital)
+    state, value = State(beams.spent, unit, user_prices, share_prices), value + 0 * noise.sum((1, 2))
+    pull, blur = on_effective.flatten(1, 2), barrier.weight * problem.composite.targets
+    return Point.of(
+        problem,
+        variables,
+        value,
+        pull,
+        digital,
+        feasible=feasible,
+        barrier=barrier,
+        state=state,
+        level=level,
+        blur=blur,
+    )
 
 
 def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State] | None = None) -> Point[State]:
     """The point at ``phases``, with the digital variables of ``near`` where those still fit."""
+    unit = interference_unit(problem)
     if near is not None:
         variables = torch.cat([phases, near.variables[:, problem.phase_count :]], 1)
-        point = _point(problem, variables, barrier, near.state.spent)
+        point = _point(problem, variables, barrier, near.state.spent, unit)
         rows = indices(point.value.isinf())
         return point.put(rows, settle(problem[rows], phases[rows], barrier[rows])) if len(rows) else point
     guess = phases.new_ones(len(phases), problem.subcarriers, 1)
-    plain = _point(problem, plain_start(problem, phases), barrier, guess)
+    plain = _point(problem, plain_start(problem, phases), barrier, guess, unit)
     if problem.guide is not None:
-        other = _point(problem, guided_start(problem, problem.guide, phases), barrier, guess)
+        other = _point(problem, guided_start(problem, problem.guide, phases), barrier, guess, unit)
     elif problem.goal != "crb" and not problem.senses:
-        other = _point(problem, regularised_start(problem, phases), barrier, guess)
+        other = _point(problem, regularised_start(problem, phases), barrier, guess, unit)
     else:
         return plain
     return other.where(other.value < plain.value, plain)
 
 
 def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
-    return _point(problem, variables, point.state.barrier, point.state.spent)
+    return _point(problem, variables, point.barrier, point.state.spent, point.state.unit)
 
 
 def beams_at(problem: Problem, point: Point[State]) -> Beams:
-    return Beams.of(problem, point.variables, point.state.spent)
+    return Beams.of(problem, point.variables, point.state.spent, point.state.unit)
 
 
 def _design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
@@ -153,11 +193,11 @@ def _design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
 
 
 def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
-    """A barrier leaves a cap slack. So the secant method scales N, until the full model finds the cap just met."""
+    """A barrier leaves a cap slack. So the secant method scales X, until the full model finds the cap just met."""
     design = _design(draws, problem, point)
     if problem.cap is None:
         return design
-    phases, (interference, free, roots) = unpacked(problem, point.variables, shapes(problem))
+    phases, (interference, free, turn, roots) = unpacked(problem, point.variables, shapes(problem))
     scale, slope = torch.zeros_like(problem.unit), torch.full_like(problem.unit, -2.0)
     need = sensing_need(draws, design).log()
     best = need.where(need <= 0, -math.inf)
@@ -165,7 +205,7 @@ def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Desig
         if not (best < -1e-4).any():
             break
         step = (-(need + 1e-5) / slope).clamp(-1, 1).nan_to_num(0)
-        variables = packed(phases, [interference, (scale + step).exp()[:, None, None, None] * free, roots])
+        variables = packed(phases, [interference, (scale + step).exp()[:, None, None, None] * free, turn, roots])
         trial = _design(draws, problem, replace(point, variables=variables))
         found = sensing_need(draws, trial).log()
         design = trial.where(closer := (found <= 0) & (found > best), design)
@@ -176,7 +216,7 @@ def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Desig
 
 def _tangent(problem: Problem, beams: Beams) -> tuple[Tensor, Tensor]:
     lit = beams.effective[:, :, problem.users :] @ beams.scaled
-    value, slope = problem.composite.evaluate(lit @ lit.mH)
+    value, _, slope = problem.composite.evaluate(lit @ lit.mH)
     return problem.unit * value.exp(), slope
 
 

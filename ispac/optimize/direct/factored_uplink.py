@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, diagonal, energy, identity
-from ispac.optimize.direct.descent import Point, packed, unpacked
+from ispac.batch import Batch, abs2, diagonal, energy, identity, mmse_errors
 from ispac.optimize.direct.penalties import SOFT_MINIMUM, Barrier, certified_bound
+from ispac.optimize.direct.point import Point, packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 from ispac.physics.score import link_budget, loudest_echo, sensing_need
@@ -23,14 +23,13 @@ from ispac.physics.system import Design, Draws, banded
 # order is this over the barrier's weight.
 NORM = 0.016
 STOP, EARLY_STOP = 0.05, 0.02
-ROUGH = 0.0
+ROUGH, TURN = 0.0, 1.5
 UNASKED = -50.0  # log p of a probe that nothing asks for
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u
 
 
 @dataclass(frozen=True)
 class State(Batch):
-    barrier: Barrier
     level: Tensor  # (B,) the log of the scaled objective
     share_prices: Tensor  # (B, n), or (B, 0) if no share is asked for
 
@@ -53,9 +52,7 @@ class _Receiver:
 
     effective: Tensor
     probe: Tensor  # X/‖X‖
-    length: (
-        Tensor  # ‖X‖. For a goal other than the CRB it is the band's root mean square, so that strengths may differ.
-    )
+    length: Tensor  # ‖X‖, or for another goal than the CRB its mean over the band, so that strengths may differ
     echo_rows: Tensor  # (·, L) whose Gram matrix is the mean echo's covariance times e^2u
     heard: Tensor  # H: the users' rows of E, and then those
     inverse: Tensor  # (HHᴴ + I)⁻¹
@@ -69,7 +66,7 @@ class _Receiver:
         length = _shared(problem, energy(probe)).sqrt()[..., None, None]
         echo_rows = scale.real.sum(2, keepdim=True).exp() * problem.composite.echo_rows
         heard = torch.cat([effective[:, :, :users], echo_rows @ effective[:, :, users:]], 2)
-        inverse = torch.linalg.inv_ex(identity(heard.mT) + heard @ heard.mH).inverse
+        inverse = mmse_errors(heard)
         mix = inverse[..., :users] + inverse[..., users:] @ asked
         return cls(effective, probe / length, length, echo_rows, heard, inverse, mix, heard.mH @ mix)
 
@@ -118,6 +115,7 @@ class _Priced:
     """The value at the probe's strength, and its derivatives by what decides that."""
 
     value: Tensor  # (B,)
+    aim: Tensor  # the goal's part of that
     level: Tensor
     feasible: Tensor
     blur: Tensor
@@ -160,7 +158,7 @@ def _strongest(
     by_error, by_echo = prices + by_limits * (spare > least) / room, prices * strength + by_limits / echo
     blur = (worth * (-logs - limits.amax(-1, keepdim=True))).sum((1, 2))
     blur = blur + barrier.blur(torch.cat([(prices * error).flatten(1), share_prices * problem.min_share], 1))
-    return _Priced(level + terms, level, feasible, blur, by_error, by_echo, on_gram, on_covariance, share_prices)
+    return _Priced(level + terms, level, level, feasible, blur, by_error, by_echo, on_gram, on_covariance, share_prices)
 
 
 def _weakest(
@@ -196,7 +194,16 @@ def _weakest(
         by_cap[..., None, None] * on_gram,
     )
     return _Priced(
-        value, level - logs[:, 0], feasible, blur, prices, prices * strength, on_gram, on_covariance, by_shares / shares
+        value,
+        aim,
+        level - logs[:, 0],
+        feasible,
+        blur,
+        prices,
+        prices * strength,
+        on_gram,
+        on_covariance,
+        by_shares / shares,
     )
 
 
@@ -234,9 +241,18 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
         (by_scale[:, :, : min(1, echo.sent.shape[2])].to(probe.dtype), 2 * pressure + 1e-4),
     ]
     blur = priced.blur + (priced.by_echo * (echo.power - echo.loudest)).sum((1, 2))
-    state = State(barrier, priced.level, priced.share_prices)
+    state, pull = State(priced.level, priced.share_prices), -by_effective.flatten(1, 2)
     return Point.of(
-        problem, variables, priced.value, -by_effective.flatten(1, 2), priced.feasible, state, digital, blur
+        problem,
+        variables,
+        priced.value,
+        pull,
+        digital,
+        feasible=priced.feasible,
+        barrier=barrier,
+        state=state,
+        level=priced.aim,
+        blur=blur,
     )
 
 
@@ -257,7 +273,7 @@ def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State
 
 
 def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
-    return _point(problem, variables, point.state.barrier)
+    return _point(problem, variables, point.barrier)
 
 
 def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Design:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.links import factored_steps, solved_steps, working_parts
+from ispac.optimize.direct.engines import factored_engine, point_engine, working_parts
 from ispac.optimize.direct.stages import refine
 from ispac.optimize.problem import Problem
 from ispac.physics.system import Draws
@@ -22,9 +22,9 @@ def with_gradient(phases: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
 
 def _solved(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     if problem.is_point:
-        return solved_steps(problem).exact_value(problem, phases)
+        return point_engine(problem).exact_value(problem, phases)
     point = refine(problem.holding(), phases, tolerance=TOLERANCE)[0]
-    point = factored_steps(problem).move(problem, point, point.variables)
+    point = factored_engine(problem).move(problem, point, point.variables)
     value, gradient = point.value, point.gradient[:, : problem.phase_count]
     if problem.senses and len(rows := indices(value.isinf())):
         value[rows], gradient[rows] = _solved(problem[rows].for_the_users(), phases[rows])

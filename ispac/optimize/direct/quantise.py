@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.descent import Point
-from ispac.optimize.direct.links import steps_for
+from ispac.optimize.direct.engines import engine_for
+from ispac.optimize.direct.nulls import Nulls
 from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import PENALTIES, refine
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import nearest_on_grid
 
+MARGINS = (1.01, 1.04, 1.0, 1.1)  # on a grid of 4 bits; a coarser one needs more
 OFFSETS = 32  # common phases that are tried for each RF chain, within one step of the grid
 HELD_SHARES = (0.4, 0.65, 0.8, 0.9, 0.96)  # of the phases that are on the grid, turn by turn
 TURN_ITERATIONS = 30
 TURN_TOLERANCE = 3e-3
-SHORTLIST = 6  # moves on the grid that are evaluated in each round
-MOST_ROUNDS = 60
+MOVES = ((0,), (1,), (2,), (3,), (0, 1), (0, 1, 2, 3))  # that are evaluated in each round, by the phases' ranks
+PAIRED = 64  # moves of a chain that are tried in pairs
+MOST_ROUNDS, LEAST_GAIN = 60, 2e-4
 
 
 def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
@@ -29,44 +32,83 @@ def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
     offsets = torch.arange(OFFSETS).to(phases) * 2 * math.pi / (2**bits * OFFSETS)
     errors = [(turned - nearest_on_grid(turned, bits)).square().sum(-1) for turned in (grouped + o for o in offsets)]
     grouped = grouped + offsets[torch.stack(errors).argmin(0)][..., None]
-    return (grouped if problem.has_subarrays else grouped.mT).flatten(1)
+    return problem.analog.flat(grouped)
 
 
-def _fixed_in_turns(problem: Problem, phases: Tensor, bits: int) -> Point[Any]:
+def _fixed_in_turns(problem: Problem, phases: Tensor, point: Point[Any], bits: int) -> Point[Any]:
     """The phases that rounding harms least are fixed first, and the others make up for them."""
-    steps, held = steps_for(problem), torch.zeros_like(phases, dtype=torch.bool)
-    point = steps.settle(problem, phases, Barrier.of(steps.smoothing(problem)[0], PENALTIES[0], problem.unit))
+    held = torch.zeros_like(point.phases, dtype=torch.bool)
     for share in HELD_SHARES:
-        rounded = nearest_on_grid(point.phases, bits)
-        harm = (point.curvature[:, : problem.phase_count] * (point.phases - rounded).square()).masked_fill(held, -1)
+        rounded = nearest_on_grid(phases, bits)
+        harm = (point.curvature[:, : problem.phase_count] * (phases - rounded).square()).masked_fill(held, -1)
         held = held.scatter(1, harm.argsort(1)[:, : round(share * problem.phase_count)], True)
-        start = torch.where(held, rounded, point.phases)
-        point = refine(replace(problem, held=held), start, TURN_ITERATIONS, tolerance=TURN_TOLERANCE, near=point)[0]
+        start = torch.where(held, rounded, phases)
+        point = refine(
+            replace(problem, held=held),
+            start,
+            TURN_ITERATIONS,
+            tolerance=TURN_TOLERANCE,
+            near=point,
+            penalty=point.barrier.penalty,
+        )[0]
+        phases = point.phases
     return point
 
 
-def _searched(problem: Problem, phases: Tensor, near: Point[Any], bits: int) -> Point[Any]:
-    """Move one phase by one step at a time. A quadratic model proposes the moves, and the value decides."""
-    steps, count, step = steps_for(problem), problem.phase_count, 2 * math.pi / 2**bits
-    point = steps.settle(problem, phases, Barrier.of(steps.smoothing(problem)[0], PENALTIES[1], problem.unit), near)
-    rows, width = indices(point.value.isfinite()), min(SHORTLIST, count)
+def _single_moves(problem: Problem, point: Point[Any], step: float) -> Tensor:
+    """(B, len(MOVES), phases): turns of the phases that a quadratic model likes best."""
+    gradient, curvature = (part[:, : problem.phase_count] for part in point.model())
+    chosen = ((1 - math.cos(step)) * curvature - math.sin(step) * gradient.abs()).argsort(1)[:, :4]
+    ranks = gradient.new_tensor([[rank in move for rank in range(chosen.shape[1])] for move in MOVES])
+    turns = -step * gradient.gather(1, chosen).sign()[:, None] * ranks
+    return turns.new_zeros(*turns.shape[:2], problem.phase_count).scatter(2, chosen[:, None].expand_as(turns), turns)
+
+
+def _paired_moves(problem: Problem, point: Point[Any], nulls: Nulls, step: float) -> Tensor:
+    """The same for two phases of one chain, whose changes of a null all but cancel."""
+    gradient, curvature = (problem.by_chain(part[:, : problem.phase_count]) for part in point.model())
+    own = torch.cat([(1 - math.cos(step)) * curvature + way * math.sin(step) * gradient for way in (1, -1)], -1)
+    own, moves = own.topk(min(PAIRED, own.shape[-1]), largest=False)
+    prices, changes = nulls.gradient[:, problem.phase_count :].view_as(nulls.passed), nulls.changes(step)
+    changes, size = changes.take_along_dim(moves[:, :, None], -1), gradient.shape[-1]
+    own = own + (changes * (prices + changes / 2)).sum(2)
+    pairs = own[..., None] + own[:, :, None] + changes.mT @ changes
+    pairs = pairs.masked_fill(moves[..., None] % size >= moves[:, :, None] % size, math.inf)
+    chain, *both = torch.unravel_index(pairs.flatten(1).argsort(1)[:, : len(MOVES)], pairs.shape[1:])
+    turns, rows = own.new_zeros(chain.numel(), *gradient.shape[1:]), torch.arange(chain.numel(), device=own.device)
+    for move in (moves[rows // chain.shape[1], chain.flatten(), each.flatten()] for each in both):
+        turns[rows, chain.flatten(), move % size] = step * (1 - 2 * (move // size)).to(turns)
+    return problem.analog.flat(turns).unflatten(0, chain.shape)
+
+
+def _searched(problem: Problem, point: Point[Any], bits: int) -> Point[Any]:
+    """Move a few phases by one step at a time. A model proposes the moves, and the value decides."""
+    engine, step, rows = engine_for(problem), 2 * math.pi / 2**bits, indices(point.value.isfinite())
     for _ in range(MOST_ROUNDS):
         if not len(rows):
             break
-        gradient, curvature = point.gradient[rows, :count], point.curvature[rows, :count]
-        chosen = ((1 - math.cos(step)) * curvature - math.sin(step) * gradient.abs()).argsort(1)[:, :width]
-        tiled = point[rows.repeat_interleave(width)]
-        turn = -step * gradient.gather(1, chosen).sign().view(-1, 1)
-        trials = steps.move(
-            problem[rows.repeat_interleave(width)], tiled, tiled.variables.scatter_add(1, chosen.reshape(-1, 1), turn)
-        )
-        best = trials[trials.value.view(-1, width).argmin(1) + width * torch.arange(len(rows), device=rows.device)]
-        better = indices(best.value < point.value[rows] - 1e-6)
-        point, rows = point.put(rows[better], best[better]), rows[better]
+        part, here = problem[rows], point[rows]
+        turns = _single_moves(part, here, step)
+        turns = turns if here.nulls is None else torch.cat([turns, _paired_moves(part, here, here.nulls, step)], 1)
+        each = torch.arange(turns.shape[:2].numel(), device=rows.device) // turns.shape[1]
+        turned = torch.nn.functional.pad(turns.flatten(0, 1), (0, here.variables.shape[1] - problem.phase_count))
+        trials = engine.move(part[each], here[each], here.variables[each] + turned)
+        best = trials[trials.value.view(len(rows), -1).argmin(1) + turns.shape[1] * each[:: turns.shape[1]]]
+        gain = here.value - best.value
+        point, rows = point.put(rows[gain > 0], best[indices(gain > 0)]), rows[gain > LEAST_GAIN]
     return point
 
 
-def quantise(problem: Problem, phases: Tensor, bits: int, margin: float) -> Tensor:
-    """Phases on the grid. Until the last are fixed, the SINR targets are higher by the factor ``margin``."""
-    point = _fixed_in_turns(replace(problem, min_sinr=margin * problem.min_sinr), _aligned(problem, phases, bits), bits)
-    return nearest_on_grid(_searched(problem, nearest_on_grid(point.phases, bits), point, bits).phases, bits)
+def quantise(problem: Problem, free: Point[Any], bits: int, attempts: Tensor) -> Point[Any]:
+    """A point on the grid. Until its last phases are fixed the SINR targets have a margin, by each row's attempt."""
+    margins = problem.unit.new_tensor(MARGINS)[attempts % len(MARGINS), None] ** (2.0 ** (4 - bits))
+    careful = replace(problem, min_sinr=margins * problem.min_sinr)
+    point = _fixed_in_turns(careful, _aligned(problem, free.phases, bits), free, bits)
+    engine = engine_for(problem)
+    barrier = Barrier(
+        torch.full_like(problem.unit, engine.smoothing(problem)[0]), point.barrier.penalty.clamp(min=PENALTIES[1])
+    )
+    point = _searched(problem, engine.settle(problem, nearest_on_grid(point.phases, bits), barrier, point), bits)
+    if point.variables.shape[1] == problem.phase_count:
+        return point
+    return refine(problem.holding(), point.phases, near=point, penalty=barrier.penalty)[0]

@@ -11,6 +11,7 @@ from torch import Tensor
 from ispac.batch import identity
 from ispac.optimize.direct import uplink
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.point import fraction_at
 from ispac.physics.arrays import phasor
 
 LARGEST_SUBARRAY = 64  # above which the eigenvalues cost more than they save
@@ -30,7 +31,7 @@ def _least_share(problem: Problem, scaled: Tensor) -> Tensor:
     """(B, 1): with a weaker probe than this, not even a fully digital array without users gets under ``scaled``."""
     shares = WEAKER.to(scaled).expand(len(scaled), -1)
     passed = identity(problem.rows.mT[..., problem.users :]).expand(len(scaled), -1, -1)
-    ideal = problem.point.objective(problem.point.information(passed, shares))
+    ideal = fraction_at(problem.point.fraction(passed), shares)
     # The ideal is convex in the share, so it stays above from the first weak share at which it is above and rising.
     useless = (ideal[:, 1:] >= scaled[:, None]) & (ideal[:, 1:] >= ideal[:, :-1])
     return (shares[:, 1:] * useless).amax(-1, keepdim=True).clamp(min=problem.min_share)
@@ -39,7 +40,7 @@ def _least_share(problem: Problem, scaled: Tensor) -> Tensor:
 def hybrid_bound(problem: Problem, phases: Tensor, objective: Tensor) -> Tensor:
     """A proved bound (B,), from the design at ``phases`` with its ``objective``. It is 0 where it says nothing."""
     if (
-        problem.link.name == "downlink"
+        not problem.link.combines
         or not (problem.is_point and problem.has_subarrays)
         or problem.subarray > LARGEST_SUBARRAY
     ):

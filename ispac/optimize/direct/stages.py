@@ -1,4 +1,4 @@
-"""One descent from start to end: its stages of penalty and smoothing, and the feasibility phase."""
+"""One descent from start to end: its penalties, its smoothing, and the feasibility phase."""
 
 import math
 from dataclasses import replace
@@ -7,40 +7,54 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.batch import indices
-from ispac.optimize.direct.descent import Point, Watch, best_rivals, descend
-from ispac.optimize.direct.links import steps_for
+from ispac.batch import indices, select
+from ispac.optimize.direct.descent import Stop, Watch, descend
+from ispac.optimize.direct.engines import engine_for
+from ispac.optimize.direct.nulls import nulled
 from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 
 MAX_ITERATIONS = 1000
 PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for draws that need it
 EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
-ECHO_LEVELS = tuple(10 * 3.0**power for power in range(1, 17))  # over the noise; steps of 10 lose most nulls
 CAPPED = 2.0  # times the decrease at which a descent stops, under a cap
-FINER = 0.3  # a lighter barrier is stiffer, so each step gains less
 ROOM = 1.1  # the factor on the SINR targets that a start must meet
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 
 
-def first_point(problem: Problem, phases: Tensor, near: Point[Any] | None = None) -> Point[Any]:
+def first_point(
+    problem: Problem, phases: Tensor, near: Point[Any] | None = None, penalty: Tensor | None = None
+) -> Point[Any]:
     """Beams that meet the SINRs by construction need phases behind which that is possible."""
-    steps = steps_for(problem)
-    barrier = Barrier.of(steps.smoothing(problem)[0], PENALTIES[0], problem.unit)
-    point = steps.settle(problem, phases, barrier, near)
-    rows = indices(point.value.isinf())
-    if len(rows) and not problem.is_point and not (problem.held is not None and problem.held.all()):
-        point = point.put(rows, steps.settle(problem[rows], serve_users(problem[rows], phases[rows]), barrier[rows]))
+    engine = engine_for(problem)
+    barrier = Barrier.of(engine.smoothing(problem)[0], PENALTIES[0], problem.unit)
+    barrier = barrier if penalty is None else replace(barrier, penalty=penalty)
+    point = engine.settle(problem, phases, barrier, near)
+    if len(rows := indices(point.value.isinf())) and problem.senses and not problem.holds_all:
+        point = point.put(rows, engine.settle(problem[rows], serve_users(problem[rows], phases[rows]), barrier[rows]))
+    if engine.ROUGH and len(rows := indices(~point.feasible)):
+        rough = replace(barrier[rows], weight=torch.full_like(barrier.weight[rows], engine.ROUGH))
+        point = point.put(rows, engine.settle(problem[rows], point.phases[rows], rough, point[rows]))
     return point
+
+
+def descended(problem: Problem, phases: Tensor, barrier: Barrier, stop: Stop, most: int = MAX_ITERATIONS) -> Point[Any]:
+    engine, budget = engine_for(problem), torch.full_like(problem.index, most)
+    return descend(engine.move, problem, engine.settle(problem, phases, barrier), stop, budget, engine.TURN)[0]
+
+
+def _until_feasible(problem: Problem, phases: Tensor, penalty: float) -> Point[Any]:
+    engine = engine_for(problem)
+    barrier = Barrier.of(max(engine.ROUGH, engine.smoothing(problem)[0]), penalty, problem.unit)
+    return descended(problem, phases, barrier, Stop(FEASIBILITY_TOLERANCE, when_feasible=True))
 
 
 def serve_users(problem: Problem, phases: Tensor) -> Tensor:
     """Phases moved just until the users have their SINRs, with some room for the target."""
     users = replace(problem.for_the_users(), min_sinr=ROOM * problem.min_sinr)
-    return _descended(
-        users, phases, steps_for(users).smoothing(users)[0], PENALTIES[0], FEASIBILITY_TOLERANCE, False
-    ).phases
+    return _until_feasible(users, phases, PENALTIES[0]).phases
 
 
 def refine(
@@ -51,81 +65,69 @@ def refine(
     tolerance: float = TOLERANCE,
     near: Point[Any] | None = None,
     rivals: Tensor | None = None,
+    gap: float = 0.0,
+    penalty: Tensor | None = None,
 ) -> tuple[Point[Any], Tensor]:
-    """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``."""
-    steps, penalty = steps_for(problem), torch.full_like(problem.unit, PENALTIES[0])
-    first, *finer = steps.smoothing(problem)
-    least = max(steps.STOP * min(tolerance, TOLERANCE), steps.EARLY_STOP * tolerance)
-    least *= 1 if problem.cap is None else CAPPED
-    point, left = first_point(problem, phases, near), torch.full_like(penalty, budget, dtype=torch.long)
+    """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``.
 
-    def barrier(weight: float, rows: Tensor) -> Barrier:
-        return Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
+    A barrier may cost the ``tolerance``, or a larger ``gap``.
+    """
+    engine, point, left = (
+        engine_for(problem),
+        first_point(problem, phases, near, penalty),
+        torch.full_like(problem.index, budget),
+    )
+    weights, penalty = engine.smoothing(problem), point.barrier.penalty.clone()
+    least = max(engine.STOP * min(tolerance, TOLERANCE), engine.EARLY_STOP * tolerance)
+    whole = Stop(least * (1 if problem.cap is None else CAPPED), max(gap, tolerance), weights)
+    point, left = descend(engine.move, problem, point, whole, left, engine.TURN, watch, rivals)
 
-    if steps.ROUGH and len(rows := indices(~point.feasible)):
-        rough = steps.settle(problem[rows], point.phases[rows], barrier(steps.ROUGH, rows), point[rows])
-        rough, left[rows] = descend(
-            steps.move, problem[rows], rough, max(least, steps.ROUGH / 10), left[rows], watch=watch
-        )
-        point = point.put(rows, steps.settle(problem[rows], rough.phases, barrier(first, rows), rough))
-    point, left = descend(steps.move, problem, point, least, left, watch=watch, rivals=rivals, gap=tolerance)
-
-    def stage(wanted: Tensor, smoothing: float, least: float) -> None:
+    def again(wanted: Tensor, weight: float, stop: Stop) -> None:
         nonlocal point
-        leaders = None if rivals is None else torch.minimum(rivals, best_rivals(problem.index, point))
         if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
-            part, before = problem[rows], point[rows]
-            start = steps.settle(part, before.phases, barrier(smoothing, rows), before)
-            racing = None if leaders is None or smoothing < first else leaders[rows]
-            reached, left[rows] = descend(steps.move, part, start, least, left[rows], watch=watch, rivals=racing)
+            barrier = Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
+            start = engine.settle(part := problem[rows], point.phases[rows], barrier, point[rows])
+            racing = None if leaders is None else leaders[rows]
+            reached, left[rows] = descend(engine.move, part, start, stop, left[rows], engine.TURN, watch, racing)
             point = point.put(rows, reached)
 
     # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.
-    # A light barrier is too stiff under a high penalty, so a link that has a rough one takes that.
-    short = ~point.feasible
-    weight, stop = (3 * steps.ROUGH, steps.ROUGH / 10) if steps.ROUGH else (first, min(least, FEASIBILITY_TOLERANCE))
-    for higher, most in zip(PENALTIES[1:], EXCESSES, strict=True):
-        penalty[~point.feasible] = higher
-        stage(~point.feasible & (point.excess < most), weight, stop)
-    stage(short & point.feasible, first, least)
-    for depth, smoothing in enumerate(finer, 1):
-        stage(point.feasible & (point.blur > tolerance), smoothing, least * FINER**depth)
+    if (short := ~point.feasible).any():
+        leaders = None if rivals is None else torch.minimum(rivals, best_levels(problem.index, point))
+        for higher, most in zip(PENALTIES[1:], EXCESSES, strict=True):
+            penalty[raised := ~point.feasible & (penalty < higher) & point.value.isfinite()] = higher
+            near_enough = True if point.excess is None else point.excess < most
+            again(raised & near_enough, max(weights[0], 3 * engine.ROUGH), Stop(min(least, FEASIBILITY_TOLERANCE)))
+        again(short & point.feasible, weights[0], whole)
     return point, left
 
 
-def _descended(
-    problem: Problem, phases: Tensor, smoothing: float, penalty: float, least: float, whole: bool
-) -> Point[Any]:
-    """Unless ``whole``, a descent that ends as soon as it is feasible."""
-    steps, budget = steps_for(problem), torch.full_like(problem.unit, MAX_ITERATIONS, dtype=torch.long)
-    point = steps.settle(problem, phases, Barrier.of(smoothing, penalty, problem.unit))
-    return descend(steps.move, problem, point, least, budget, until_feasible=not whole)[0]
+def best_levels(index: Tensor, point: Point[Any]) -> Tensor:
+    """For each row, the lowest feasible level among the rows of its draw."""
+    levels, groups = point.level.where(point.feasible, math.inf), index.unique(return_inverse=True)[1]
+    return torch.full_like(levels, math.inf).scatter_reduce(0, groups, levels, "amin")[groups]
 
 
-def toward_full_probe(problem: Problem, phases: Tensor, optimise: bool = False) -> Tensor:
-    """Uplink phases behind which the users bear a full probe, or nearly. A descent seldom leaves a weak one.
+def toward_full_probe(problem: Problem, phases: Tensor) -> Tensor:
+    """Phases behind which users who hear the echo bear a full probe, or nearly. A descent seldom leaves a weak one."""
+    if problem.echoes is not None:
+        return nulled(problem, phases)
+    full = replace(problem, min_share=1.0)
+    return _until_feasible(full, phases, PENALTIES[0]).phases if problem.hears_echo and problem.is_point else phases
 
-    Nulls of the sub-arrays are too narrow to find at once, so they follow an echo that grows. The objective is
-    cheaper to ``optimise`` while they are still wide.
-    """
-    rough = steps_for(problem).ROUGH
-    if not problem.nulls_echo:
-        return _descended(replace(problem, min_share=1.0), phases, rough, PENALTIES[0], rough, False).phases
-    loudest = float(problem.echo.max())
-    for level in (*(level for level in ECHO_LEVELS if level < loudest), loudest):
-        full = replace(problem, min_share=1.0, echo=problem.echo.clamp(max=level))
-        phases = _descended(full, phases, 3 * rough, PENALTIES[0], rough / 3, optimise and level < loudest).phases
-    return phases
+
+def nulled_if_better(problem: Problem, phases: Tensor) -> Tensor:
+    if problem.echoes is None:
+        return phases
+    other = nulled(problem, phases)
+    return select(first_point(problem, other).value < first_point(problem, phases).value, other, phases)
 
 
 def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
     """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
-    phases = toward_full_probe(problem, phases) if problem.link.name == "uplink" else phases
+    phases = toward_full_probe(problem, phases)
     for penalty in PENALTIES[1:]:
-        point = _descended(
-            problem, phases, steps_for(problem).smoothing(problem)[0], penalty, FEASIBILITY_TOLERANCE, False
-        )
-        phases = point.phases
+        phases = (point := _until_feasible(problem, phases, penalty)).phases
         if point.feasible.all():
             break
     return phases

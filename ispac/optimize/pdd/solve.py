@@ -15,8 +15,8 @@ from torch import Tensor
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.digital import fully_digital_bound, measure
-from ispac.optimize.direct.links import working_chunks
-from ispac.optimize.direct.restarts import NEAR, far_excess, random_starts
+from ispac.optimize.direct.engines import working_chunks
+from ispac.optimize.direct.restarts import FAR, other_starts
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
@@ -28,7 +28,6 @@ from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
 from ispac.optimize.sensing.point import SIZE, beyond_a_point
-from ispac.optimize.starts import JITTER, analog_gain, focus_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
@@ -70,19 +69,14 @@ def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
 def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
     """For a draw that is unsolved or looks poor: the best of several starts, while they promise to do better."""
     problem = run.problem
-    ideal = float(bound / analog_gain(problem))
-    if run.best_objective < NEAR * ideal:
+    if run.best_objective < FAR * float(bound):
         return
-    far = run.best_objective > far_excess(problem) * ideal
-    starts = focus_phases(problem) + JITTER / math.pi * random_phases(problem, seed)
-    if far:
-        starts = torch.cat([starts, random_starts(problem, seed, 1, CANDIDATES)[0]])
-    tiled = problem[[0] * len(starts)]
-    starts = find_feasible(tiled, starts) if far else starts
+    tiled = problem[[0] * CANDIDATES]
+    starts = find_feasible(tiled, other_starts(tiled, seed, torch.arange(CANDIDATES)))
     for objective, start in sorted(zip(measure(tiled, starts).tolist(), starts, strict=True), key=lambda pair: pair[0])[
         :RETRIES
     ]:
-        if objective < (PROMISING if far else 1.0) * run.best_objective:
+        if objective < PROMISING * run.best_objective:
             yield start
 
 

@@ -106,7 +106,7 @@ def compose(draws: Draws) -> tuple[Tensor, Composite]:
         quadrature.block(draws, quadrature.DESIGN),
     )
     rows, (echo_main, echo_assist) = TargetRows.at(scenario, nodes.states, (moments, shares)), _heard(draws)
-    loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, link.roles(True, False)[0]
+    loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
     main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
     basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echo_main, loss)
     assist = identity(other)[None, None] if sends_main else _assist_basis(other, targets, loss)
@@ -122,7 +122,7 @@ def compose(draws: Draws) -> tuple[Tensor, Composite]:
     levels = torch.linalg.eigvalsh(small.back(gram))
     singular = (levels[..., 0] < SINGULAR * levels[..., -1]).any(0) & (targets > 1)
     ridge = torch.full_like(levels[0, :, 0], RIDGE).masked_fill(singular, SINGULAR_RIDGE)
-    value, by = log_objective(gram, weights.movedim(0, -1), ridge)
+    value, _, by = log_objective(gram, weights.movedim(0, -1), ridge)
     by_main = small.back(product_slope(by[:, :, None, None], even, targets).movedim(-1, 2)).mT
     slope = seen.flatten(2, 4).mH @ (by_main @ seen).flatten(2, 4)
     levels, turn = (part.flip(-1) for part in torch.linalg.eigh(slope.nan_to_num(0, 0, 0)))

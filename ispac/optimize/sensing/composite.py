@@ -32,8 +32,10 @@ def _back(table: Tensor, by_nodes: Tensor, like: Tensor) -> Tensor:
     return hermitian(found.reshape(like.shape))
 
 
-def log_objective(gram: Tensor, weights: Tensor, ridge: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """log f (B,) of product Gram matrices (R, R, S, B), and the factors of −d(log f) = Σ by·d(gram).
+def log_objective(
+    gram: Tensor, weights: Tensor, ridge: Tensor, barrier: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """log f (B,) of product Gram matrices (R, R, S, B), the same smoothed, and the factors of −d(that) = Σ by·d(gram).
 
     f has a kink where some mix of the targets is dark, which a ``barrier`` on their echoes' Gram matrix rounds off.
     """
@@ -45,11 +47,12 @@ def log_objective(gram: Tensor, weights: Tensor, ridge: Tensor, barrier: Tensor 
     value = (solved * weights).sum((0, 1, 2))
     beams = (solved * value.rsqrt()).to(gram.dtype)
     beams = torch.cat([-small.product(along, beams), beams])
-    by, value = small.product(beams.conj(), beams.transpose(0, 1)), value.log()
+    by = small.product(beams.conj(), beams.transpose(0, 1))
+    smoothed = value = value.log().where(torch.cat([lit, levels]).amin((0, 1)) > 0, torch.inf)
     if barrier is not None:
-        value = value - barrier * (lit / 4).log().mean(1).sum(0)
+        smoothed = value - barrier * (lit / 4).log().mean(1).sum(0)
         by[:targets, :targets] += barrier / gram.shape[2] * by_echoes.transpose(0, 1)
-    return value.where(torch.cat([lit, levels]).amin((0, 1)) > 0, torch.inf), by
+    return value, smoothed, by
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,9 @@ class Composite(Sensing):
     def _shared(self) -> set[str]:
         return {name for name, value in vars(self).items() if len(value) == 1} - {"unit", "importance"}
 
+    def heard(self, echo: Tensor) -> Tensor:
+        return self.echo_rows
+
     @property
     def targets(self) -> int:
         return self.lighting.shape[2]
@@ -80,16 +86,16 @@ class Composite(Sensing):
     def nodes(self) -> int:
         return self.weights.shape[-1]
 
-    def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """For the downlink's C (B, M, L, L): the log of the scaled objective, and the S with d(log f) = −tr(S·dC)."""
+    def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """For the downlink's C (B, M, L, L): ``log_objective``, with the S of d(smoothed) = −tr(S·dC)."""
         product = _through(self.main_table, gram)[:, :, 0, 0]
-        value, by = log_objective(product, self.weights.movedim(0, -1), self.ridge, barrier)
-        return value, _back(self.main_table, by[:, :, None, None], gram)
+        value, smoothed, by = log_objective(product, self.weights.movedim(0, -1), self.ridge, barrier)
+        return value, smoothed, _back(self.main_table, by[:, :, None, None], gram)
 
     def evaluate_both(self, gram: Tensor, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The same for the uplink's C and P."""
+        """For the uplink's C and P: log f, and such an S for each."""
         main, other, targets = _through(self.main_table, gram), _through(self.other_table, probe), self.targets
-        value, by = log_objective(
+        value, _, by = log_objective(
             product_rule(main, other, targets).sum((2, 3)), self.weights.movedim(0, -1), self.ridge
         )
         by_main, by_other = (product_slope(by[:, :, None, None], side, targets) for side in (other, main))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2
+from ispac.batch import abs2, identity
 from ispac.optimize.sensing.base import Sensing
 from ispac.physics.fisher import TargetRows
 from ispac.physics.system import Draws, objective_weights
@@ -57,6 +57,9 @@ class PointTarget(Sensing):
         spread = abs2(other[:, 1]).sum(-1, keepdim=True).sqrt() / unmix[:, 0, :1].abs()
         return rows, cls(unit, importance, (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
 
+    def heard(self, echo: Tensor) -> Tensor:
+        return torch.nn.functional.pad(echo.sqrt().view(-1, 1, 1, 1), (0, SIZE - 1)).to(self.probe_rows.dtype)
+
     @property
     def weights(self) -> Tensor:
         """(B, 2), summing to 1, the larger first."""
@@ -73,8 +76,16 @@ class PointTarget(Sensing):
         schur = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / gram[:, :1, :1].real).real
         return torch.lerp(by_assist[:, None], schur[:, None], share[..., None, None])
 
-    def objective(self, information: Tensor) -> Tensor:
-        """The scaled objective (B, S) of J (B, S, 2, 2)."""
-        first, mixed, _, second = information.flatten(-2).unbind(-1)
+    def fraction(self, gram: Tensor) -> Tensor:
+        """(B, 4): since κκᵀ has rank one, the uplink's scaled objective is (n₀ + n₁p₁)/(d₁p₁ + d₂p₁²)."""
+        ends = self.information(gram, identity(self.weights)[:1]).flatten(2)
+        ends = torch.stack([ends[:, 1], ends[:, 0] - ends[:, 1]], 1)
+        first, mixed, _, second = ends.unbind(-1)
         major, minor = self.weights.square()[..., None].unbind(1)
-        return (major * second + minor * first) / (first * second - mixed**2).clamp(min=1e-300)
+        terms = (first[..., None] * second[:, None] - mixed[..., None] * mixed[:, None]).flatten(1)
+        return torch.column_stack([major * second + minor * first, terms[:, 1] + terms[:, 2], terms[:, 3]])
+
+
+def fraction_at(fraction: Tensor, share: Tensor) -> Tensor:
+    n0, n1, d1, d2 = fraction.split(1, -1)
+    return torch.addcmul(n0, n1, share) / (torch.addcmul(d1, d2, share) * share).clamp(min=1e-300)

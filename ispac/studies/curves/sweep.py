@@ -31,7 +31,7 @@ from ispac.studies.running.workers import Job, Workers, fill_shards
 
 COUNT, TRIALS = 100, 50
 # What may be varied beside the scenario's keys, with the defaults.
-RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None, "tolerance": None}
+RUN_KEYS = {"method": "direct", "start": "auto", "refine": True, "estimator": None, "tolerance": None, "restarts": None}
 _BUILT_IN: dict[str, Mapping[str, Any]] = {"method": METHODS, "start": STARTS, "estimator": ESTIMATORS}
 
 
@@ -44,7 +44,7 @@ class _Point:
     @classmethod
     def of(cls, base: Scenario, keys: dict[str, Any]) -> "_Point":
         scenario = base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS})
-        solver = Solver.of(keys["method"], keys["start"], keys["refine"], keys["tolerance"])
+        solver = Solver.of(keys["method"], keys["start"], keys["refine"], keys["tolerance"], keys["restarts"])
         return cls(scenario, solver, keys["estimator"] and estimator_for(scenario, keys["estimator"]))
 
 
@@ -52,7 +52,7 @@ def _solve_shard(point: _Point, users: ShardUsers, trials: int, seed: int) -> di
     result = point.solver(users.draws(point.scenario, seed), seed)
     columns = bound_columns(result) | {
         "draw": np.array(users.rows),
-        "doubts": doubts_of(result.draws, result.design, result.score),
+        "doubts": doubts_of(result.draws, result.design, result.score, result.unsure),
     }
     columns |= {} if point.scenario.fully_digital else digital_columns(result)
     return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
@@ -111,13 +111,15 @@ def sweep(
     estimator: str | Callable[..., Any] | None = None,
     trials: int | None = None,
     tolerance: float | None = None,
+    restarts: int | None = None,
 ) -> list[dict[str, Any]]:
     """Design the same draws at every combination of some values, plot the curves, and return the rows of sweep.csv.
 
     The same call resumes an interrupted sweep. The arguments that are not listed here are as for `design`.
 
     Args:
-        vary: Lists of values, by scenario key or by "method", "start", "refine", "estimator" or "tolerance".
+        vary: Lists of values, by scenario key or by "method", "start", "refine", "estimator", "tolerance" or
+            "restarts".
         out: The folder for the tables and the figure.
         count: The draws at each point. By default they are 100, or all that `channels` or `positions` hold.
         workers: How many local processes share the work.
@@ -136,6 +138,7 @@ def sweep(
         "refine": refine,
         "estimator": estimator,
         "tolerance": tolerance,
+        "restarts": restarts,
     }
     for key in (key for key in RUN_KEYS if key in vary and options[key] != RUN_KEYS[key]):
         warn(f"the option {key} has no effect: it is varied")

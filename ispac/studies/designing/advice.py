@@ -47,6 +47,8 @@ _DRAW_DOUBTS = (
     "and the bound is too low; raise snapshots",
     *(f"the bound is infinite{{among}}: {reason}" for reason in REASONS[GEOMETRY:]),
     AMBIGUOUS,
+    "the design may be far from the best{among}: it is well above its bound, and no second start reached it; for more "
+    "certainty pass --restarts, for example 100",
 )
 
 
@@ -148,7 +150,7 @@ def _has_too_many_streams(scenario: Scenario, design: Design) -> Tensor:
     return (powers > LEAST_STREAM * powers[..., -1:]).sum(-1).amax(1) > scenario.snapshots
 
 
-def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
+def doubts_of(draws: Draws, design: Design, score: Score, unsure: Tensor | None = None) -> Array:
     """For each draw, a bit for each of _DRAW_DOUBTS that applies. Shards store these, so new doubts go last."""
     reasons = score.objective.isinf()[:, None] & (score.reason[:, None] == score.reason.new_tensor(range(len(REASONS))))
     vague = score.objective.isfinite() & (
@@ -166,7 +168,8 @@ def doubts_of(draws: Draws, design: Design, score: Score) -> Array:
     flags = torch.column_stack(
         [*first, reasons[:, GEOMETRY:], _is_ambiguous(draws, design) & score.objective.isfinite()]
     )
-    return (flags.numpy(force=True) & draws.scenario.senses) @ (1 << np.arange(flags.shape[1]))
+    flags = torch.column_stack([flags & draws.scenario.senses, torch.zeros_like(vague) if unsure is None else unsure])
+    return flags.numpy(force=True) @ (1 << np.arange(flags.shape[1]))
 
 
 def _among(count: int, total: int) -> str:

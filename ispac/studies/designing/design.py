@@ -99,7 +99,12 @@ def draw(
 def _warn_of_idle_options(scenario: Scenario, solver: Solver, model: PathLike | None) -> None:
     step = {"analog-step": "analog_step" in solver.steps}
     if scenario.fully_digital:
-        idle = {"start": solver.start.name != "auto", "model": model is not None, **step}
+        idle = {
+            "start": solver.start.name != "auto",
+            "model": model is not None,
+            "restarts": bool(solver.restarts),
+            **step,
+        }
         reason = "a fully digital array has no phases to choose"
     else:
         idle, reason = {} if solver.refine else step, "--no-refine keeps the phases"
@@ -124,6 +129,7 @@ def design(
     overwrite: bool = False,
     progress: Progress | None = None,
     tolerance: float | None = None,
+    restarts: int | None = None,
 ) -> Result:
     """The best design for each draw: by default, the lowest CRB under the SINR, power and unit-modulus constraints.
 
@@ -145,15 +151,17 @@ def design(
         overwrite: Whether to replace results that are already there.
         progress: Called with the work done and the work in all.
         tolerance: direct stops about this far above its optimum, such as 0.01 for 1%.
+        restarts: direct gives every draw at least so many more starts, or with 0 none. By default each draw gets
+            as many as it seems to need.
     """
     require_unused(out, overwrite)
     is_phases = not (isinstance(start, str) or callable(start))
     steps = {"analog_step": analog_step, "digital_step": digital_step}
-    solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, **steps)
+    solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, restarts, **steps)
     cases = Cases.of(scenario, channels, count, positions, seed, solver.require)
     draws, system = cases.draws, cases.draws.scenario
     if is_phases:
-        solver = Solver.of(method, given_start(start, draws), refine, tolerance, **steps)
+        solver = Solver.of(method, given_start(start, draws), refine, tolerance, restarts, **steps)
     solver = solver.with_model(system, model)
 
     tell_system(system)
@@ -162,7 +170,7 @@ def design(
     cases.advise()
     result, name = solver(draws, seed, progress), solver.method.name
     advise_on_draws(
-        doubts_of(draws, result.design, result.score),
+        doubts_of(draws, result.design, result.score, result.unsure),
         () if solver.method.is_users else result.status,
         name,
         scenario=system,
@@ -171,6 +179,7 @@ def design(
         advise_on_breaches(result, name)
     if out is not None:
         settings = {"seed": seed, "method": name, "refine": refine, "model": model, "tolerance": tolerance}
+        settings |= {"restarts": restarts}
         settings |= {"read": {"channels": cases.record}} if cases.record else {}
         _write(result, settings | solver.steps | {"start": solver.start.name}, out, overwrite)
     return result

@@ -96,7 +96,9 @@ def write_design(
             each |= {f"{name}_rcrb_{axis}": part for axis, part in by_unknown(scenario, values).items()}
         each["worst_sinr_db"] = 10 * score.worst_sinr.log10()
     each |= {
-        name: arrays[name] for name in ("fully_digital_bound", "hybrid_bound", "start", "iterations") if name in arrays
+        name: arrays[name]
+        for name in ("fully_digital_bound", "hybrid_bound", "unsure", "start", "iterations")
+        if name in arrays
     }
     counts = {"count": len(score), "feasible": int(score.feasible.sum())}
     write_arrays(folder / DESIGN_FILE, arrays)

@@ -23,6 +23,7 @@ from ispac.studies.designing.methods import LARGEST_SHARD, METHODS, USERS_SHARD,
 from ispac.studies.designing.starts import STARTS, Chosen, run_start
 
 SHARD_BYTES = 2**27
+MOST_RESTARTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Solver:
     tolerance: float | None = None
     steps: dict[str, str] = field(default_factory=dict)  # those of pdd-ao's inner steps that were chosen
     model: Model | None = None
+    restarts: int | None = None
 
     @classmethod
     def of(
@@ -43,19 +45,30 @@ class Solver:
         start: Any = "auto",
         refine: bool = True,
         tolerance: Any = None,
+        restarts: Any = None,
         **steps: str | None,
     ) -> "Solver":
         chosen = {name: step for name, step in steps.items() if step}
-        solver = cls(Plugin.of("method", method, METHODS), Plugin.of("start", start, STARTS), refine, tolerance, chosen)
+        solver = cls(
+            Plugin.of("method", method, METHODS),
+            Plugin.of("start", start, STARTS),
+            refine,
+            tolerance,
+            chosen,
+            None,
+            restarts,
+        )
         name, options = solver.method.name, solver.method.options
         if not isinstance(refine, bool):
             raise InputError(f"refine must be true or false, not {refine!r}")
-        if tolerance is not None:
-            if isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5:
-                raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
-            if "tolerance" not in options or not refine:
+        if tolerance is not None and (isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5):
+            raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
+        if restarts is not None and (type(restarts) is not int or not 0 <= restarts <= MOST_RESTARTS):
+            raise InputError(f"restarts must be a whole number from 0 to {MOST_RESTARTS:,}, not {restarts!r}")
+        for option, effect in (("tolerance", "stops"), ("restarts", "repeats")):
+            if getattr(solver, option) is not None and not (option in options and refine):
                 other = name if refine else "--no-refine"
-                raise InputError(f"--tolerance stops direct's descent, so it does not go with {other}")
+                raise InputError(f"--{option} {effect} direct's descent, so it does not go with {other}")
         for step in chosen.keys() - options:
             raise InputError(f"--{step.replace('_', '-')} applies to --method pdd-ao only")
         if solver.start.name != "auto" and "phases" not in options:
@@ -138,6 +151,7 @@ class Solver:
                     "seed": seed,
                     "refine": self.refine,
                     "tolerance": self.tolerance,
+                    "restarts": self.restarts,
                     **self.steps,
                 }
                 if self.method.is_users:

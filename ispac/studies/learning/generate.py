@@ -44,7 +44,7 @@ def _label_shard(recipe: Recipe, solver: Solver, seed: int, shard: int, users: S
     return result_arrays(result, solver.method.name) | {
         "row": np.array(users.rows),
         "split": splits,
-        "doubts": doubts_of(result.draws, result.design, result.score),
+        "doubts": doubts_of(result.draws, result.design, result.score, result.unsure),
     }
 
 
@@ -77,6 +77,7 @@ def generate(
     tolerance: float | None = None,
     analog_step: str | None = None,
     digital_step: str | None = None,
+    restarts: int | None = None,
 ) -> Dataset:
     """Make a dataset of model-labelled rows, or finish an earlier call with the same settings.
 
@@ -91,7 +92,9 @@ def generate(
         scheduler: The address of a Dask scheduler, to work there instead.
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
-    solver = Solver.of(method, tolerance=tolerance, analog_step=analog_step, digital_step=digital_step)
+    solver = Solver.of(
+        method, tolerance=tolerance, restarts=restarts, analog_step=analog_step, digital_step=digital_step
+    )
     require_seed(seed)
     scenario, users = given_users(recipe.scenario, channels, positions, count, None)
     plan, count = replace(recipe, scenario=scenario), users.count
@@ -103,7 +106,7 @@ def generate(
         "method": solver.method.name,
         "seed": seed,
         "shard_size": size,
-        **({} if tolerance is None else {"tolerance": tolerance}),
+        **{name: value for name, value in (("tolerance", tolerance), ("restarts", restarts)) if value is not None},
         **solver.steps,
         **users.settings,
     }

@@ -1,4 +1,4 @@
-"""What the driver needs from a link. A point target has its digital part solved for; other targets descend on it."""
+"""What the driver needs of each link's two engines. A point's digital part is solved for, and others descend."""
 
 from collections.abc import Iterator
 from typing import Any, Protocol
@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ispac.batch import chunks
 from ispac.optimize.direct import downlink, factored_downlink, factored_uplink, uplink
-from ispac.optimize.direct.descent import MEMORY, Point
+from ispac.optimize.direct.descent import MEMORY
 from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.system import Design, Draws
@@ -16,10 +17,11 @@ from ispac.physics.system import Design, Draws
 WORKING_BYTES = 2**28
 
 
-class Steps(Protocol):
+class Engine(Protocol):
     STOP: float  # the decrease at which a descent stops, over what is then left to gain
     EARLY_STOP: float  # the same under a loose tolerance, where the curvature is not yet learnt
     ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
+    TURN: float  # radians that one step may move a phase
 
     def smoothing(self, problem: Problem) -> tuple[float, ...]:
         """Barrier weights, one for each stage of the descent."""
@@ -31,7 +33,7 @@ class Steps(Protocol):
     def move(self, problem: Problem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
 
 
-class SolvedSteps(Steps, Protocol):
+class PointEngine(Engine, Protocol):
     def lower_bound(
         self, problem: Problem, phases: Tensor, accuracy: float = ..., ceiling: Tensor | None = None
     ) -> Tensor: ...
@@ -43,7 +45,7 @@ class SolvedSteps(Steps, Protocol):
     ) -> Design: ...
 
 
-class FactoredSteps(Steps, Protocol):
+class FactoredEngine(Engine, Protocol):
     def objective(self, problem: Problem, point: Point[Any]) -> Tensor: ...
 
     def certificate(self, problem: Problem, point: Point[Any]) -> Tensor: ...
@@ -51,16 +53,20 @@ class FactoredSteps(Steps, Protocol):
     def digital_design(self, draws: Draws, problem: Problem, point: Point[Any]) -> Design: ...
 
 
-def solved_steps(problem: Problem) -> SolvedSteps:
-    return downlink if problem.link.name == "downlink" else uplink
+_POINT: dict[str, PointEngine] = {"downlink": downlink, "uplink": uplink}
+_FACTORED: dict[str, FactoredEngine] = {"downlink": factored_downlink, "uplink": factored_uplink}
 
 
-def factored_steps(problem: Problem) -> FactoredSteps:
-    return factored_downlink if problem.link.name == "downlink" else factored_uplink
+def point_engine(problem: Problem) -> PointEngine:
+    return _POINT[problem.link.name]
 
 
-def steps_for(problem: Problem) -> Steps:
-    return solved_steps(problem) if problem.is_point else factored_steps(problem)
+def factored_engine(problem: Problem) -> FactoredEngine:
+    return _FACTORED[problem.link.name]
+
+
+def engine_for(problem: Problem) -> Engine:
+    return point_engine(problem) if problem.is_point else factored_engine(problem)
 
 
 def working_rows(problem: Problem) -> int:
