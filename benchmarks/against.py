@@ -25,7 +25,7 @@ CASES = {
     },
     "pdd-ao": {f"pdd-ao-{db}db": {"min_sinr_db": db, "method": "pdd-ao", "count": 8} for db in (10, 20)},
 }
-TURNS = 4
+TURNS = int(os.environ.get("TURNS", 4))
 WORKER = """
 import json, sys, time, common, ispac
 for line in sys.stdin:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,20 +13,24 @@ from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 
 MEMORY = 14
-WINDOW = 10  # evaluations over which a row's gain is judged
-PACE = 10.0  # the gain over a window at which a row stops, over the least that a step must promise
 OPTIMISM = 4.0  # windows at its present pace, in which a row must be able to catch up with its rivals
 HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
 LOOSE = 1e-3  # under a least promise above this, one small one ends a descent; else it takes three in a row
 PASSING = 0.01  # of its blur, the least that a step must promise under a barrier that is not the last
 
-Move = Callable[[Problem, Point[Any], Tensor], Point[Any]]
 Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases after each evaluation
+
+
+class Moves(Protocol):
+    TURN: float  # radians that one step may move a phase
+    WINDOW: int  # evaluations over which a row's gain is judged
+
+    def move(self, problem: Problem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
 
 
 @dataclass(frozen=True)
 class Stop:
-    least: float  # that a step must promise
+    least: float  # that a step must promise, and gain on average
     gap: float = 0.0  # to the optimum, within which a row stops if it is known to be, and its barrier is light enough
     weights: tuple[float, ...] = (math.inf,)  # that the barrier may step down to, the heaviest first
     when_feasible: bool = False
@@ -77,10 +81,10 @@ class _Walk(Batch):
     past: Tensor  # (B, WINDOW) a ring of the last values
 
 
-def _advanced(move: Move, problem: Problem, walk: _Walk, step: Tensor, count: int) -> _Walk:
+def _advanced(engine: Moves, problem: Problem, walk: _Walk, step: Tensor, count: int) -> _Walk:
     """Accept the ``step`` where it is lower enough, and shorten the next elsewhere."""
-    point, walk.past[:, count % WINDOW] = walk.point, walk.point.value
-    trial = move(problem, point, point.after(problem, step))
+    point, walk.past[:, count % engine.WINDOW] = walk.point, walk.point.value
+    trial = engine.move(problem, point, point.after(problem, step))
     before, (gradient, curvature) = point.model()[0], trial.model()
     change, slope, rise = gradient - before, (step * before).sum(-1), trial.value - point.value
     accept = rise <= 1e-4 * slope
@@ -107,22 +111,20 @@ def _lightened(walk: _Walk, rows: Tensor, weights: Tensor) -> _Walk:
 
 
 def descend(
-    move: Move,
+    engine: Moves,
     problem: Problem,
     start: Point[Any],
     stop: Stop,
     budget: Tensor,
-    turn: float,
     watch: Watch | None = None,
     rivals: Tensor | None = None,
 ) -> tuple[Point[Any], Tensor]:
     """The lowest point reached from ``start``, and what is left of each row's ``budget`` of evaluations.
 
-    No step moves a variable further than ``turn``. With ``rivals``, the levels (B,) to beat, rows of one draw also race
-    each other.
+    With ``rivals``, the levels (B,) to beat, rows of one draw also race each other.
     """
     row, ones = torch.arange(len(start), device=start.value.device), torch.ones_like(start.value)
-    past, memory = ones.new_full((len(start), WINDOW), math.inf), _Memory.empty(start.model()[0])
+    past, memory = ones.new_full((len(start), engine.WINDOW), math.inf), _Memory.empty(start.model()[0])
     walk, count = _Walk(row, start, memory, ones, 0 * row, budget, past), 0
     best, groups, patience = start, problem.index.unique(return_inverse=True)[1], 1 if stop.least > LOOSE else 3
     leaders = None if rivals is None else torch.full_like(rivals, math.inf).scatter_reduce(0, groups, rivals, "amin")
@@ -131,9 +133,9 @@ def descend(
         direction = walk.memory.direction(gradient, curvature)
         blurred = (point.blur > stop.gap) & (point.barrier.weight > stop.weights[-1]) & point.feasible
         least = (PASSING * point.blur * blurred).clamp(min=stop.least)
-        promise, gain = (direction * gradient).sum(-1) / -least, walk.past[:, count % WINDOW] - point.value
-        stalls, reach = (walk.stalls + 1).masked_fill(promise > 1, 0), turn / direction.abs().amax(-1)
-        going = (stalls < patience) & (promise * walk.length > 1e-3) & (gain > PACE * least)
+        promise, gain = (direction * gradient).sum(-1) / -least, walk.past[:, count % engine.WINDOW] - point.value
+        stalls, reach = (walk.stalls + 1).masked_fill(promise > 1, 0), engine.TURN / direction.abs().amax(-1)
+        going = (stalls < patience) & (promise * walk.length > 1e-3) & (gain > engine.WINDOW * least)
         allowed = walk.budget > count
         if point.excess is not None:
             allowed &= ~(point.excess > HOPELESS * gain)
@@ -145,7 +147,7 @@ def descend(
         if leaders is not None:
             leaders.scatter_reduce_(0, own := groups[walk.row], point.level.where(point.feasible, math.inf), "amin")
             beaten = point.level - point.blur - OPTIMISM * gain > leaders[own]
-            allowed &= ~(beaten & (point.feasible | (count >= 2 * WINDOW)))
+            allowed &= ~(beaten & (point.feasible | (count >= 2 * engine.WINDOW)))
         walk = walk.changed(stalls=stalls, length=torch.minimum(walk.length, reach))
         step = walk.length[:, None] * direction
         if not (going & allowed).all():
@@ -159,7 +161,7 @@ def descend(
                 best, budget = best.put(ended, point[done]), budget.index_put((ended,), walk.budget[done] - count)
                 walk, problem, step = walk[kept], problem[kept], step[kept]
         if len(walk.row):
-            walk, count = _advanced(move, problem, walk, step, count), count + 1
+            walk, count = _advanced(engine, problem, walk, step, count), count + 1
             if watch:
                 watch(problem.index, walk.point.phases)
     return best, budget

@@ -109,7 +109,7 @@ def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, 
         if not (budget and len(wide := indices(engine.objective(part, point) > (1 + gap) * bound[rows]))):
             return bound, ends
         rows, stop = rows[wide], Stop(1e-3 * least)
-        point = descend(engine.move, part[wide], point[wide], stop, torch.full_like(wide, budget), engine.TURN)[0]
+        point = descend(engine, part[wide], point[wide], stop, torch.full_like(wide, budget))[0]
         ends = ends.put(rows, point)
     return bound, ends
 

@@ -27,7 +27,7 @@ HARD_PENALTY = 1e3
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 STOP, EARLY_STOP = 0.45, 0.06
-ROUGH, TURN = 0.0, 0.4  # a long step makes the digital solve dear
+ROUGH, TURN, WINDOW = 3e-3, 0.4, 4  # a long step makes the digital solve dear
 LEAST_INFORMATION = 1e-9
 OUTGROWN = 1.6
 # While the constraints take under about LIGHT_LOAD of the power, the preconditioner is nearly the Hessian.
@@ -42,13 +42,16 @@ class State(Batch):
     offset: Tensor  # of the value
     x: Tensor  # the dual variables
     tau: Tensor
+    quadratic: Tensor  # the dual's, which no phase changes
 
 
-def _dual(problem: Problem, phases: Tensor, penalty: Tensor | float) -> tuple[Dual, Tensor]:
+def _dual(
+    problem: Problem, phases: Tensor, penalty: Tensor | float, near: Point[State] | None = None
+) -> tuple[Dual, Tensor]:
     """The dual problem, and the orthonormal basis (B, N_RF, d) that it is written in."""
     basis, triangle = torch.linalg.qr(problem.effective(phases).mH)
     cap = penalty * (1 + problem.point.kappa.square().sum((1, 2)))
-    return Dual.of(problem, triangle.mH.resolve_conj(), cap), basis
+    return Dual.of(problem, triangle.mH.resolve_conj(), cap, None if near is None else near.state.quadratic), basis
 
 
 def _point(
@@ -103,7 +106,7 @@ def smoothing(problem: Problem) -> tuple[float, ...]:
 
 def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /) -> Point[State]:
     """The point at ``phases``, from the prices of ``near`` if that is feasible."""
-    dual, basis = _dual(problem, phases, settings.penalty)
+    dual, basis = _dual(problem, phases, settings.penalty, near)
     if near is None or not near.feasible.all():
         start = barrier.cold_start(dual)
     else:
@@ -111,7 +114,7 @@ def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[Stat
             dual, _predicted(problem, near, phases, dual), near.state.tau, dual.information(near.state.x)
         )
     iterate = barrier.follow_path(dual, start, CENTRED, float(settings.weight.max()))
-    state = State(barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau)
+    state = State(barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau, dual.quadratic)
     return _point(problem, phases, dual, basis, iterate, settings, state)
 
 
@@ -122,10 +125,11 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     its scale, the barrier follows, and an offset lets the value go on from where it was.
     """
     state = point.state
-    (dual, basis), information = _dual(problem, variables, point.barrier.penalty), (-point.level).exp()
+    (dual, basis), information = _dual(problem, variables, point.barrier.penalty, point), (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
-    outgrown = point.feasible & (information > OUTGROWN * state.scale)
-    scale, rest, tau = state.scale, point.value - state.offset, state.tau
+    outgrown = point.feasible & point.value.isfinite() & (information > OUTGROWN * state.scale)
+    scale, rest = state.scale, point.value - state.offset
+    tau = torch.minimum(state.tau, 1.5 * point.barrier.weight * scale).where(point.value.isinf(), state.tau)
     floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
     if rescaled := bool(outgrown.any()):
         tau, floor = (
@@ -136,7 +140,15 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     expected = torch.where(point.feasible, expected, dual.information(state.x))
     start = barrier.fit_power_price(dual, _predicted(problem, point, variables, dual), tau, expected)
     iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
-    trial = _point(problem, variables, dual, basis, iterate, point.barrier, State(scale, state.offset, iterate.x, tau))
+    trial = _point(
+        problem,
+        variables,
+        dual,
+        basis,
+        iterate,
+        point.barrier,
+        State(scale, state.offset, iterate.x, tau, dual.quadratic),
+    )
     if rescaled:
         shift = torch.where(
             outgrown & trial.feasible, point.value + trial.level - point.level - trial.value, 0
@@ -145,14 +157,10 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     return trial
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT, ceiling: Tensor | None = None) -> Tensor:
-    """A proved bound (B,) on the objective of any digital design; NaN where there provably is none.
-
-    Once it is above ``ceiling``, it is not tightened any further.
-    """
+def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Tensor:
+    """A proved bound (B,) on the objective of any digital design; NaN where there provably is none."""
     dual, _ = _dual(problem, phases, HARD_PENALTY)
-    floor = torch.zeros_like(problem.unit) if ceiling is None else problem.unit / ceiling
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy, floor)
+    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy, torch.zeros_like(problem.unit))
     information = torch.where(iterate.barrier.isfinite(), dual.information(iterate.x), math.inf)
     return torch.where(information < 0, math.nan, problem.unit / information)
 
@@ -165,7 +173,7 @@ def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     iterate = barrier.follow_path(dual, iterate, 1e-4, iterate.tau)
     information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
     # Under a scale that nothing reaches, the value is linear in the information.
-    state = State(1e6 * ones, ones, iterate.x, iterate.tau)
+    state = State(1e6 * ones, ones, iterate.x, iterate.tau, dual.quadratic)
     slope = _point(problem, phases, dual, basis, iterate, Barrier(ones, ones), state).gradient * 1e6
     value = -torch.asinh(information / (2 * LEAST_INFORMATION)) - math.log(LEAST_INFORMATION)
     return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]

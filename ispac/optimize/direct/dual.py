@@ -77,9 +77,10 @@ class Dual(Batch):
     cap: Tensor  # (B,)
 
     @classmethod
-    def of(cls, problem: Problem, rows: Tensor, cap: Tensor) -> "Dual":
+    def of(cls, problem: Problem, rows: Tensor, cap: Tensor, quadratic: Tensor | None = None) -> "Dual":
+        quadratic = _quadratic(problem) if quadratic is None else quadratic
         demand = torch.nn.functional.pad(torch.ones_like(problem.min_sinr), (0, 1), value=problem.min_share)
-        return cls(rows, _terms(rows, problem.users), _quadratic(problem), 1 + 1 / problem.min_sinr, demand, cap)
+        return cls(rows, _terms(rows, problem.users), quadratic, 1 + 1 / problem.min_sinr, demand, cap)
 
     def with_rows(self, rows: Tensor) -> "Dual":
         return replace(self, rows=rows, terms=_terms(rows, self.users))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ispac.batch import chunks
 from ispac.optimize.direct import downlink, factored_downlink, factored_uplink, uplink
-from ispac.optimize.direct.descent import MEMORY
+from ispac.optimize.direct.descent import MEMORY, Moves
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
@@ -17,11 +17,10 @@ from ispac.physics.system import Design, Draws
 WORKING_BYTES = 2**28
 
 
-class Engine(Protocol):
+class Engine(Moves, Protocol):
     STOP: float  # the decrease at which a descent stops, over what is then left to gain
     EARLY_STOP: float  # the same under a loose tolerance, where the curvature is not yet learnt
     ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
-    TURN: float  # radians that one step may move a phase
 
     def smoothing(self, problem: Problem) -> tuple[float, ...]:
         """Barrier weights, one for each stage of the descent."""
@@ -30,13 +29,9 @@ class Engine(Protocol):
         self, problem: Problem, phases: Tensor, barrier: Barrier, near: Point[Any] | None = None, /
     ) -> Point[Any]: ...
 
-    def move(self, problem: Problem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
-
 
 class PointEngine(Engine, Protocol):
-    def lower_bound(
-        self, problem: Problem, phases: Tensor, accuracy: float = ..., ceiling: Tensor | None = None
-    ) -> Tensor: ...
+    def lower_bound(self, problem: Problem, phases: Tensor, accuracy: float = ...) -> Tensor: ...
 
     def exact_value(self, problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]: ...
 

@@ -24,7 +24,7 @@ from ispac.physics.score import sensing_need
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.05, 0.02
-ROUGH, TURN = 0.0, 1.5
+ROUGH, TURN, WINDOW = 0.0, 1.5, 10
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
 TIGHTENINGS = 8
 LADDER = (1e-2, 1e-3, 3e-4)

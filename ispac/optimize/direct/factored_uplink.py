@@ -23,7 +23,7 @@ from ispac.physics.system import Design, Draws, banded
 # order is this over the barrier's weight.
 NORM = 0.016
 STOP, EARLY_STOP = 0.05, 0.02
-ROUGH, TURN = 0.0, 1.5
+ROUGH, TURN, WINDOW = 0.0, 1.5, 10
 UNASKED = -50.0  # log p of a probe that nothing asks for
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u
 

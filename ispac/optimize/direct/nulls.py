@@ -60,6 +60,12 @@ class Nulls(Batch):
         holding = -flat((torch.complex(*prices.chunk(2, 2)) * terms.conj()).sum(2))
         return cls(scale, _real(scale * passed), slopes, inverse, both), holding
 
+    @property
+    def elasticity(self) -> Tensor:
+        """(B,): the value's derivative by log‖z‖²."""
+        passed = self.passed.flatten(1)
+        return (self.gradient[:, -passed.shape[1] :] * passed).sum(1) / 2
+
     def changes(self, turn: float) -> Tensor:
         """Of z (B, N_RF, 2R, ·), when each phase alone takes the ``turn``, and then when each takes minus that."""
         real, imag = self.slopes.chunk(2, 2)

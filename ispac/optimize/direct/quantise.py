@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.batch import indices
+from ispac.batch import identity, indices
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.nulls import Nulls
 from ispac.optimize.direct.penalties import Barrier
@@ -22,7 +22,7 @@ HELD_SHARES = (0.4, 0.65, 0.8, 0.9, 0.96)  # of the phases that are on the grid,
 TURN_ITERATIONS = 30
 TURN_TOLERANCE = 3e-3
 MOVES = ((0,), (1,), (2,), (3,), (0, 1), (0, 1, 2, 3))  # that are evaluated in each round, by the phases' ranks
-PAIRED = 64  # moves of a chain that are tried in pairs
+PAIRS, LEAST_ELASTICITY = 400, 0.3  # of moves, that are tried in twos near a null
 MOST_ROUNDS, LEAST_GAIN = 60, 2e-4
 
 
@@ -38,18 +38,14 @@ def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
 def _fixed_in_turns(problem: Problem, phases: Tensor, point: Point[Any], bits: int) -> Point[Any]:
     """The phases that rounding harms least are fixed first, and the others make up for them."""
     held = torch.zeros_like(point.phases, dtype=torch.bool)
+    barrier = replace(point.barrier, weight=torch.full_like(problem.unit, engine_for(problem).smoothing(problem)[0]))
     for share in HELD_SHARES:
         rounded = nearest_on_grid(phases, bits)
         harm = (point.curvature[:, : problem.phase_count] * (phases - rounded).square()).masked_fill(held, -1)
         held = held.scatter(1, harm.argsort(1)[:, : round(share * problem.phase_count)], True)
         start = torch.where(held, rounded, phases)
         point = refine(
-            replace(problem, held=held),
-            start,
-            TURN_ITERATIONS,
-            tolerance=TURN_TOLERANCE,
-            near=point,
-            penalty=point.barrier.penalty,
+            replace(problem, held=held), start, TURN_ITERATIONS, tolerance=TURN_TOLERANCE, near=point, barrier=barrier
         )[0]
         phases = point.phases
     return point
@@ -64,21 +60,29 @@ def _single_moves(problem: Problem, point: Point[Any], step: float) -> Tensor:
     return turns.new_zeros(*turns.shape[:2], problem.phase_count).scatter(2, chosen[:, None].expand_as(turns), turns)
 
 
-def _paired_moves(problem: Problem, point: Point[Any], nulls: Nulls, step: float) -> Tensor:
-    """The same for two phases of one chain, whose changes of a null all but cancel."""
+def _joint_moves(problem: Problem, point: Point[Any], nulls: Nulls, step: float) -> Tensor:
+    """The same for up to four phases of one chain, whose changes deepen a null. The value goes as log‖z‖²."""
     gradient, curvature = (problem.by_chain(part[:, : problem.phase_count]) for part in point.model())
     own = torch.cat([(1 - math.cos(step)) * curvature + way * math.sin(step) * gradient for way in (1, -1)], -1)
-    own, moves = own.topk(min(PAIRED, own.shape[-1]), largest=False)
-    prices, changes = nulls.gradient[:, problem.phase_count :].view_as(nulls.passed), nulls.changes(step)
-    changes, size = changes.take_along_dim(moves[:, :, None], -1), gradient.shape[-1]
-    own = own + (changes * (prices + changes / 2)).sum(2)
-    pairs = own[..., None] + own[:, :, None] + changes.mT @ changes
-    pairs = pairs.masked_fill(moves[..., None] % size >= moves[:, :, None] % size, math.inf)
-    chain, *both = torch.unravel_index(pairs.flatten(1).argsort(1)[:, : len(MOVES)], pairs.shape[1:])
-    turns, rows = own.new_zeros(chain.numel(), *gradient.shape[1:]), torch.arange(chain.numel(), device=own.device)
-    for move in (moves[rows // chain.shape[1], chain.flatten(), each.flatten()] for each in both):
-        turns[rows, chain.flatten(), move % size] = step * (1 - 2 * (move // size)).to(turns)
-    return problem.analog.flat(turns).unflatten(0, chain.shape)
+    turns, changes = torch.cat([identity(gradient), -identity(gradient)]).expand(*own.shape, -1), nulls.changes(step).mT
+    own, turns, changes = (torch.nn.functional.pad(x, (0, 0, 1, 0)) for x in (own[..., None], turns, changes))
+
+    def best(count: int, costs: Tensor) -> list[Tensor]:
+        """Among the pairs of the moves so far, which have these ``costs``."""
+        apart = (turns.abs() @ turns.abs().mT == 0).triu()
+        chosen = (
+            costs.where(apart, math.inf).flatten(2).topk(min(count, apart[0, 0].numel() // 3), largest=False).indices
+        )
+        pair = (chosen // own.shape[2])[..., None], (chosen % own.shape[2])[..., None]
+        return [each.take_along_dim(pair[0], 2) + each.take_along_dim(pair[1], 2) for each in (own, turns, changes)]
+
+    own, turns, changes = best(PAIRS // math.isqrt(problem.rf_chains), own + own.mT)
+    powers, halves = nulls.passed.square().sum(2, keepdim=True), changes + nulls.passed.mT / 2
+    total, weight = powers.sum(1, keepdim=True), nulls.elasticity.clamp(min=LEAST_ELASTICITY)[:, None, None, None]
+    costs = own + own.mT + weight * ((total - powers + torch.cdist(halves, -halves) ** 2) / total).log()
+    turns = best(math.ceil(len(MOVES) / problem.rf_chains), costs)[1]
+    apart = torch.diag_embed(turns.movedim(1, -1), dim1=1, dim2=3).flatten(0, 2)
+    return step * problem.analog.flat(apart).unflatten(0, (len(turns), -1))
 
 
 def _searched(problem: Problem, point: Point[Any], bits: int) -> Point[Any]:
@@ -89,7 +93,7 @@ def _searched(problem: Problem, point: Point[Any], bits: int) -> Point[Any]:
             break
         part, here = problem[rows], point[rows]
         turns = _single_moves(part, here, step)
-        turns = turns if here.nulls is None else torch.cat([turns, _paired_moves(part, here, here.nulls, step)], 1)
+        turns = turns if here.nulls is None else torch.cat([turns, _joint_moves(part, here, here.nulls, step)], 1)
         each = torch.arange(turns.shape[:2].numel(), device=rows.device) // turns.shape[1]
         turned = torch.nn.functional.pad(turns.flatten(0, 1), (0, here.variables.shape[1] - problem.phase_count))
         trials = engine.move(part[each], here[each], here.variables[each] + turned)
@@ -111,4 +115,4 @@ def quantise(problem: Problem, free: Point[Any], bits: int, attempts: Tensor) ->
     point = _searched(problem, engine.settle(problem, nearest_on_grid(point.phases, bits), barrier, point), bits)
     if point.variables.shape[1] == problem.phase_count:
         return point
-    return refine(problem.holding(), point.phases, near=point, penalty=barrier.penalty)[0]
+    return refine(problem.holding(), point.phases, near=point, barrier=barrier)[0]

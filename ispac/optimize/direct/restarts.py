@@ -1,7 +1,7 @@
 """More starts, until the draw itself gives evidence that its design is near the best.
 
 A draw needs one confirmation for each factor FAR between its objective and its bound. The first run is one. So is each
-fresh start that ends near the best design, and each round of starts that finds nothing better.
+fresh start that ends near the best design, and so are some starts in a row that find nothing better.
 """
 
 import math
@@ -17,17 +17,17 @@ from ispac.optimize.direct.engines import working_rows
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.relaxation import hybrid_bound
-from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, toward_full_probe
+from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, rough, toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result
 from ispac.optimize.starts import JITTER, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.arrays import analog_phases
 
-FAR, ENOUGH = 1.35, 3  # confirmations, whatever the gap
+FAR = 1.4
+ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
 NEAR = 0.03  # in the log of the objective, within which two runs agree
-ROUNDS = (4, 8, 8, 8, 8, 8)  # the starts in each
-GIVE = 0.5
+STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,13 @@ class Search(Batch):
     free: Tensor  # the first run's level before its phases were rounded
     penalty: Tensor  # that its descent needed
     agreeing: Tensor  # fresh runs that ended near it, with the first
-    fruitless: Tensor  # rounds since it was found
+    fruitless: Tensor  # starts since it was found
+    tried: Tensor  # starts in all
 
     @classmethod
     def of(cls, result: Result, point: Point[Any], free: Tensor) -> "Search":
         level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
-        return cls(result, level, free, point.barrier.penalty, runs, 0 * runs)
+        return cls(result, level, free, point.barrier.penalty, runs, 0 * runs, 0 * runs)
 
     @property
     def needed(self) -> Tensor:
@@ -66,7 +67,7 @@ def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
     starts = random_phases(problem, seed, 1 + numbers)
     if len(rows := indices(numbers == 0)):
         starts[rows] = focus_phases(problem[rows]) + JITTER / math.pi * starts[rows]
-    for kind, senses in ((numbers % 2 == 1, True), (numbers % 4 == 2, problem.goal == "crb")):
+    for kind, senses in ((numbers % 2 == 1, True), (numbers % 6 == 2, problem.goal == "crb")):
         if len(rows := indices(kind)):
             starts[rows] = fixed_point_phases(problem[rows], starts[rows], senses)
     if len(rows := indices(numbers % 8 != 5)):
@@ -87,42 +88,53 @@ def _race(
     """Where each start ends, and the evaluations that it has left. Few-bit designs compare only on their grid."""
     rivals, bits = search.level, search.result.draws.scenario.phase_bits
     if bits is None:
-        return refine(problem, starts, tolerance=tolerance, rivals=rivals - NEAR * GIVE, penalty=search.penalty)
+        return refine(
+            problem, starts, tolerance=tolerance, rivals=rivals - NEAR / 2, barrier=rough(problem, search.penalty)
+        )
     apart = replace(problem, index=torch.arange(len(starts), device=starts.device))
-    point, left = refine(apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, penalty=search.penalty)
+    point, left = refine(
+        apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, barrier=rough(problem, search.penalty)
+    )
     if len(rows := indices(point.feasible & (point.level < rivals + NEAR))):
         point = point.put(rows, quantise(problem[rows], point[rows], bits, 1 + numbers[rows]))
     return point, left
 
 
-def _round(search: Search, problem: Problem, seed: int, first: int, count: int, tolerance: float) -> Search:
-    """After the first round, half of the starts keep most of the best design."""
-    result, rows = search.result, torch.arange(len(problem) * count, device=problem.index.device)
-    each, tiled, numbers = search[rows // count], problem[rows // count], first + rows % count
-    fresh = (rows % count < count // 2) | (first == 0) | ~each.result.feasible
-    starts = other_starts(tiled, seed, numbers)
-    starts = starts.where(fresh[:, None], _mixed(tiled, _phases(each.result), starts, numbers))
+def _round(search: Search, problem: Problem, seed: int, counts: Tensor, tolerance: float) -> Search:
+    """``counts`` (B,) more starts. After the first few, every other pair of them keeps most of the best design."""
+    result, draw = search.result, torch.arange(len(problem), device=counts.device).repeat_interleave(counts)
+    each, tiled = search[draw], problem[draw]
+    numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
+    fresh, starts = (numbers < STARTS) | (numbers % 4 < 2) | ~each.result.feasible, other_starts(tiled, seed, numbers)
+    starts = starts.where(fresh[:, None], _mixed(tiled, _phases(each.result), starts, numbers // 2 + numbers % 2))
     point, left = _race(each, tiled, starts, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
-    (lowest, winner), spent = levels.view(-1, count).min(1), (MAX_ITERATIONS - left).view(-1, count).sum(1)
-    best, penalty = winner + rows[::count], search.penalty
-    if len(won := indices(lowest < level)):
+    order = levels.argsort(stable=True)
+    best = order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
+    if len(won := indices(levels[best] < level)):
         found = reached(result.draws[won], problem[won], point[best[won]], result.bound[won], left[best[won]] > 0)
-        level = level.index_put((won,), lowest[won].where(found.feasible, level[won]))
+        level = level.index_put((won,), levels[best[won]].where(found.feasible, level[won]))
         better = replace(result[won].better(found), hybrid_bound=result.hybrid_bound[won])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
-    agree, same = fresh & (levels - point.blur < level[rows // count] + NEAR), search.level <= level + NEAR
-    agreeing = (search.agreeing * same + agree.view(-1, count).sum(1)).clamp(min=result.feasible.long())
-    result = replace(result, iterations=search.result.iterations + spent)
-    return Search(result, level, search.free, penalty, agreeing, (search.fruitless + 1) * same)
+    agree, same = fresh & (levels - point.blur < level[draw] + NEAR), search.level <= level + NEAR
+    return replace(
+        search,
+        result=replace(result, iterations=search.result.iterations.index_add(0, draw, MAX_ITERATIONS - left)),
+        level=level,
+        agreeing=(search.agreeing * same).index_add(0, draw, agree.long()).clamp(min=result.feasible.long()),
+        fruitless=(search.fruitless + counts) * same,
+        tried=search.tried + counts,
+    )
 
 
 def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Result:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
-    search, done = replace(search, result=with_hybrid_bound(search.result, problem)), 0
-    for count in () if least == 0 else (*ROUNDS, *ROUNDS[-1:] * ((least or 0) // ROUNDS[-1])):
-        wanted = (search.agreeing + search.fruitless < search.needed) & (done < sum(ROUNDS)) | (done < (least or 0))
-        for some in indices(wanted).split(max(1, working_rows(problem) // count)) if wanted.any() else ():
-            search = search.put(some, _round(search[some], problem[some], seed, done, count, tolerance))
-        done += count
+    search, largest = replace(search, result=with_hybrid_bound(search.result, problem)), STARTS * (ENOUGH - 1)
+    while least != 0:
+        missing = (search.needed - search.agreeing - search.fruitless // STARTS).ceil().long()
+        counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
+        if not len(rows := indices(counts > 0)):
+            break
+        for some in rows.split(max(1, working_rows(problem) // int(counts.max()))):
+            search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
     return replace(search.result, unsure=search.result.cost.isfinite() & (search.agreeing < search.needed.clamp(max=2)))

@@ -25,29 +25,34 @@ FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase give
 
 
 def first_point(
-    problem: Problem, phases: Tensor, near: Point[Any] | None = None, penalty: Tensor | None = None
+    problem: Problem, phases: Tensor, near: Point[Any] | None = None, barrier: Barrier | None = None
 ) -> Point[Any]:
     """Beams that meet the SINRs by construction need phases behind which that is possible."""
     engine = engine_for(problem)
-    barrier = Barrier.of(engine.smoothing(problem)[0], PENALTIES[0], problem.unit)
-    barrier = barrier if penalty is None else replace(barrier, penalty=penalty)
+    barrier = barrier or Barrier.of(engine.smoothing(problem)[0], PENALTIES[0], problem.unit)
     point = engine.settle(problem, phases, barrier, near)
     if len(rows := indices(point.value.isinf())) and problem.senses and not problem.holds_all:
         point = point.put(rows, engine.settle(problem[rows], serve_users(problem[rows], phases[rows]), barrier[rows]))
-    if engine.ROUGH and len(rows := indices(~point.feasible)):
-        rough = replace(barrier[rows], weight=torch.full_like(barrier.weight[rows], engine.ROUGH))
-        point = point.put(rows, engine.settle(problem[rows], point.phases[rows], rough, point[rows]))
+    if len(rows := indices(~point.feasible & (barrier.weight < engine.ROUGH))):
+        point = point.put(
+            rows, engine.settle(problem[rows], point.phases[rows], rough(problem, barrier.penalty)[rows], point[rows])
+        )
     return point
+
+
+def rough(problem: Problem, penalty: Tensor) -> Barrier:
+    """For a start that is far from its optimum."""
+    engine = engine_for(problem)
+    return Barrier(torch.full_like(penalty, max(engine.ROUGH, engine.smoothing(problem)[0])), penalty)
 
 
 def descended(problem: Problem, phases: Tensor, barrier: Barrier, stop: Stop, most: int = MAX_ITERATIONS) -> Point[Any]:
     engine, budget = engine_for(problem), torch.full_like(problem.index, most)
-    return descend(engine.move, problem, engine.settle(problem, phases, barrier), stop, budget, engine.TURN)[0]
+    return descend(engine, problem, engine.settle(problem, phases, barrier), stop, budget)[0]
 
 
 def _until_feasible(problem: Problem, phases: Tensor, penalty: float) -> Point[Any]:
-    engine = engine_for(problem)
-    barrier = Barrier.of(max(engine.ROUGH, engine.smoothing(problem)[0]), penalty, problem.unit)
+    barrier = rough(problem, torch.full_like(problem.unit, penalty))
     return descended(problem, phases, barrier, Stop(FEASIBILITY_TOLERANCE, when_feasible=True))
 
 
@@ -66,29 +71,29 @@ def refine(
     near: Point[Any] | None = None,
     rivals: Tensor | None = None,
     gap: float = 0.0,
-    penalty: Tensor | None = None,
+    barrier: Barrier | None = None,
 ) -> tuple[Point[Any], Tensor]:
     """The last point, and the evaluations that each row has left. ``rivals`` makes it a race, as in ``descend``.
 
-    A barrier may cost the ``tolerance``, or a larger ``gap``.
+    The ``barrier`` is that to begin under. The last may cost the ``tolerance``, or a larger ``gap``.
     """
     engine, point, left = (
         engine_for(problem),
-        first_point(problem, phases, near, penalty),
+        first_point(problem, phases, near, barrier),
         torch.full_like(problem.index, budget),
     )
     weights, penalty = engine.smoothing(problem), point.barrier.penalty.clone()
     least = max(engine.STOP * min(tolerance, TOLERANCE), engine.EARLY_STOP * tolerance)
     whole = Stop(least * (1 if problem.cap is None else CAPPED), max(gap, tolerance), weights)
-    point, left = descend(engine.move, problem, point, whole, left, engine.TURN, watch, rivals)
+    point, left = descend(engine, problem, point, whole, left, watch, rivals)
 
     def again(wanted: Tensor, weight: float, stop: Stop) -> None:
         nonlocal point
         if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
-            barrier = Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
-            start = engine.settle(part := problem[rows], point.phases[rows], barrier, point[rows])
+            anew = Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
+            start = engine.settle(part := problem[rows], point.phases[rows], anew, point[rows])
             racing = None if leaders is None else leaders[rows]
-            reached, left[rows] = descend(engine.move, part, start, stop, left[rows], engine.TURN, watch, racing)
+            reached, left[rows] = descend(engine, part, start, stop, left[rows], watch, racing)
             point = point.put(rows, reached)
 
     # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.

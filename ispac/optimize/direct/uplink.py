@@ -19,7 +19,7 @@ from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.1, 0.05
-ROUGH, TURN = 0.01, 0.4
+ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
 WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
 RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
@@ -185,7 +185,7 @@ def best_share(receiver: Receiver) -> Tensor:
     return _lowest(receiver, torch.where(high >= low, high, math.nan))
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0, ceiling: Tensor | None = None) -> Tensor:
+def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0) -> Tensor:
     """The exact objective (B,) of the best digital design; NaN where even the weakest allowed probe fails a user."""
     receiver = Receiver.of(problem, phases)
     return problem.unit * receiver.objective(best_share(receiver))[:, 0]
