@@ -1,13 +1,13 @@
 """The estimators' errors against the bound, and the two-stage searches against a search in two dimensions."""
 
 import math
+from functools import partial
 
+import torch
 from common import LINKS, seconds
 
 import ispac
-from ispac.batch import abs2
-from ispac.physics.arrays import assist_response
-from ispac.positioning.echo import Frame
+from ispac.positioning.echo import Likelihood
 from ispac.positioning.echoes import in_white_noise
 from ispac.positioning.estimators import two_stage
 from ispac.positioning.search import grid_over
@@ -17,18 +17,11 @@ TRIALS = 200
 
 
 def grid_search(echo, region, points):
-    """Maximum likelihood (downlink) or MUSIC (uplink) on a full grid, whose responses all trials share."""
-    frame, signal = Frame.of(echo), echo.signal_vector()
-    distances, best = 1 / grid_over(region.nearness, points[1], signal), signal.real.new_empty(points[0], len(echo))
-    for row, angle in enumerate(grid_over(region.sines, points[0], signal).asin()):
-        main = echo.main(angle.expand_as(distances), distances)
-        if echo.scenario.link == "downlink":
-            heard = frame.matched @ assist_response(echo.scenario, angle).conj()
-            energy = (main @ frame.gram[0] * main.conj()).sum(-1).real
-        else:
-            heard, energy = signal, abs2(main).sum(-1)
-        best[row] = (abs2(heard @ main.mH) / energy).amax(-1)
-    return best.argmax(0)
+    """Maximum likelihood on a full grid, whose responses all trials share."""
+    likelihood, like = Likelihood.of(echo), echo.received.real
+    distances, angles = 1 / grid_over(region.nearness, points[1], like), grid_over(region.sines, points[0], like).asin()
+    lines = (torch.stack([angle.expand_as(distances), distances], -1)[None] for angle in angles)
+    return torch.stack([likelihood.explained(line).amax(-1) for line in lines]).argmax(0)
 
 
 for link, share, estimator in (
@@ -52,7 +45,8 @@ for link in LINKS:
         round((high - low) / step) for (low, high), step in zip((region.sines, region.nearness), steps, strict=True)
     ]
     for points in (fine, region.points(scenario)):
-        full = seconds(lambda echo=echo, region=region, points=points: grid_search(echo, region, points))
+        timed = [min(points[0], 128), points[1]]  # the time is the same for every angle
+        full = seconds(partial(grid_search, echo, region, timed)) * points[0] / timed[0]
         print(
             f"{link}: {1e3 * off_grid / TRIALS:.2f} ms a trial; a {points} grid takes {full / off_grid:.1f} times that"
         )

@@ -9,7 +9,7 @@ from common import LINKS, THREE
 import ispac
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
-BATCH = 256
+BATCH = 128
 NARROW, WIDE = {"target_spread_deg": 2, "target_spread_m": 5}, {"target_spread_deg": 10, "target_spread_m": 8}
 
 
@@ -20,7 +20,7 @@ def time(link):
     systems |= {f"fully connected, {n} chains": {"connection": "full", "rf_chains": n} for n in (16, 5)}
 
     def timed(keys):
-        return float(ispac.design({"link": link} | keys, count=BATCH).seconds.mean())
+        return float(ispac.design({"link": link} | keys, count=BATCH, seed=7100).seconds.mean())
 
     base = np.median([timed({}) for _ in range(3)])
     for name, keys in (systems | {"4 bits": {"phase_bits": 4}}).items():
@@ -29,8 +29,8 @@ def time(link):
 
 
 def quality(link):
-    cases = [f"{link}-{case}" for case in ("region-2deg", "region-10deg", "targets", "full")]
-    for case in cases + ["monostatic"] * (link == "downlink"):
+    cases = [f"{link}-{case}" for case in ("region-2deg", "region-10deg", "targets", "full", "panel", "band", "moving")]
+    for case in cases + ["monostatic", "downlink-ring", "downlink-squint"] * (link == "downlink"):
         known = np.load(REFERENCE / f"{case}.npz")
         result = ispac.design(ispac.load_scenario(REFERENCE / f"{case}.toml"), known["channels"])
         ratio = result.cost.numpy() / known["objective"]

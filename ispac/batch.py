@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
-def coordinates(matrices: Tensor) -> Tensor:
+def coordinates(matrices: Values) -> Values:
     """Hermitian matrices as real ones, whose entries are orthonormal coordinates."""
     return matrices.real + matrices.imag
 

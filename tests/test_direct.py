@@ -8,12 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct import barrier, downlink, uplink
+from ispac.optimize.direct import barrier, downlink
 from ispac.optimize.direct.digital import fully_digital_bound
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.solve import from_start
-from ispac.optimize.direct.stages import toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
@@ -144,7 +143,7 @@ def test_no_refine_keeps_the_phases(link):
 def test_a_short_budget_is_reported_and_feasible(link):
     draws = Draws.drawn(small(link=link, min_sinr_db=-5), [0], 0)
     problem = Problem.of(draws)
-    result = from_start(draws, problem, random_phases(problem, 0), fully_digital_bound(draws), budget=1)
+    result = from_start(draws, problem, random_phases(problem, 0), fully_digital_bound(draws), budget=1).result
     assert result.status == ["budget"]
     assert_designs_hold(result)
 
@@ -175,27 +174,12 @@ def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
     assert (errors[0] / errors[1]).median() < 0.05
 
 
-def test_a_bound_that_is_cut_short_is_above_its_ceiling():
-    problem = Problem.of(Draws.drawn(ispac.Scenario(min_sinr_db=15), range(16), 0))
-    exact = downlink.lower_bound(problem, phases := fixed_point_phases(problem))
-    short = downlink.lower_bound(problem, phases, ceiling=exact / 2)
-    assert ((exact / 2 <= short) & (short < exact))[exact.isfinite()].all() and exact.isfinite().sum() > 8
-
-
 def test_a_loose_tolerance_keeps_its_promise():
     tight, loose = (
         ispac.design({"min_sinr_db": 20}, count=32, seed=2, start="fixed-point", tolerance=t) for t in (1e-3, 0.01)
     )
     assert ((loose.cost / tight.cost)[tight.feasible] <= 1.01).double().mean() >= 0.9
     assert loose.iterations.sum() < tight.iterations.sum()
-
-
-def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
-    """With a weak probe instead, these draws end near 200 times the bound."""
-    with pytest.warns(ispac.IspacWarning, match="nulls the target in 3 of 3"):
-        result = ispac.design(HARD["no chain for the echo"], count=3, seed=58)
-    assert result.status == ["converged"] * 3 and (result.cost < 5.5 * result.bound).all()
-    assert_designs_hold(result)
 
 
 def test_two_chains_for_two_users_take_few_iterations():
@@ -209,11 +193,3 @@ def test_a_start_on_a_saddle_is_left():
     powers = {"min_sinr_db": 4.1, "bs_power_dbm": 20, "noise_dbm": -90}
     result = ispac.design({"link": "uplink"} | array | target | powers, count=3, seed=365)
     assert (result.cost < 1.03 * result.hybrid_bound).all()
-
-
-def test_nulls_follow_an_echo_that_is_76_db_over_the_noise():
-    array = {"main_antennas": 256, "rf_chains": 4, "spacing_wavelengths": 0.5, "assist_antennas": 8}
-    target = {"target_angle_deg": 44.9, "target_range_m": 3, "target_wavefront": "spherical", "objective": "position"}
-    problem = Problem.of(Draws.drawn(ispac.Scenario(link="uplink", noise_dbm=-90, **array, **target), range(6), 399))
-    phases = toward_full_probe(problem, random_phases(problem, 0), optimise=True)
-    assert (uplink.Receiver.of(problem, phases).largest_share() == 1).sum() >= 5

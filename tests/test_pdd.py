@@ -33,11 +33,10 @@ def new_run(draws, phases, step=None):
 def first_phase_problem(run):
     """The F step's problem and its goal, after the first convex step."""
     if run.problem.link.name == "downlink":
-        blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4), 1.0)
-        blocks.exact_step()
-        blocks.reprice()
-        _, block, problem = blocks.convex_step(run.multiplier, 1.0)
-        return problem, block + run.multiplier
+        blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4))
+        blocks.exact_step(loop.Prices())
+        _, block, problem = blocks.convex_step(prices := blocks.repriced(loop.Prices()), 1.0)
+        return problem, block + prices.multiplier
     blocks = uplink.UplinkBlocks(run, None, *uplink.exact_step(run), 1)
     return blocks.phase_block, np.eye(3)
 
@@ -47,9 +46,9 @@ def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkey
     """Of direct's descent it borrows only the feasibility phase, which stops at the first feasible point."""
     descend = stages.descend
 
-    def guarded(*arguments, until_feasible=False, **options):
-        assert until_feasible
-        return descend(*arguments, until_feasible=True, **options)
+    def guarded(engine, problem, start, stop, *others):
+        assert stop.when_feasible
+        return descend(engine, problem, start, stop, *others)
 
     monkeypatch.setattr(stages, "descend", guarded)
     with pytest.raises(AssertionError):

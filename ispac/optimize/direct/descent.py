@@ -16,7 +16,7 @@ MEMORY = 14
 OPTIMISM = 4.0  # windows at its present pace, in which a row must be able to catch up with its rivals
 HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
 LOOSE = 1e-3  # under a least promise above this, one small one ends a descent; else it takes three in a row
-PASSING = 0.01  # of its blur, the least that a step must promise under a barrier that is not the last
+PASSING = 0.003  # of its blur, the least that a step must promise under a barrier that is not the last
 
 Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases after each evaluation
 

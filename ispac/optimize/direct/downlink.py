@@ -27,6 +27,7 @@ HARD_PENALTY = 1e3
 LIT_PREFERENCE = 1 + 2e-5
 ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 STOP, EARLY_STOP = 0.45, 0.06
+FAR = 1.4
 ROUGH, TURN, WINDOW = 3e-3, 0.4, 4  # a long step makes the digital solve dear
 LEAST_INFORMATION = 1e-9
 OUTGROWN = 1.6

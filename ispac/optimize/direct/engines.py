@@ -20,6 +20,7 @@ WORKING_BYTES = 2**28
 class Engine(Moves, Protocol):
     STOP: float  # the decrease at which a descent stops, over what is then left to gain
     EARLY_STOP: float  # the same under a loose tolerance, where the curvature is not yet learnt
+    FAR: float  # above its bound, a design gets more starts
     ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
 
     def smoothing(self, problem: Problem) -> tuple[float, ...]:

@@ -24,10 +24,10 @@ from ispac.physics.score import sensing_need
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.05, 0.02
+FAR = 1.25
 ROUGH, TURN, WINDOW = 0.0, 1.5, 10
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
 TIGHTENINGS = 8
-LADDER = (1e-2, 1e-3, 3e-4)
 TURNING, DARK = 0.6, 0.005  # curvatures: of Z, over the root of the users' power, and of a row of X, times its light
 
 
@@ -42,7 +42,7 @@ class State(Batch):
 def smoothing(problem: Problem) -> tuple[float, ...]:
     if problem.cap is not None or has_proportions(problem) > (problem.goal == "sum-rate"):
         return 5e-3, 5e-4
-    return LADDER if problem.goal == "crb" and problem.composite.nodes == 1 else (3e-4,)
+    return (1e-2, 1e-3, 3e-4) if problem.goal == "crb" and problem.composite.nodes == 1 else (3e-4,)
 
 
 class _Sensed(NamedTuple):

@@ -22,7 +22,8 @@ from ispac.physics.system import Design, Draws, banded
 # The largest echo over the positions and the users is replaced by a norm, which is smooth and a little larger. Its
 # order is this over the barrier's weight.
 NORM = 0.016
-STOP, EARLY_STOP = 0.05, 0.02
+STOP, EARLY_STOP = 0.03, 0.02
+FAR = 1.25
 ROUGH, TURN, WINDOW = 0.0, 1.5, 10
 UNASKED = -50.0  # log p of a probe that nothing asks for
 FIRST_SCALES = (0.0, -1.5, -3.0, -4.5)  # of u

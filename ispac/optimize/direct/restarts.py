@@ -1,7 +1,8 @@
 """More starts, until the draw itself gives evidence that its design is near the best.
 
-A draw needs one confirmation for each factor FAR between its objective and its bound. The first run is one. So is each
-fresh start that ends near the best design, and so are some starts in a row that find nothing better.
+A draw needs one confirmation for each factor FAR, which its engine sets, between its objective and its bound.
+The first run is one. So is each fresh start that ends near the best design, and so are some starts in a row that
+find nothing better.
 """
 
 import math
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.optimize.direct.digital import reached
-from ispac.optimize.direct.engines import working_rows
+from ispac.optimize.direct.engines import engine_for, working_rows
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.relaxation import hybrid_bound
@@ -23,10 +24,9 @@ from ispac.optimize.result import Result
 from ispac.optimize.starts import JITTER, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.arrays import analog_phases
 
-FAR = 1.4
 ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
-NEAR = 0.03  # in the log of the objective, within which two runs agree
+NEAR = 0.03  # in the log of the objective, within which two runs agree. A race gives up on smaller gains.
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
@@ -45,10 +45,9 @@ class Search(Batch):
         level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
         return cls(result, level, free, point.barrier.penalty, runs, 0 * runs, 0 * runs)
 
-    @property
-    def needed(self) -> Tensor:
+    def needed(self, problem: Problem) -> Tensor:
         """Another goal has no bound, and needs one run beside the first."""
-        gap = (self.result.cost / self.result.hybrid_bound).log() / math.log(FAR)
+        gap = (self.result.cost / self.result.hybrid_bound).log() / math.log(engine_for(problem).FAR)
         gap = gap if self.result.draws.scenario.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
@@ -89,7 +88,7 @@ def _race(
     rivals, bits = search.level, search.result.draws.scenario.phase_bits
     if bits is None:
         return refine(
-            problem, starts, tolerance=tolerance, rivals=rivals - NEAR / 2, barrier=rough(problem, search.penalty)
+            problem, starts, tolerance=tolerance, rivals=rivals - NEAR, barrier=rough(problem, search.penalty)
         )
     apart = replace(problem, index=torch.arange(len(starts), device=starts.device))
     point, left = refine(
@@ -131,10 +130,12 @@ def restart(search: Search, problem: Problem, seed: int, tolerance: float, least
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
     search, largest = replace(search, result=with_hybrid_bound(search.result, problem)), STARTS * (ENOUGH - 1)
     while least != 0:
-        missing = (search.needed - search.agreeing - search.fruitless // STARTS).ceil().long()
+        missing = (search.needed(problem) - search.agreeing.clamp(min=1) - search.fruitless // STARTS).ceil().long()
         counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
         if not len(rows := indices(counts > 0)):
             break
         for some in rows.split(max(1, working_rows(problem) // int(counts.max()))):
             search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
-    return replace(search.result, unsure=search.result.cost.isfinite() & (search.agreeing < search.needed.clamp(max=2)))
+    return replace(
+        search.result, unsure=search.result.cost.isfinite() & (search.agreeing < search.needed(problem).clamp(max=2))
+    )

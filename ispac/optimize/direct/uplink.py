@@ -19,6 +19,7 @@ from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.1, 0.05
+FAR = 1.25
 ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
 WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
@@ -86,7 +87,9 @@ def _lowest(receiver: Receiver, high: Tensor) -> Tensor:
     square, half, constant = n1 * d2, n0 * d2, n0 * d1
     larger = -half - (half**2 - square * constant).sqrt().copysign(half)
     shares = (
-        torch.stack([high, larger / square, constant / larger], 1).nan_to_num(1).clamp(min=receiver.problem.min_share)
+        torch.stack([high, larger / square, constant / larger], 1)
+        .nan_to_num(1)
+        .clamp(min=max(receiver.problem.min_share, 1e-100))
     )
     shares = torch.minimum(shares, high[:, None])
     return shares.gather(1, receiver.objective(shares).nan_to_num(math.inf).argmin(1, keepdim=True))

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
+from ispac import batch
 from ispac.optimize.direct.dual import hermitian_basis
 
 Array = NDArray[Any]
@@ -42,13 +43,11 @@ def basis(size: int) -> Array:
 
 def coordinates(matrix: Array) -> Array:
     """Hermitian matrices (..., d, d) as real vectors, whose dot product is tr(AB)."""
-    return (matrix.real + matrix.imag).reshape(*matrix.shape[:-2], -1)
+    return batch.coordinates(matrix).reshape(*matrix.shape[:-2], -1)
 
 
 def from_coordinates(vector: Array) -> Array:
-    size = round(len(vector) ** 0.5)
-    square = vector.reshape(size, size)
-    return (square + square.T + 1j * (square - square.T)) / 2
+    return np.tensordot(vector, basis(round(len(vector) ** 0.5)), 1)
 
 
 def congruence(rows: Array) -> Array:

@@ -11,7 +11,7 @@ import torch
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.local_downlink import DownlinkPhases
-from ispac.optimize.pdd.loop import DECREASE, VIOLATION, PhaseBlock, Run, penalty_dual_decomposition
+from ispac.optimize.pdd.loop import DECREASE, VIOLATION, PhaseBlock, Prices, Run, penalty_dual_decomposition
 from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.physics.system import Design
 
@@ -74,15 +74,12 @@ class DigitalProgram:
 class DownlinkBlocks:
     run: Run
     program: DigitalProgram
-    scale: float  # of the objective, so that it is about one
     round: int = 0
     retreats: int = 0
     lowest: tuple[float, Array] = (math.inf, np.zeros(0))  # of the exact steps' scaled objectives, and its phases
-    objective: float = 1.0  # tr(U⁻¹) of the last convex step
-    rescale: float | None = None  # from the program's answer to ``scale``, while that answer is still of use
     columns: Array = field(init=False)  # (N_RF, ·): the precoders, then a factor of the probe's covariance
 
-    def load(self) -> tuple[Array, Array]:
+    def load(self, prices: Prices) -> tuple[Array, Array]:
         """Set the program's data. Returns the basis (N_RF, d) and the users' rows in it."""
         program, problem, users = self.program, self.run.problem, self.run.problem.users
         basis, triangle = np.linalg.qr(self.run.effective().conj().T)
@@ -100,7 +97,8 @@ class DownlinkBlocks:
             program.heard[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
             program.signal[user].save_value(program.heard[user].value / min_sinr[user])
         program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
-        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(self.scale))
+        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(prices.scale))
+        program.metric.value = prices.metric.ravel()
         return basis @ balance, rows[:users, :users]
 
     def _design(self) -> Design:
@@ -109,9 +107,9 @@ class DownlinkBlocks:
         probe = columns[..., users:]
         return Design.from_phases(self.run.torch_phases(), columns[..., :users], probe @ probe.mH)
 
-    def _solve(self, problem: Any) -> None:
+    def _solve(self, problem: Any, prices: Prices) -> None:
         """Solve, build rank-one precoders from the relaxation, and have the model check them."""
-        program, (basis, rows) = self.program, self.load()
+        program, (basis, rows) = self.program, self.load(prices)
 
         def read() -> bool | None:
             factor = conic.psd_factor(conic.from_coordinates(program.covariance.value))
@@ -127,22 +125,21 @@ class DownlinkBlocks:
 
         conic.solve_checked(problem, read, program.margin)
 
-    def exact_step(self) -> None:
+    def exact_step(self, prices: Prices) -> None:
         """The convex digital step: the best precoders and probe for the current phases."""
-        self._solve(self.program.exact)
+        self._solve(self.program.exact, prices)
         if self._latest() < self.lowest[0]:
             self.lowest = self._latest(), self.run.phases
 
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
-        """Right after ``reprice``, the exact step's answer is this step's too, apart from its scale."""
-        program, (rescale, self.rescale) = self.program, (self.rescale, None)
-        if rescale is None:
-            program.shift.value, program.penalty.value = conic.coordinates(shift), 1 / (2 * rho)
-            self._solve(program.coupled)
-        self.objective, factor = float(program.cone.objective.value) * (rescale or 1), rescale or 1
-        prices = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
-        block = conic.from_coordinates(program.metric.value * program.cone.block.value)
-        return self.objective, block, DownlinkPhases.of(self.run, self.columns, prices, rho)
+    def convex_step(self, prices: Prices, rho: float) -> tuple[float, Array, PhaseBlock]:
+        program, factor = self.program, (prices.answered or prices.scale) / prices.scale
+        if prices.answered is None:
+            program.shift.value, program.penalty.value = conic.coordinates(rho * prices.multiplier), 1 / (2 * rho)
+            self._solve(program.coupled, prices)
+        rewards = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
+        block = prices.metric * conic.from_coordinates(program.cone.block.value)
+        phase_block = DownlinkPhases.of(self.run, self.columns, rewards, rho, prices.weights)
+        return factor * float(program.cone.objective.value), block, phase_block
 
     def after_phase_step(self, violation: float) -> None:
         self.run.record(self.round + 1, violation)
@@ -151,56 +148,50 @@ class DownlinkBlocks:
         """The last design's scaled objective."""
         return max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
 
-    def reprice(self) -> None:
+    def repriced(self, old: Prices) -> Prices:
         """After an exact step: scale the objective to one, and take Υ from that step's price of Q = C.
 
         From zero, Υ would take a dozen rounds to get there, and one that was priced at poor phases leads astray.
         The penalty's weights make its curvature about the objective's, which is each row's price over its information.
         """
-        self.rescale, self.scale = self.scale / self._latest(), self._latest()
-        prices = conic.from_coordinates(self.program.tied.dual_value) * self.rescale
+        prices = conic.from_coordinates(self.program.tied.dual_value) * old.scale / self._latest()
         gains = conic.from_coordinates(self.program.cone.block.value).diagonal().real
         information = gains[RANGE_BEAM:] + gains[TARGET] * self.run.problem.point.by_receiver[0].numpy().diagonal()
         information = np.append(gains[TARGET] + information[-1], information).clip(
             min=LEAST_INFORMATION * information[0]
         )
-        self.run.weights = (prices.diagonal().real.clip(min=1 / information[RANGE_BEAM]) / information) ** 0.25
-        self.program.metric.value = (metric := np.outer(self.run.weights, self.run.weights)).ravel()
-        self.run.multiplier = prices / metric
+        weights = (prices.diagonal().real.clip(min=1 / information[RANGE_BEAM]) / information) ** 0.25
+        return Prices(prices / np.outer(weights, weights), weights, self._latest(), old.scale)
 
-    def after_round(self, violation: float, settled: bool) -> bool:
+    def after_round(self, prices: Prices, objective: float, violation: float, settled: bool) -> Prices | None:
         """An exact digital step, since the CRB of a design is far more sensitive than its block.
 
         It costs as much as an inner iteration, so only some rounds get one, and the last if its design lags.
         """
         self.round += 1
-        lags = self._latest() > (1 + DECREASE) * self.objective * self.scale
+        lags = self._latest() > (1 + DECREASE) * objective * prices.scale
         due = settled or violation > UNSETTLED or self.round in MEASURED_ROUNDS
         if not (lags if violation < VIOLATION else due):
-            return False
-        self.exact_step()
+            return None
+        self.exact_step(prices)
         self.run.record(self.round, violation)
         if self._latest() > HARMFUL * self.lowest[0]:
             raise StepFailed
-        if repriced := settled or self._latest() < OUTDATED * self.scale:
-            self.reprice()
-        return repriced
+        return self.repriced(prices) if settled or self._latest() < OUTDATED * prices.scale else None
 
-    def retreat(self) -> bool:
+    def retreat(self, prices: Prices) -> Prices | None:
         """A linear price can be a poor guide over a long step, which may even leave no feasible design."""
         self.retreats += 1
         if self.retreats > MOST_RETREATS:
-            return False
+            return None
         self.run.phases = self.lowest[1]
-        self.exact_step()
-        self.reprice()
-        return True
+        self.exact_step(prices)
+        return self.repriced(prices)
 
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:
-    blocks = DownlinkBlocks(run, program, max(bound / float(run.problem.unit), 1e-6))
-    blocks.exact_step()
+    blocks, prices = DownlinkBlocks(run, program), Prices(scale=max(bound / float(run.problem.unit), 1e-6))
+    blocks.exact_step(prices)
     run.record(0, math.nan if refine else 0.0)
     if refine and math.isfinite(run.latest_objective):
-        blocks.reprice()
-        penalty_dual_decomposition(run, blocks)
+        penalty_dual_decomposition(run, blocks, blocks.repriced(prices))

@@ -60,10 +60,10 @@ class DownlinkPhases:
     weights: Array  # of the rows of Y
 
     @classmethod
-    def of(cls, run: Run, columns: Array, prices: Array, rho: float) -> "DownlinkPhases":
+    def of(cls, run: Run, columns: Array, prices: Array, rho: float, weights: Array) -> "DownlinkPhases":
         heard, lit = np.split(run.effective() @ columns, [run.problem.users])
         limits = run.problem.min_sinr[0].numpy(), run.problem.min_share
-        return cls(run.subarray_rows, columns, heard, *limits, prices, _energy(lit[TARGET]), rho, run.weights)
+        return cls(run.subarray_rows, columns, heard, *limits, prices, _energy(lit[TARGET]), rho, weights)
 
     @cached_property
     def _price_of_d(self) -> Array:

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.optimize import minimize
 
+from ispac.batch import mmse_errors
 from ispac.optimize.pdd.conic import Array
 from ispac.optimize.pdd.lifted import Relaxation
 
@@ -13,6 +15,10 @@ ITERATIONS = 40
 INSIDE = 1e-5  # the margin that the step aims for
 SLACK = 1e-7  # how far under zero a margin may end
 NEARLY_TIGHT = 1e-2
+
+
+def _errors(heard: Array) -> Array:
+    return mmse_errors(torch.from_numpy(heard)).numpy()
 
 
 class _Received(NamedTuple):
@@ -40,7 +46,7 @@ class UplinkPhases:
         users, terms = len(self.min_sinr), self.rows * np.exp(1j * phases).reshape(self.rows.shape[1:])
         paths = terms[: users + 1] * np.append(np.ones(users), self.echo**0.5)[:, None, None]
         heard, sensing = paths.sum(-1), terms[users:].sum(-1)
-        inverse = np.linalg.inv(heard @ heard.conj().T + np.eye(users + 1))[:users]
+        inverse = _errors(heard)[:users]
         error = inverse.diagonal().real.clip(1e-300, 1 - 1e-15)
         by_error = 1 / (error * (1 - error))
         slopes = (np.tensordot(inverse, paths, 1) * (inverse @ heard).conj()[..., None]).imag.reshape(
@@ -60,7 +66,7 @@ class UplinkPhases:
         users, chains = len(self.min_sinr), self.rows.shape[1]
         paths = self.rows[: users + 1] * np.append(np.ones(users), self.echo**0.5)[:, None, None]
         heard = (paths * np.exp(1j * phases).reshape(chains, -1)).sum(-1)
-        combiners = np.linalg.solve(heard @ heard.conj().T + np.eye(users + 1), heard)[:users].conj()
+        combiners = (_errors(heard) @ heard)[:users].conj()
         combiners /= np.linalg.norm(combiners, axis=1, keepdims=True)
         forms = (combiners[:, None, :, None] * paths).reshape(users, users + 1, len(phases))
         signs = -np.ones((users, users + 1))

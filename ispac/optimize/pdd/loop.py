@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -47,6 +47,18 @@ class OutOfBudget(Exception):
     """The draw has used its inner iterations."""
 
 
+@dataclass(frozen=True)
+class Prices:
+    multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ
+    weights: Array = field(default_factory=lambda: np.ones(SIZE))  # of the sensing rows, in the penalty
+    scale: float = 1.0  # of the objective, so that it is about one
+    answered: float | None = None  # the scale of an exact step whose answer is also that of the next convex step
+
+    @property
+    def metric(self) -> Array:
+        return np.outer(self.weights, self.weights)
+
+
 @dataclass
 class Run:
     """One draw: its data, its current phases, its history, and the best design that the model accepted."""
@@ -57,8 +69,6 @@ class Run:
     phase_step: PhaseStep
     stream: np.random.Generator
     began: float
-    multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, kept between PDDs
-    weights: Array = field(default_factory=lambda: np.ones(SIZE))  # of the sensing rows, in the penalty
     limit: int = MAX_ITERATIONS  # on the length of the history
     best: Design | None = None
     best_objective: float = math.inf
@@ -98,27 +108,27 @@ class Run:
 
 
 class Blocks(Protocol):
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
-        """Minimise tr(U⁻¹) + ‖Q − C + shift‖²/2ρ at the current phases: tr(U⁻¹), Q, and the F step's problem."""
+    def convex_step(self, prices: Prices, rho: float) -> tuple[float, Array, PhaseBlock]:
+        """Minimise tr(U⁻¹) + ‖Q − C + ρΥ‖²/2ρ at the current phases: tr(U⁻¹), Q, and the F step's problem."""
 
     def after_phase_step(self, violation: float) -> None: ...
 
-    def after_round(self, violation: float, settled: bool) -> bool:
-        """Whether the block has set the multiplier anew. It raises ``StepFailed`` if the round did harm."""
+    def after_round(self, prices: Prices, objective: float, violation: float, settled: bool) -> Prices | None:
+        """New prices, if the block has any. It raises ``StepFailed`` if the round did harm."""
 
-    def retreat(self) -> bool:
-        """After ``StepFailed``: whether the block has gone back to better phases."""
+    def retreat(self, prices: Prices) -> Prices | None:
+        """After ``StepFailed``: new prices, if the block has gone back to better phases."""
 
 
-def _inner_loop(run: Run, blocks: Blocks, rho: float) -> tuple[float, Array, float, bool]:
+def _inner_loop(run: Run, blocks: Blocks, prices: Prices, rho: float) -> tuple[float, Array, float, bool]:
     """Until an F step hardly lowers the Lagrangian: tr(U⁻¹), Q − C, the violation, and whether F has settled."""
     for _ in range(MOST_INNER):
-        objective, block, phase_block = blocks.convex_step(rho * run.multiplier, rho)
-        goal = block + rho * run.multiplier
+        objective, block, phase_block = blocks.convex_step(prices, rho)
+        goal, prices = block + rho * prices.multiplier, replace(prices, answered=None)
         before = phase_block.cost(goal, run.phases)
         run.phases = run.phase_step(phase_block, goal, run.phases, run.stream)
         residual = block - phase_block.block(run.phases)
-        violation = float(np.abs(residual / np.outer(run.weights, run.weights)).max())
+        violation = float(np.abs(residual / prices.metric).max())
         blocks.after_phase_step(violation)
         gain = float(before - phase_block.cost(goal, run.phases)) / (2 * rho * objective)
         if gain < DECREASE:
@@ -126,28 +136,28 @@ def _inner_loop(run: Run, blocks: Blocks, rho: float) -> tuple[float, Array, flo
     return objective, residual, violation, gain < SETTLED
 
 
-def penalty_dual_decomposition(run: Run, blocks: Blocks) -> None:
-    """The paper's double loop, until the auxiliary block Q equals the design's own block C.
+def penalty_dual_decomposition(run: Run, blocks: Blocks, prices: Prices) -> tuple[Prices, float]:
+    """The paper's double loop, until the auxiliary block Q equals the design's own C: the last prices and violation.
 
     When the phases have settled, ρ shrinks fast, since all that is left is to drive the violation down.
     """
     rho, threshold, previous = FIRST_RHO, math.inf, math.inf
     while True:
         try:
-            objective, residual, violation, settled = _inner_loop(run, blocks, rho)
-            repriced = blocks.after_round(violation, settled)
+            objective, residual, violation, settled = _inner_loop(run, blocks, prices, rho)
+            anew = blocks.after_round(prices := replace(prices, answered=None), objective, violation, settled)
         except StepFailed:
-            if not blocks.retreat():
+            if not (anew := blocks.retreat(prices)):
                 raise
-            rho, threshold, previous = rho * RETREAT_SHRINK, math.inf, math.inf
+            prices, rho, threshold, previous = anew, rho * RETREAT_SHRINK, math.inf, math.inf
             continue
         if violation < VIOLATION and settled:
-            return
-        if repriced:
-            rho, threshold, previous = rho * (PRICED_SHRINK if settled else 1), math.inf, math.inf
+            return prices, violation
+        if anew:
+            prices, rho, threshold, previous = anew, rho * (PRICED_SHRINK if settled else 1), math.inf, math.inf
             continue
         if violation <= threshold:
-            run.multiplier = run.multiplier + residual / rho
+            prices = replace(prices, multiplier=prices.multiplier + residual / rho)
         if settled and abs(previous - objective) < DECREASE * objective:
             rho *= FAST_SHRINK
         elif violation > max(threshold, VIOLATION):

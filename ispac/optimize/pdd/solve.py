@@ -15,8 +15,8 @@ from torch import Tensor
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.digital import fully_digital_bound, measure
-from ispac.optimize.direct.engines import working_chunks
-from ispac.optimize.direct.restarts import FAR, other_starts
+from ispac.optimize.direct.engines import engine_for, working_chunks
+from ispac.optimize.direct.restarts import other_starts
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
@@ -69,7 +69,7 @@ def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
 def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
     """For a draw that is unsolved or looks poor: the best of several starts, while they promise to do better."""
     problem = run.problem
-    if run.best_objective < FAR * float(bound):
+    if run.best_objective < engine_for(problem).FAR * float(bound):
         return
     tiled = problem[[0] * CANDIDATES]
     starts = find_feasible(tiled, other_starts(tiled, seed, torch.arange(CANDIDATES)))
@@ -93,7 +93,7 @@ def _solve_draw(
     run = Run(draws, problem, phases[0].numpy(), step, np.random.default_rng(seed), began)
     stop, given = Status.NOT_FOUND, [] if phases.isnan().any() else [phases[0]]
     for start in () if bound.isnan() else itertools.chain(given, _other_starts(run, bound, seed) if refine else ()):
-        run.phases, run.multiplier, before = start.numpy(), 0 * run.multiplier, run.best_objective
+        run.phases, before = start.numpy(), run.best_objective
         run.limit = len(run.history) + MAX_ITERATIONS
         try:
             optimise(run, float(bound))

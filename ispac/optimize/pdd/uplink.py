@@ -12,7 +12,7 @@ from ispac.optimize.direct.uplink import Receiver, best_share, design_for_share,
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.local_uplink import UplinkPhases
-from ispac.optimize.pdd.loop import DECREASE, PhaseBlock, Run, penalty_dual_decomposition
+from ispac.optimize.pdd.loop import DECREASE, PhaseBlock, Prices, Run, penalty_dual_decomposition
 
 BINDING = 0.1  # a user whose margin is under this share of its echo holds the probe back
 FULL = 0.99  # a share above which the probe has nothing to gain
@@ -49,7 +49,6 @@ class UplinkBlocks:
     share: float
     combiners: Array
     round: int
-    violation: float = 0.0
     phase_block: UplinkPhases = field(init=False)  # with rewards for a ρ of 1/2
 
     def __post_init__(self) -> None:
@@ -68,18 +67,18 @@ class UplinkBlocks:
             design_for_share(self.run.draws, self.run.problem, self.run.torch_phases(), share, combiners)
         )
 
-    def minimise(self, objective: float) -> None:
+    def minimise(self, objective: float, prices: Prices) -> tuple[Prices, float]:
         """``objective`` is the current one, by which the subproblem's is scaled."""
         problem, cone = self.run.problem, self.program.cone
         cone.assist.value = problem.point.by_receiver[0].numpy() * (1 - self.share) / self.share
         cone.weights.value = problem.point.weights[0].numpy() * math.sqrt(
             float(problem.unit) / (objective * self.share)
         )
-        penalty_dual_decomposition(self.run, self)
+        return penalty_dual_decomposition(self.run, self, prices)
 
-    def convex_step(self, shift: Array, rho: float) -> tuple[float, Array, PhaseBlock]:
+    def convex_step(self, prices: Prices, rho: float) -> tuple[float, Array, PhaseBlock]:
         program = self.program
-        program.goal.value = conic.coordinates(self.phase_block.block(self.run.phases) - shift)
+        program.goal.value = conic.coordinates(self.phase_block.block(self.run.phases) - rho * prices.multiplier)
         program.penalty.value = 1 / (2 * rho)
         block = conic.solve_checked(program.problem, lambda: conic.from_coordinates(program.cone.block.value))
         return (
@@ -94,16 +93,16 @@ class UplinkBlocks:
         self.offer()
         self.run.record(self.round, violation)
 
-    def after_round(self, violation: float, settled: bool) -> bool:
-        self.violation = violation
-        return False
+    def after_round(self, prices: Prices, objective: float, violation: float, settled: bool) -> None:
+        return None
 
-    def retreat(self) -> bool:
-        return False
+    def retreat(self, prices: Prices) -> None:
+        return None
 
 
 def optimise(run: Run, program: BlockProgram, digital_step: DigitalStep, refine: bool) -> None:
     previous, violation, round_, share = math.inf, math.nan if refine else 0.0, 0, 0.5
+    prices = Prices()
     while True:
         blocks = UplinkBlocks(run, program, *digital_step(run, share), round_ + 1)
         if not blocks.offer():
@@ -112,5 +111,5 @@ def optimise(run: Run, program: BlockProgram, digital_step: DigitalStep, refine:
         objective = run.latest_objective
         if not refine or previous - objective < DECREASE * objective:
             return
-        blocks.minimise(objective)
-        previous, violation, round_, share = objective, blocks.violation, round_ + 1, blocks.share
+        prices, violation = blocks.minimise(objective, prices)
+        previous, round_, share = objective, round_ + 1, blocks.share

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.batch import indices
+from ispac.batch import chunks, indices
 from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
@@ -50,12 +50,17 @@ def _in_degrees(span: Span) -> Span:
     return math.degrees(span[0]), math.degrees(span[1])
 
 
-def _mixing(scenario: Scenario, analog: Any) -> Tensor:
+def _mixing(scenario: Scenario, analog: Any, trials: int) -> Tensor:
+    """One F for all trials, or one for each."""
     mixing = arrange_together({"analog": as_complex(analog, "analog")}, design_shapes(scenario))["analog"]
     require_finite(mixing, "analog")
-    if not (mixing == mixing[0]).all():
-        raise InputError(f"analog holds {len(mixing)} different draws, but the echoes must be of one design")
-    return mixing[:1]
+    if (mixing == mixing[0]).all():
+        return mixing[:1]
+    if len(mixing) != trials:
+        raise InputError(
+            f"analog holds {len(mixing)} different draws, but the echoes must be of one design, or of one each"
+        )
+    return mixing
 
 
 def _in_convention(echoes: Echoes, convention: str) -> Echoes:
@@ -142,7 +147,7 @@ def estimate(
             raise InputError(f"the {role} is needed beside the echo; give it with --{role.replace('analog', 'design')}")
         given[role] = _given(echo if value is None else value, role, variables or {}, record)
     received, sent = arrange_echo(scenario, given["echo"], given["waveform"], parts)
-    mixing = _mixing(scenario, given["analog"]).to(received.device) if "analog" in given else None
+    mixing = _mixing(scenario, given["analog"], len(received)).to(received.device) if "analog" in given else None
     tell_system(scenario, users=False)
     tell_read(record)
     warn_of_idle([] if simulated else changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
@@ -158,7 +163,8 @@ def estimate(
         [],
         [],
     )
-    for piece in trial_chunks(scenario, region, len(received)):
+    shared = mixing is None or len(mixing) == 1
+    for piece in trial_chunks(scenario, region, len(received)) if shared else chunks(len(received), 1):
         if progress:
             progress(piece.start, len(received))
         estimates.append(run_estimator(finder, echoes[piece]))

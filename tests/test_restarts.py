@@ -1,0 +1,73 @@
+"""More starts where a design may be poor, and what the user is told."""
+
+import pytest
+import torch
+from helpers import HARD, INPUTS, assert_designs_hold, sets, small, summary
+
+import ispac
+from ispac.optimize.direct.nulls import BEARABLE, nulled
+from ispac.optimize.direct.stages import first_point
+from ispac.optimize.problem import Problem
+from ispac.optimize.starts import random_phases
+
+RUGGED = {"link": "uplink", "rf_chains": 2, "target_angle_deg": [10, 40], "phase_bits": 2, "min_sinr_db": 0}
+
+
+def test_a_draw_near_its_bound_gets_no_more_starts_unless_asked():
+    default, none, more = (ispac.design(count=2, seed=3, restarts=count) for count in (None, 0, 3))
+    assert torch.equal(default.iterations, none.iterations) and not default.unsure.any()
+    assert (more.iterations > default.iterations).all() and (more.cost <= default.cost).all()
+
+
+def test_a_poor_optimum_of_the_papers_system_is_left():
+    results = [ispac.design(count=256, seed=seed, refine=False) for seed in (1, 2, 3)]
+    draws = ispac.Draws.join([each.draws[(each.cost / each.bound).nan_to_num(0).topk(1).indices] for each in results])
+    default, best = (ispac.design(draws, restarts=count) for count in (None, 12))
+    assert (default.cost / best.cost)[best.feasible].max() < 1.05
+
+
+def test_a_design_that_nothing_confirms_is_named(run):
+    code, _, errors = run("design", *sets(**RUGGED), "--seed", 3, "--restarts", 0, "--out", "a")
+    assert code == 0 and "may be far from the best" in errors and summary("a")["draws"]["unsure"] == [True]
+
+
+@pytest.mark.parametrize(
+    "options", [{"restarts": -1}, {"restarts": 2.5}, {"restarts": 2, "method": "alt-min"}], ids=str
+)
+def test_bad_restarts(options):
+    with pytest.raises(ispac.InputError, match="restarts"):
+        ispac.design(small(), **options)
+
+
+def test_a_full_array_nulls_the_echo():
+    """With a weak probe instead, these draws end over 1,000 times the bound."""
+    result = ispac.design(ispac.load_scenario(INPUTS / "hard-uplink-full.toml"), count=6, seed=2003)
+    assert (result.cost < 1.05 * result.bound).all()
+
+
+def test_few_bits_for_three_targets():
+    draws = ispac.draw(ispac.load_scenario(INPUTS / "hard-downlink-targets.toml"), count=2, seed=2000)
+    result = ispac.design(draws, seed=2000)
+    assert (result.cost / result.bound < torch.tensor([1.68, 1.6])).all()
+
+
+def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
+    """With a weak probe instead, these draws end near 200 times the bound."""
+    with pytest.warns(ispac.IspacWarning, match="nulls the target in 3 of 3"):
+        result = ispac.design(HARD["no chain for the echo"], count=3, seed=58)
+    assert result.status == ["converged"] * 3 and (result.cost < 5.5 * result.bound).all()
+    assert_designs_hold(result)
+
+
+@pytest.mark.parametrize("connection", ["sub", "full"])
+def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connection):
+    array = {"main_antennas": 256, "rf_chains": 4, "spacing_wavelengths": 0.5, "connection": connection}
+    problem = Problem.of(ispac.draw(array | {"link": "uplink", "noise_dbm": -90, "target_range_m": 3}, count=3))
+
+    def echo(phases):
+        return problem.echo * problem.effective(phases)[:, 4].norm(dim=1) ** 2
+
+    point = first_point(problem, nulled(problem, random_phases(problem, 0)))
+    step = torch.nn.functional.pad(0.01 * random_phases(problem, 1), (0, 8))
+    assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(point.after(problem, step)) < 2 * BEARABLE).all()
+    assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
