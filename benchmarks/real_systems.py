@@ -28,7 +28,7 @@ def slower(base, keys, count, turns):
 def memory(keys):
     """Megabytes that `ispac design` takes at its peak."""
     with tempfile.TemporaryDirectory() as folder:
-        options = (f"--set={key}={json.dumps(value)}" for key, value in keys.items())
+        options = (f"--set={key}={json.dumps(value)}" for key, value in keys.items() if value is not None)
         return f"{command('design', '--seed', SEED, '--out', folder, *options)[1]:.0f} MB"
 
 
@@ -48,7 +48,7 @@ def band(link):
 
 
 def motion(link):
-    moving = ispac.load_scenario(REFERENCE / f"{link}-moving.toml").table()
+    moving = ispac.load_scenario(REFERENCE / f"{link}-moving.toml").table() | {"cancel_echo": False}
     velocity = {"target_velocity_mps": moving.pop("target_velocity_mps")}
     alone, batch = (slower(moving, velocity, *each) for each in ((1, 12), (32, 3)))
     print(f"{link}: {alone} times alone, {batch} in a batch of 32", flush=True)
@@ -75,8 +75,8 @@ def tracking(link):
     at_first = ispac.design({"link": link, "users": 0, "rf_chains": 64}).score.crb[0, 1, 1].sqrt()
     ratios = np.array([[row["ratio_angle_rad"], row["ratio_range_m"], *row["ratio_velocity_mps"]] for row in rows])
     print(
-        f"{link}: the last range error is {rows[-1]['range_error_over_one_informed_frame']:.2f} of one informed frame's "
-        f"there, and {rows[-1]['rmse_range_m'] / at_first:.2f} of one's at the first position; errors over the filter's "
+        f"{link}: the range error is {rows[-1]['range_error_over_one_informed_frame']:.2f} of one informed frame's "
+        f"there, and {rows[-1]['rmse_range_m'] / at_first:.2f} of one's at the start; errors over the filter's "
         f"deviations {ratios[-1].round(2)} at last, {np.sqrt(np.square(ratios).mean(0)).round(2)} over all frames; "
         f"lost {max(row['lost_share'] for row in rows):.0%}, served {min(row['served_share'] for row in rows):.0%}"
     )

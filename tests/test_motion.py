@@ -32,7 +32,8 @@ def test_impossible_motion(keys, message):
 
 
 def test_uplink_users_keep_their_sinr_at_every_snapshot():
-    draws = reference("uplink-moving")[0][0]
+    known = reference("uplink-moving")[0]
+    draws = ispac.draw(known.scenario.replace(cancel_echo=False), known.channels[:1])
     scenario, result = draws.scenario, ispac.design(draws)
     combiners = (result.design.analog @ result.design.digital)[0].mH
     echo = combiners @ sensing_channel(scenario, result.draws.states[0], true_gains(scenario))[0]

@@ -123,20 +123,17 @@ class Tracker:
             peak = peak.put(rows, peak[rows].higher(search(likelihood[rows], region, 1, True)))
             measured, fused, seen, fits = judged(peak)
 
-        # A target that is seen outside the gate starts a new track. One that is not seen is searched for more widely.
-        held = tracked & fits
+        # A target that is seen outside the gate is searched for anew around there, and else ever more widely.
+        held, confirmed = tracked & fits, seen & (fits | ~tracked)
         vague = self._vague(scenario, ahead.mean, torch.full_like(missed, SIGMAS * WIDEST))
         now = fused.where(held, vague.fused(measured)[0].where(seen, ahead))
-        self.missed = torch.where(seen, 0, missed + 1)
-        self.ahead = now.predicted(scenario)
-        self.ahead = self.ahead.where(
-            seen, self._vague(scenario, self.ahead.mean, (2 ** (self.missed - 1)).clamp(max=WIDEST))
-        )
+        self.missed, ahead = torch.where(confirmed, 0, missed + 1), now.predicted(scenario)
+        self.ahead = ahead.where(confirmed, self._vague(scenario, ahead.mean, (2**self.missed).clamp(max=WIDEST)))
         centre, spread = _designable(
             scenario, self.ahead, self._vague(scenario, states, torch.full_like(missed, WIDEST))
         )
         found = Estimate(now.mean[:, None], (own or with_cuts(likelihood, region, peak.states)).spectra)
-        return Belief(found, now.covariance, ~seen | tracked & ~fits, centre, spread)
+        return Belief(found, now.covariance, ~confirmed, centre, spread)
 
 
 def _expecting(scenario: Scenario, known: Draws) -> Scenario:

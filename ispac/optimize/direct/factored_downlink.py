@@ -25,7 +25,7 @@ from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.05, 0.02
 FAR = 1.25
-ROUGH, TURN, WINDOW = 0.0, 1.5, 10
+ROUGH, TURN, WINDOW = 0.0, 0.7, 10
 CAUTIONS = (1.0, 0.98)  # factors on the users' prices in the certificate; too high a price costs far more than too low
 TIGHTENINGS = 8
 TURNING, DARK = 0.6, 0.005  # curvatures: of Z, over the root of the users' power, and of a row of X, times its light

@@ -21,12 +21,13 @@ from ispac.optimize.direct.relaxation import hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, rough, toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result
-from ispac.optimize.starts import JITTER, fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.starts import JITTER, analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.physics.arrays import analog_phases
 
 ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
 NEAR = 0.03  # in the log of the objective, within which two runs agree. A race gives up on smaller gains.
+FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
@@ -47,7 +48,8 @@ class Search(Batch):
 
     def needed(self, problem: Problem) -> Tensor:
         """Another goal has no bound, and needs one run beside the first."""
-        gap = (self.result.cost / self.result.hybrid_bound).log() / math.log(engine_for(problem).FAR)
+        ideal = self.result.bound / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
+        gap = (self.result.cost / ideal.maximum(self.result.hybrid_bound)).log() / math.log(engine_for(problem).FAR)
         gap = gap if self.result.draws.scenario.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
