@@ -12,6 +12,7 @@ nav:
   - optimisers.md
   - positioning.md
   - regions.md
+  - motion.md
   - systems.md
   - learning.md
   - study.md

@@ -23,6 +23,7 @@ from ispac.scenario import Link, Scenario
 
 MODEL_FILE = "model.safetensors"
 REGION_KEYS = ("target_spread_deg", "target_spread_m")  # which format 1 does not record
+SHAPE_KEYS = ("main_rows", "main_positions_m", "target_elevation_deg", "target_velocity_mps")
 RANGE_KEYS = (
     *REGION_KEYS,
     *("min_sinr_db", "target_angle_deg", "target_range_m", "users", "main_antennas", "rf_chains"),
@@ -56,7 +57,8 @@ class Model:
             if ((values < low) | (values > high)).any():
                 trained = f"{low:g}" if low == high else f"{low:g} to {high:g}"
                 found.append(f"{key} = {getattr(scenario, key)} (trained on {trained})")
-        return found
+        unseen = (key for key in SHAPE_KEYS if key in scenario.table() and key not in str(self.training.get("dataset")))
+        return found + [f"{key} (trained without it)" for key in unseen]
 
 
 def unlearnable(scenario: Scenario) -> list[str]:
