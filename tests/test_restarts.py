@@ -45,6 +45,14 @@ def test_a_full_array_nulls_the_echo():
     assert (result.cost < 1.05 * result.bound).all()
 
 
+def test_a_full_array_is_not_content_with_a_small_gap():
+    """The first run ends 18% above the bound."""
+    array = {"carrier_ghz": 3.5, "main_antennas": 128, "rf_chains": 4, "connection": "full", "assist_antennas": 4}
+    target = {"target_angle_deg": 59.4, "target_range_m": 11.4, "objective": "position"}
+    result = ispac.design(array | target | {"users": 2, "min_sinr_db": 4.6, "noise_dbm": -80}, count=3, seed=5015)
+    assert (result.cost < 1.02 * result.bound).all()
+
+
 def test_few_bits_for_three_targets():
     draws = ispac.draw(ispac.load_scenario(INPUTS / "hard-downlink-targets.toml"), count=2, seed=2000)
     result = ispac.design(draws, seed=2000)

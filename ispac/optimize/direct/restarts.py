@@ -28,6 +28,7 @@ ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
 NEAR = 0.03  # in the log of the objective, within which two runs agree. A race gives up on smaller gains.
 FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
+FULL = 3  # times that the gap counts for a full F, which can reach the bound
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
@@ -50,7 +51,7 @@ class Search(Batch):
         """Another goal has no bound, and needs one run beside the first."""
         ideal = self.result.bound / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
         gap = (self.result.cost / ideal.maximum(self.result.hybrid_bound)).log() / math.log(engine_for(problem).FAR)
-        gap = gap if self.result.draws.scenario.goal == "crb" else torch.full_like(gap, 2)
+        gap = gap * (1 if problem.has_subarrays else FULL) if problem.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
 

@@ -60,7 +60,7 @@ def from_start(
 
 
 def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: float) -> Result:
-    """Under another goal, an unsolved draw starts from the design that meets the cap if any does."""
+    """Under another goal, an unsolved draw starts from the design that meets the cap. No other run confirms it."""
     if problem.goal == "crb" or not len(rows := indices(~result.feasible)):
         return result
     sensing = Problem.of(wanted := result.draws[rows].for_sensing())
@@ -70,7 +70,8 @@ def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: flo
     design, draws, bound = lowest.design[lowest.feasible], result.draws[rows], result.bound[rows]
     phases = analog_phases(design.analog, draws.scenario).flatten(1)
     found = from_start(draws, problem[rows], phases, bound, tolerance=tolerance).result
-    return result.put(rows, found.better(Result.checked(draws, design, bound, Status.BUDGET)))
+    found = found.better(Result.checked(draws, design, bound, Status.BUDGET))
+    return result.put(rows, replace(found, unsure=found.feasible))
 
 
 def _can_range(problem: Problem) -> bool:
