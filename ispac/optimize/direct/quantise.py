@@ -18,12 +18,12 @@ from ispac.physics.arrays import nearest_on_grid
 
 MARGINS = (1.01, 1.04, 1.0, 1.1)  # on a grid of 4 bits; a coarser one needs more
 OFFSETS = 32  # common phases that are tried for each RF chain, within one step of the grid
-HELD_SHARES = (0.4, 0.65, 0.8, 0.9, 0.96)  # of the phases that are on the grid, turn by turn
-TURN_ITERATIONS = 30
-TURN_TOLERANCE = 3e-3
-MOVES = ((0,), (1,), (2,), (3,), (0, 1), (0, 1, 2, 3))  # that are evaluated in each round, by the phases' ranks
+HELD_SHARES = (0.5, 0.8, 0.94)  # of the phases that are on the grid, turn by turn
+TURN_ITERATIONS = 10
+TURN_TOLERANCE = 1e-2
+MOVES = ((0,), (1,), (0, 1), (0, 1, 2, 3))  # that are evaluated in each round, by the phases' ranks
 PAIRS, LEAST_ELASTICITY = 400, 0.3  # of moves, that are tried in twos near a null
-MOST_ROUNDS, LEAST_GAIN = 60, 2e-4
+MOST_ROUNDS, LEAST_GAIN = 60, 5e-4
 
 
 def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
