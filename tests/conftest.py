@@ -1,3 +1,4 @@
+import gc
 import warnings
 
 import pytest
@@ -11,6 +12,7 @@ from ispac.recipe import Recipe
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # each full collection walks all of torch
 
 
 @pytest.fixture

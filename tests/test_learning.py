@@ -1,12 +1,11 @@
 import csv
 import math
-import subprocess
 import sys
 from dataclasses import replace
 
 import pytest
 import torch
-from helpers import ROOT, SMALL, reference, small, summary
+from helpers import SMALL, reference, small, summary
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -200,16 +199,10 @@ def test_labels_of_the_other_method_are_not_solved_again(dataset, monkeypatch):
     assert 0 < abs(report["sets"]["test"]["starts"]["fixed-point"]["after_over_optimiser_median"] - 1) < 0.05
 
 
-def test_label_loss_trains_on_two_processes(dataset, tmp_path):
-    command = [sys.executable, ROOT / "train.py", dataset.path, "--epochs", "6", "--loss", "label", "--devices", "2"]
-    done = subprocess.run([*command, "--out", tmp_path], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    losses = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("train/label_loss")
-    assert len(losses) == 6 and losses[-1].value < losses[0].value
-
-
 def test_evaluation_uses_test_rows_only(dataset, trained, run):
-    code, table, _ = run("evaluate", dataset.path, "--model", trained, "--outside", 1, "--out", "report")
+    code, table, _ = run(
+        "evaluate", dataset.path, "--model", trained, "--outside", 1, "--repeats", 2, "--out", "report"
+    )
     assert code == 0 and "nearest-label" in table
     with open("report/draws.csv") as file:  # noqa: PTH123
         used = {int(row["row"]) for row in csv.DictReader(file) if row["set"] == "test"}

@@ -38,11 +38,14 @@ def test_sigterm_ends_training_with_its_code(dataset, tmp_path, devices):
     assert not (tmp_path / "summary.json").exists()
 
 
-def test_ddp_trains_inside_a_slurm_job(dataset, tmp_path):
+def test_two_processes_learn_the_labels_inside_a_slurm_job(dataset, tmp_path):
     job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7"}
-    command = train_command(dataset, tmp_path, "--epochs", "1", "--devices", "2", "--strategy", "ddp")
+    options = "--epochs", "3", "--loss", "label", "--devices", "2", "--strategy", "ddp"
+    command = train_command(dataset, tmp_path, *options)
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | job)
-    assert done.returncode == 0 and summary(tmp_path)["epochs"] == 1, done.stderr
+    assert done.returncode == 0 and summary(tmp_path)["epochs"] == 3, done.stderr
+    losses = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("train/label_loss")
+    assert len(losses) == 3 and losses[-1].value < losses[0].value
 
 
 def test_a_single_task_of_a_slurm_job_logs(dataset, tmp_path):

@@ -19,7 +19,7 @@ from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.1, 0.05
-FAR = 1.25
+FAR = 1.15
 ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
 WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
