@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import sets, small, summary, wait_for
+from helpers import ROOT, sets, small, summary, wait_for
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
@@ -41,7 +41,7 @@ def test_sigterm_ends_training_with_its_code(dataset, tmp_path, devices):
 def test_two_processes_learn_the_labels_inside_a_slurm_job(dataset, tmp_path):
     job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7"}
     options = "--epochs", "3", "--loss", "label", "--devices", "2", "--strategy", "ddp"
-    command = train_command(dataset, tmp_path, *options)
+    command = [sys.executable, ROOT / "train.py", dataset.path, "--out", tmp_path, *options]
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | job)
     assert done.returncode == 0 and summary(tmp_path)["epochs"] == 3, done.stderr
     losses = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("train/label_loss")
