@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, select
 from ispac.optimize.analog import FullyDigital, combine, spread
+from ispac.optimize.direct.beams import power_control
 from ispac.optimize.direct.digital import digital_design, fully_digital_designs, measure
 from ispac.optimize.direct.factored_uplink import with_bearable_probe
 from ispac.optimize.problem import Problem
@@ -25,9 +26,7 @@ USER_WEIGHTS = (0.1, 0.2, 0.4, 1.0)
 def _downlink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
     """Beams along ``ways`` (B, M, N_RF, K) at the SINR targets, and the best probe that no user hears."""
     users, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([problem.users], 2)
-    gains = abs2(users @ ways)
-    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr[:, None])) - gains
-    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result.nan_to_num(0, 0, 0).clamp(min=0)
+    powers = power_control(problem, abs2(users @ ways)).nan_to_num(0, 0, 0).clamp(min=0)
     beams, spare = ways * powers.sqrt()[:, :, None], (1 - powers.sum(-1)).clamp(min=1e-12)[..., None, None]
     probe = beams.new_zeros(*beams.shape[:3], problem.rf_chains)
     if problem.rf_chains > problem.users:

@@ -157,13 +157,18 @@ class Beams:
         return self.columns * self.noise.rsqrt()[..., None]
 
 
+def power_control(problem: Problem, gains: Tensor) -> Tensor:
+    """The powers (B, M, K) that just meet the SINRs, where user k gets ``gains[..., k, i]`` of beam i."""
+    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr[:, None])) - gains
+    return torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result
+
+
 def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
     """U (B, M, K, K) of the beams that meet the SINRs with the least power."""
     sinr = problem.min_sinr[:, None]
     roots = least_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
     gains = heard @ (roots * heard).mH @ mmse_errors(roots * heard)
-    system = torch.diag_embed(diagonal(abs2(gains)) * (1 + 1 / sinr)) - abs2(gains)
-    powers = torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result
+    powers = power_control(problem, abs2(gains))
     return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
 
 
