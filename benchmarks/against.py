@@ -3,17 +3,14 @@
 The groups are the keys of CASES, or one case's name.
 """
 
-import json
 import os
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from common import LINKS, THREE
+from revisions import run, workers
 
-ROOT, UPLINK = Path(__file__).parents[1], {"link": "uplink"}
+UPLINK = {"link": "uplink"}
 CASES = {
     "paper": {f"{link}-{db}db": {"link": link, "min_sinr_db": db, "count": 256} for link in LINKS for db in (10, 20)},
     "systems": {
@@ -26,46 +23,21 @@ CASES = {
     "pdd-ao": {f"pdd-ao-{db}db": {"min_sinr_db": db, "method": "pdd-ao", "count": 8} for db in (10, 20)},
 }
 TURNS = int(os.environ.get("TURNS", 4))
-WORKER = """
-import json, sys, time, common, ispac
-for line in sys.stdin:
-    keys = json.loads(line)
-    options = {name: keys.pop(name) for name in ("count", "seed", "method")}
-    began = time.perf_counter()
-    cost = ispac.design(keys, **options).cost
-    print(json.dumps([time.perf_counter() - began, *cost.tolist()]), flush=True)
-"""
-
-
-def worker(tree):
-    paths = {"PYTHONPATH": os.pathsep.join([str(tree), str(ROOT / "benchmarks")])}
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", WORKER], cwd=tree, env=os.environ | paths, **pipes)
-
-
-def run(process, keys):
-    """The seconds, and then each draw's objective."""
-    print(json.dumps({"count": 32, "method": "direct"} | keys), file=process.stdin, flush=True)
-    return json.loads(process.stdout.readline())
-
 
 revision, wanted, seed = sys.argv[1], sys.argv[2].split(","), int(sys.argv[3]) if sys.argv[3:] else 7100
 chosen = {name: keys for group, each in CASES.items() for name, keys in each.items() if {group, name} & {*wanted}}
-with tempfile.TemporaryDirectory() as other:
-    archive = subprocess.run(["git", "archive", revision], cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
-    with worker(other) as before, worker(ROOT) as now:
-        speed_ups = []
-        for name, keys in chosen.items():
-            turns = [keys | {"count": 1, "seed": 0}, *(keys | {"seed": seed + turn} for turn in range(TURNS))]
-            theirs, ours = np.array([[run(each, turn) for each in (before, now)] for turn in turns][1:]).swapaxes(0, 1)
-            solved = np.isfinite(theirs[:, 1:])
-            ratios = np.quantile(ours[:, 1:][solved] / theirs[:, 1:][solved], (0.5, 0.95, 1), method="higher")
-            speed_ups.append(theirs[:, 0].sum() / ours[:, 0].sum())
-            print(
-                f"{name}: {ours[:, 0].mean():.2f} s a batch, {speed_ups[-1]:.2f} times as fast; objective "
-                "{:.4f} (median), {:.4f} (95%), {:.3f} (worst); ".format(*ratios)
-                + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}",
-                flush=True,
-            )
-        print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")
+with workers(revision) as (before, now):
+    speed_ups = []
+    for name, keys in chosen.items():
+        turns = [keys | {"count": 1, "seed": 0}, *(keys | {"seed": seed + turn} for turn in range(TURNS))]
+        theirs, ours = np.array([[run(each, turn) for each in (before, now)] for turn in turns][1:]).swapaxes(0, 1)
+        solved = np.isfinite(theirs[:, 1:])
+        ratios = np.quantile(ours[:, 1:][solved] / theirs[:, 1:][solved], (0.5, 0.95, 1), method="higher")
+        speed_ups.append(theirs[:, 0].sum() / ours[:, 0].sum())
+        print(
+            f"{name}: {ours[:, 0].mean():.2f} s a batch, {speed_ups[-1]:.2f} times as fast; objective "
+            "{:.4f} (median), {:.4f} (95%), {:.3f} (worst); ".format(*ratios)
+            + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}",
+            flush=True,
+        )
+    print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")

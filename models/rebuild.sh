@@ -1,14 +1,20 @@
 #!/bin/sh
-# Rebuilds one shipped model, from the root of a checkout: sh models/rebuild.sh LINK
-# The network first learns the paper's system, and then goes on to all others, which it is slow to learn from nothing.
+# Rebuilds one shipped model from nothing, from the root of a checkout: sh models/rebuild.sh LINK
 set -eu
-link=$1
-case $link in
-downlink) rows=10080 epochs=24 ;;
-*) rows=6000 epochs=16 ;;
+label() {
+    ispac generate "data/$1.toml" --count "$2" --method direct --tolerance 0.1 --restarts 0 --seed 1 --out "data/$1"
+}
+case $1 in
+downlink)
+    label downlink-wide 19200
+    ispac train data/downlink-wide --epochs 8 --batch-size 48 --learning-rate 2e-3 --out runs/downlink
+    ;;
+uplink)
+    # It first learns the paper's system, and then all others, which it is slow to learn from nothing.
+    label uplink-range 5120
+    ispac train data/uplink-range --epochs 30 --out runs/uplink-first
+    label uplink-wide 9216
+    ispac train data/uplink-wide --init runs/uplink-first --epochs 7 --learning-rate 2e-3 --out runs/uplink
+    ;;
 esac
-ispac generate "data/$link-range.toml" --count 5120 --method direct --seed 1 --out "data/$link-range"
-ispac train "data/$link-range" --epochs 50 --out "runs/$link-1"
-ispac generate "data/$link-wide.toml" --count $rows --method direct --tolerance 0.05 --seed 1 --out "data/$link-wide"
-ispac train "data/$link-wide" --init "runs/$link-1" --epochs $epochs --batch-size 48 --out "runs/$link-2"
-cp "runs/$link-2/model.safetensors" "models/$link.safetensors"
+cp "runs/$1/model.safetensors" "models/$1.safetensors"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ispac
 from ispac.optimize.direct import barrier, downlink
-from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.solve import from_start

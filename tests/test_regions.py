@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.physics.score import sinr
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve

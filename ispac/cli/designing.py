@@ -23,6 +23,7 @@ def design(
     no_refine: o.NoRefine = False,
     tolerance: o.Tolerance = None,
     restarts: o.Restarts = None,
+    fallback: Annotated[bool, Option("--fallback", help="Hand the draws that learned fails on to direct.")] = False,
     analog_step: o.AnalogStep = None,
     digital_step: o.DigitalStep = None,
     variable: o.Variable = None,
@@ -58,6 +59,7 @@ def design(
             progress=progress,
             tolerance=tolerance,
             restarts=restarts,
+            fallback=fallback,
             **names,
         )
     print_result(result)

@@ -64,7 +64,7 @@ def generate(
 def train(
     dataset: o.DatasetFolder,
     epochs: Annotated[int, Option(help="Passes over the train rows.")] = 20,
-    loss: Annotated[str, Option(metavar="crb|label|both", help="The CRB itself, or likeness to the label.")] = "crb",
+    loss: Annotated[str, Option(metavar="NAME", help="crb, label, multipliers or both.")] = "crb",
     batch_size: Annotated[int, Option(help="Rows in a batch, at most.")] = 64,
     learning_rate: Annotated[float, Option(help="Adam's peak rate.")] = 3e-3,
     resume: Annotated[bool, Option("--resume", help="Train a finished run on, to --epochs.")] = False,

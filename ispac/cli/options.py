@@ -22,7 +22,7 @@ Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Se
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already in --out.")]
 Seed = Annotated[int, Option(help="Seed of all random draws.")]
-METHOD_HELP = "direct, pdd-ao, zero-forcing, matched-filter, alt-min, or your own as FILE.py:NAME."
+METHOD_HELP = "direct, pdd-ao, learned, zero-forcing, matched-filter, alt-min, or your own as FILE.py:NAME."
 MethodName = Annotated[str, Option(metavar="NAME", help=METHOD_HELP)]
 EstimatorName = Annotated[str | None, Option(metavar="NAME", help="two-stage, joint, music-2d, or your FILE.py:NAME.")]
 Network = Annotated[str | None, Option(metavar="FILE.py:NAME", help="A function or class that builds your network.")]

@@ -39,10 +39,17 @@ class Labelled(Batch):
     objective: Tensor  # (B,)
     bound: Tensor  # (B,) the fully digital objective
     row: Tensor  # (B,) numbers within the dataset
+    multipliers: Tensor  # (B, M, K); NaN where a label has none
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Labelled":
-        return cls(stored_draws(arrays), *(torch.from_numpy(arrays[name]) for name in _LABELS))
+        draws, (phases, objective, bound, row) = (
+            stored_draws(arrays),
+            (torch.from_numpy(arrays[name]) for name in _LABELS),
+        )
+        shape = len(draws), draws.scenario.subcarriers, draws.scenario.users
+        multipliers = torch.from_numpy(arrays.get("multipliers", np.full(shape, np.nan))).view(shape)
+        return cls(draws, phases, objective, bound, row, multipliers)
 
 
 class Dataset:
@@ -130,6 +137,11 @@ def tally(dataset: Dataset) -> dict[str, Any]:
         "poor_labels": int((known > POOR).sum()),
     }
     return {"status_counts": dict(status), "split_counts": dict(split), "label_seconds": seconds, **quality}
+
+
+def has_multipliers(dataset: Dataset) -> bool:
+    shards = (read_shard(dataset.path, shard, ("multipliers",)) for shard in range(dataset._shards))
+    return any(np.isfinite(arrays.get("multipliers", np.nan)).any() for arrays in shards)
 
 
 def load_rows(dataset: Dataset, members: Members) -> Labelled:

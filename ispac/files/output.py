@@ -20,7 +20,7 @@ from ispac import __version__
 from ispac.errors import InputError
 
 FORMAT_VERSION = 1
-WEIGHTS_VERSION = 2  # of models and checkpoints
+WEIGHTS_VERSION = 3  # of models and checkpoints
 SUMMARY = "summary.json"
 MANIFEST = "manifest.json"
 PARTIAL = ".partial"

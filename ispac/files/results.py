@@ -48,6 +48,7 @@ def result_arrays(result: Result, method: str) -> dict[str, Array]:
         "over_fully_digital": result.score.objective / result.bound,
         "hybrid_bound": result.hybrid_bound,
         "unsure": result.unsure,
+        "multipliers": result.multipliers,
         "iterations": result.iterations,
         "seconds": result.seconds,
     }

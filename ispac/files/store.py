@@ -19,6 +19,7 @@ OPTIONAL = (
     "user_positions",
     "target_elevation",
     "target_velocity",
+    "multipliers",
 )  # arrays that only some shards have
 
 

@@ -22,6 +22,7 @@ from ispac.scenario import Scenario
 class Examples(Batch):
     problem: Problem
     phases: Tensor  # the labels'
+    multipliers: Tensor
     objective: Tensor
     draws: Draws
     alike: int  # how many of the first draws are sure to have that scenario in every key
@@ -30,7 +31,9 @@ class Examples(Batch):
 def _kind(scenario: Scenario) -> Hashable:
     """What rows must share to be one ``Problem``. A point target's other settings are all in its tensors."""
     shared = ("main_antennas", "rf_chains", "users", "min_target_share", "echo_receiver", "assist_antennas")
-    return scenario if beyond_a_point(scenario) else tuple(getattr(scenario, key) for key in shared)
+    return (
+        scenario if scenario.has_region or beyond_a_point(scenario) else tuple(getattr(scenario, key) for key in shared)
+    )
 
 
 class Batches(torch.utils.data.Dataset[Examples]):
@@ -55,7 +58,7 @@ class Batches(torch.utils.data.Dataset[Examples]):
         joined = Labelled.join(labels)
         regions = joined.draws.spread.any() or beyond_a_point(joined.draws.scenario)
         problem = Problem.of(joined.draws) if regions else Problem.join([Problem.of(label.draws) for label in labels])
-        return Examples(problem, joined.phases, joined.objective, joined.draws, len(labels[0]))
+        return Examples(problem, joined.phases, joined.multipliers, joined.objective, joined.draws, len(labels[0]))
 
 
 class LabelData(lightning.LightningDataModule):

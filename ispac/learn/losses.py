@@ -1,17 +1,22 @@
-"""Losses (B,) of predicted phases."""
+"""Losses (B,) of a prediction."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.learn.network import Prediction
+from ispac.optimize.direct.beams import guided_start, relit
 from ispac.optimize.direct.descent import Stop
+from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.engines import engine_for
+from ispac.optimize.direct.factored_downlink import at_guide
 from ispac.optimize.direct.loss import with_gradient
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
-from ispac.optimize.direct.stages import descended
+from ispac.optimize.direct.stages import descended, first_barrier
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import phasor
 
@@ -22,6 +27,8 @@ WORST = 10.0  # loss
 DIGITAL_STEPS, DIGITAL_STOP = 30, 2e-4
 # Gradients are cut to this length. A short one weighs the draws alike, and a long one stresses the infeasible.
 STEEPEST = {"downlink": 0.2, "uplink": 2.0}
+STEEPEST_WHOLE = 0.25  # the same for a whole design, in the metric of its curvature
+SLIGHT = 1e-3  # a multiplier that is as good as none
 
 
 def _behind(problem: Problem, phases: Tensor) -> Point[Any]:
@@ -33,7 +40,7 @@ def _behind(problem: Problem, phases: Tensor) -> Point[Any]:
     return steps.move(problem, point, point.variables)
 
 
-def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tensor:
+def _phases_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tensor:
     """About log(objective / label's) behind the best digital design, with a penalty for unmet constraints.
 
     It is `ispac.loss` made for training: cheaper to solve, with a margin, and with each draw's gradient clipped.
@@ -43,10 +50,41 @@ def crb_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tenso
         value, gradient = point.value + (problem.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
         # A region's beams meet the SINRs by construction, and so have no value where that is impossible.
         if not problem.is_point and len(rows := indices(point.value.isinf())):
-            gradient[rows] = _behind(problem[rows].for_the_users(), phases[rows]).gradient
+            gradient[rows] = _behind(problem[rows].for_the_users(), phases[rows]).gradient[:, : phases.shape[1]]
         steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
         gradient = gradient / (steepness / STEEPEST[problem.link.name]).clamp(min=1)
     return with_gradient(phases, value.nan_to_num(WORST, WORST).clamp(max=WORST), gradient)
+
+
+def crb_loss(problem: Problem, prediction: Prediction, label_objective: Tensor) -> Tensor:
+    """The same for the predicted digital part, where there is one that can serve the users."""
+    if prediction.guide is None:
+        return _phases_loss(problem, prediction.phases, label_objective)
+    variables = guided_start(problem, prediction.guide, prediction.phases)
+    with torch.no_grad():
+        point = at_guide(problem, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, problem.unit))
+        steepness = (point.gradient.square() / point.curvature).sum(-1, keepdim=True).sqrt()
+        gradient = point.gradient / (steepness / STEEPEST_WHOLE).clamp(min=1)
+    losses = with_gradient(variables, (point.value + (problem.unit / label_objective).log()).clamp(max=WORST), gradient)
+    if not len(rows := indices(point.value.isinf())):
+        return losses
+    return losses.index_put((rows,), _phases_loss(problem[rows], prediction.phases[rows], label_objective[rows]))
+
+
+def predicted_objective(problem: Problem, prediction: Prediction) -> Tensor:
+    """(B,), infinite without a design. Where the phases come alone, that is after a digital solve."""
+    if prediction.guide is None:
+        return measure(problem, prediction.phases)
+    variables = guided_start(problem, relit(problem, prediction.phases, prediction.guide)[0], prediction.phases)
+    point = at_guide(problem, variables, first_barrier(problem))
+    return (problem.unit * point.level.exp()).where(point.feasible, math.inf)
+
+
+def multiplier_loss(multipliers: Tensor, labels: Tensor) -> Tensor:
+    """The distance between their logarithms, where both are known. Tiny ones count as equal."""
+    known = multipliers.isfinite() & labels.isfinite()
+    own, wanted = ((part.where(known, 0).clamp(min=0) + SLIGHT).log() for part in (multipliers, labels))
+    return torch.nn.functional.huber_loss(own, wanted, reduction="none").sum((1, 2)) / max(1, labels[0].numel())
 
 
 def label_loss(problem: Problem, phases: Tensor, label_phases: Tensor) -> Tensor:

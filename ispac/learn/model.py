@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from ispac.errors import InputError, require_count
 from ispac.files.output import WEIGHTS_VERSION, PathLike, require_format, write_bytes
 from ispac.files.text import require_file
-from ispac.learn.network import Shape, WarmStartNetwork
+from ispac.learn.network import Prediction, Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.optimize.direct.engines import working_chunks
 from ispac.optimize.problem import Problem
@@ -23,7 +23,7 @@ from ispac.scenario import Link, Scenario
 
 MODEL_FILE = "model.safetensors"
 REGION_KEYS = ("target_spread_deg", "target_spread_m")  # which format 1 does not record
-SHAPE_KEYS = ("main_rows", "main_positions_m", "target_elevation_deg", "target_velocity_mps")
+SHAPE_KEYS = ("main_rows", "main_positions_m", "target_elevation_deg", "target_velocity_mps", "subcarriers")
 RANGE_KEYS = (
     *REGION_KEYS,
     *("min_sinr_db", "target_angle_deg", "target_range_m", "users", "main_antennas", "rf_chains"),
@@ -38,10 +38,22 @@ class Model:
     training: dict[str, Any]  # settings, and the seconds that labels and training took
 
     @torch.no_grad()
-    def predict(self, problem: Problem) -> Tensor:
+    def predict(self, problem: Problem) -> Prediction:
         network = self.network.to(problem.rows.device)
-        phases = torch.cat([network(problem[part]) for part in working_chunks(problem)])
-        return torch.where(phases.isfinite(), phases, sensing_phases(problem))
+        found = Prediction.join([network(problem[part]) for part in working_chunks(problem)])
+        if found.phases.isfinite().all():
+            return found
+        return replace(found, phases=torch.where(found.phases.isfinite(), found.phases, sensing_phases(problem)))
+
+    def untrained(self) -> "Model":
+        """The same arithmetic, with every control at its first value."""
+        with torch.random.fork_rng([]):
+            return replace(self, network=WarmStartNetwork(self.network.shape))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it gives a whole design. An uplink's digital part follows from the phases."""
+        return self.network.shape.link == "uplink" or bool(self.network.shape.digital_steps)
 
     @property
     def invested_seconds(self) -> float:
@@ -65,13 +77,12 @@ def unlearnable(scenario: Scenario) -> list[str]:
     """The keys that the network cannot take."""
     beyond = {"several targets": scenario.targets > 1, 'connection = "full"': scenario.connection == "full"}
     beyond[f'goal = "{scenario.goal}"'] = scenario.goal != "crb"
-    beyond["subcarriers"] = scenario.subcarriers > 1
     return [name for name, used in beyond.items() if used]
 
 
 def require_learnable(scenario: Scenario, advice: str = "use another --start") -> None:
     if keys := unlearnable(scenario):
-        raise InputError(f"the learned start does not take {' or '.join(keys)}; {advice}")
+        raise InputError(f"the network does not take {' or '.join(keys)}; {advice}")
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], content: dict[str, Any]) -> None:
@@ -153,6 +164,7 @@ def load_model(path: PathLike | None, link: Link) -> Model:
         for name, most in (("steps", 1000), ("inputs", newest.inputs), ("outputs", newest.outputs)):
             require_count(f"{name} in {file}", getattr(shape, name), 1, most)
         require_count(f"crowded_steps in {file}", shape.crowded_steps or 1, 1, 1000)
+        require_count(f"digital_steps in {file}", shape.digital_steps, 0, 1000 * (link == "downlink"))
         with torch.device("meta"):
             network = WarmStartNetwork(shape)
         network.load_state_dict({name: tensor.float() for name, tensor in tensors.items()}, assign=True)

@@ -10,16 +10,21 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from ispac.learn.data import Examples
-from ispac.learn.losses import crb_loss, label_loss
-from ispac.learn.network import WarmStartNetwork
+from ispac.learn.design import whole_design
+from ispac.learn.losses import crb_loss, label_loss, multiplier_loss, predicted_objective
+from ispac.learn.network import Prediction, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
-from ispac.optimize.direct.digital import digital_design, measure
 from ispac.plots.beams import beam_plot
 
-Loss = Literal["crb", "label", "both"]
+Loss = Literal["crb", "label", "multipliers", "both"]
+WEIGHTS = {  # under which the parts' gradients are about as long
+    "crb": {"crb": 1.0},
+    "label": {"label": 1.0, "multipliers": 0.03},
+    "multipliers": {"multipliers": 0.1},
+    "both": {"crb": 1.0, "label": 0.3, "multipliers": 0.01},
+}
 MONITOR = "validation/mean_log_ratio"
 WARM_UP_STEPS = 30
-LABEL_WEIGHT = 0.3  # beside the CRB; their gradients are then about as long
 FAR_WEIGHT = 0.02  # of what a log ratio has above 1, so that a network that is still far off can be seen to improve
 PICTURES = 5  # in a whole run
 
@@ -31,17 +36,20 @@ class WarmStartModule(lightning.LightningModule):
         self.loss, self.learning_rate = loss, learning_rate
         self.ratios: list[Tensor] = []
 
-    def forward(self, examples: Examples) -> Tensor:
-        return self.network(examples.draws if isinstance(self.network, OwnNetwork) else examples.problem)
+    def forward(self, examples: Examples) -> Prediction:
+        if isinstance(self.network, OwnNetwork):
+            return Prediction(self.network(examples.draws), math.nan * examples.multipliers, None)
+        return self.network(examples.problem)
 
-    def _loss(self, examples: Examples, phases: Tensor, stage: str) -> Tensor:
+    def _loss(self, examples: Examples, prediction: Prediction, stage: str) -> Tensor:
         losses = {
-            "crb": crb_loss(examples.problem, phases, examples.objective).mean(),
-            "label": label_loss(examples.problem, phases, examples.phases).mean(),
+            "crb": crb_loss(examples.problem, prediction, examples.objective).mean(),
+            "label": label_loss(examples.problem, prediction.phases, examples.phases).mean(),
+            "multipliers": multiplier_loss(prediction.multipliers, examples.multipliers).mean(),
         }
         named = {f"{stage}/{name}_loss": value for name, value in losses.items()}
         self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(examples), sync_dist=True)
-        return losses["crb"] + LABEL_WEIGHT * losses["label"] if self.loss == "both" else losses[self.loss]
+        return torch.stack([weight * losses[name] for name, weight in WEIGHTS[self.loss].items()]).sum()
 
     def training_step(self, examples: Examples, index: int) -> Tensor:
         return self._loss(examples, self(examples), "train")
@@ -52,14 +60,14 @@ class WarmStartModule(lightning.LightningModule):
                 parameter.grad.nan_to_num_(0, 0, 0)
 
     def validation_step(self, examples: Examples, index: int) -> None:
-        phases = self(examples)
-        self._loss(examples, phases, "validation")
-        self.ratios.append(measure(examples.problem, phases) / examples.objective)
+        prediction = self(examples)
+        self._loss(examples, prediction, "validation")
+        self.ratios.append(predicted_objective(examples.problem, prediction) / examples.objective)
         every = max(1, (self.trainer.max_epochs or 1) // PICTURES)
         if index == 0 and (self.current_epoch + 1) % every == 0 and isinstance(self.logger, TensorBoardLogger):
             first = [int(self.ratios[-1][: examples.alike].isfinite().long().argmax())]
             draws, problem = examples.draws[first], examples.problem[first]
-            design = digital_design(draws, problem, phases[first])
+            design = whole_design(draws, problem, prediction[first])
             if design.probe_covariance.isfinite().all():
                 self.logger.experiment.add_figure("beams/learned", beam_plot(draws, design).figure, self.global_step)
 

@@ -29,7 +29,7 @@ SLIGHT = 1e-5  # an importance or a share that is as good as none
 
 @dataclass(frozen=True)
 class Rows:
-    """In single precision. Tensors are (B, R) unless stated."""
+    """In single precision. Tensors are (B, R) unless stated, where each subcarrier counts as a draw."""
 
     unit: Tensor  # (B, R, N_a)
     kind: Tensor  # (R,)
@@ -40,25 +40,29 @@ class Rows:
     share: Tensor  # the part of the downlink's power that the row must get
     prior: Tensor  # (B, R, 2)
     features: Tensor  # (B, R, ·)
+    system: Tensor  # more of them, which tell a region from a panel or a band
 
     @classmethod
     def of(cls, problem: Problem) -> "Rows":
-        unit, snr, users, importance = (
-            unit_rows(problem),
-            problem.snr[:, 0].clamp(min=1e-30),
-            problem.users,
-            problem.sensing.importance,
+        band, users, is_downlink = problem.subcarriers, problem.users, not problem.link.combines
+
+        def each(values: Tensor) -> Tensor:
+            return values.expand(len(problem), band, *values.shape[2:]).flatten(0, 1)
+
+        unit, importance = (
+            each(problem.by_subcarrier(part)) for part in (unit_rows(problem), problem.sensing.importance)
         )
+        snr, min_sinr, none = each(problem.snr).clamp(min=1e-30), each(problem.min_sinr[:, None]), 0 * importance
+        lit_here = is_downlink or problem.is_point
+        lighting = band * each(diagonal(problem.sensing.lighting[:, :, 0])) if lit_here else none
         if problem.is_point:
             kinds, lead, lit = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
-            lighting = torch.zeros_like(importance).index_fill(1, unit.new_tensor(TARGET, dtype=torch.long), 1)
             echo = lighting * problem.echo[:, None]
         else:
-            echoes = problem.composite.echo_rows[:, 0] @ problem.rows[:, users:]
-            power, none = abs2(echoes).sum(-1), torch.zeros_like(importance)
+            echoes = each(problem.echo_rows) @ unit[:, users:]
+            power = abs2(echoes).sum(-1)
             unit = torch.cat([unit, echoes * power.clamp(min=1e-30).rsqrt()[..., None]], 1)
             kinds, lead, lit = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
-            lighting = none + diagonal(problem.composite.lighting[:, 0, 0]) if problem.link.name == "downlink" else none
             importance, lighting = (torch.cat([part, 0 * power], 1) for part in (importance, lighting))
             echo = torch.cat([none, power], 1)
         kind = unit.new_tensor([USER] * users + kinds, dtype=torch.long)
@@ -66,7 +70,7 @@ class Rows:
         def joined(of_users: Tensor | float, of_others: Tensor | float) -> Tensor:
             return torch.cat([of_users + torch.zeros_like(snr), of_others + torch.zeros_like(echo)], 1).float()
 
-        noise = joined(1 / snr, 1 / echo if problem.link.name == "uplink" else UNHEARD).clamp(1e-5, UNHEARD)
+        noise = joined(1 / snr, UNHEARD if is_downlink else 1 / echo).clamp(1e-5, UNHEARD)
         share, log_importance = joined(0, problem.min_share * lighting), joined(0, importance.clamp(min=SLIGHT).log())
         prior = noise.new_tensor(PRIOR[problem.link.name])[kind].repeat(len(unit), 1, 1)
         prior[..., 0] += (kind == REGION) * log_importance
@@ -75,9 +79,9 @@ class Rows:
             kind == ECHO,
             (kind == RANGE) | (kind == REGION),
             kind == ANGLE,
-            joined(problem.min_sinr.log() / 3 - 1, 0),
+            joined(min_sinr.log() / 3 - 1, 0),
             joined(snr.log().clamp(-5, 15) / 2 - 4, 0),
-            *(value.float()[:, None] for value in _point_features(problem)),
+            *(each(value.float()[:, None, None]) for value in _point_features(problem)),
             math.log(problem.subarray) - 1.5,
             math.log(problem.rf_chains / (users + 1)) - 1,
             problem.min_share,
@@ -89,10 +93,17 @@ class Rows:
             1 / (1 + problem.rf_chains - users),
             math.log(users + 1) - 1.5,
         ]
-        features = torch.stack([torch.zeros_like(noise) + column for column in columns], -1)
-        share = share * (problem.link.name == "downlink")
-        levels = joined(problem.min_sinr.log(), 0), noise, share
-        return cls(unit.to(torch.complex64), kind, users + lead, users + lit, *levels, prior, features)
+        system: list[Tensor | float] = [
+            math.log(band) / 2,
+            math.log(problem.sensing.nodes) / 4,
+            (joined(0, lighting) + SLIGHT).log() / 6 + 1,
+        ]
+        features, later = (
+            torch.stack([torch.zeros_like(noise) + column for column in part], -1) for part in (columns, system)
+        )
+        share = share * is_downlink
+        levels = joined(min_sinr.log(), 0), noise, share
+        return cls(unit.to(torch.complex64), kind, users + lead, users + lit, *levels, prior, features, later)
 
     @property
     def is_user(self) -> Tensor:

@@ -22,7 +22,7 @@ from ispac.physics.system import Design, Draws, banded
 
 def _sensing_side(draws: Draws) -> tuple[Tensor, Sensing]:
     """The draws say whether there is a region, since theirs may differ from the scenario's."""
-    if draws.spread.any() or beyond_a_point(draws.scenario)[draws.scenario.has_region :]:
+    if draws.spread.any() or beyond_a_point(draws.scenario):
         return compose(draws)
     rows, point = PointTarget.of(draws)
     return link_of(draws.scenario).seen(rows)[:, None], point
@@ -46,7 +46,8 @@ class Problem(Batch):
     sensing: Sensing
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
     echoes: Tensor | None = None  # (B, N_RF, R, ·) its strongest rows by chain, if no chains are left to cancel them
-    guide: Tensor | None = None  # (B, M, r, N_a) the conjugate beams of a fully digital design, to start from
+    guide: Tensor | None = None  # (B, M, K + L, r) downlink beams to start from: what users hear of them, and their X
+    multipliers: Tensor | None = None  # (B, M, K) that were predicted with the guide, for the start's own phases
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
     goal: str = "crb"
     cap: Tensor | None = None  # (B,) on the scaled objective
@@ -175,23 +176,25 @@ class Problem(Batch):
             analog=FullyDigital(basis),
             echoes=None,
             guide=None,
+            multipliers=None,
             held=None,
         )
 
     def without_users(self) -> "Problem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
-        return replace(self, rows=rows, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0], echoes=None, guide=None)
+        alone = replace(self.unguided(), rows=rows, echoes=None)
+        return replace(alone, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0])
+
+    def unguided(self) -> "Problem":
+        return replace(self, guide=None, multipliers=None)
 
     def users_only(self) -> "Problem":
         """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
         unit, index, min_sinr = (
             part.repeat_interleave(self.subcarriers, 0) for part in (self.unit, self.index, self.min_sinr)
         )
-        ones, rows = (
-            torch.ones_like(unit)[:, None],
-            self.by_subcarrier(self.rows)[:, :, : self.users + SIZE].flatten(0, 1),
-        )
-        point = PointTarget(unit, ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1), rows[:, :0])
+        rows = self.by_subcarrier(self.rows)[:, :, : self.users + SIZE].flatten(0, 1)
+        point = PointTarget.idle(unit, rows)
         analog = self.analog
         analog = FullyDigital(analog.basis.flatten(0, 1)[:, None]) if isinstance(analog, FullyDigital) else analog
         snr = self.snr.flatten(0, 1)[:, None]
@@ -199,7 +202,7 @@ class Problem(Batch):
 
     def for_the_users(self) -> "Problem":
         """The least power that meets the SINRs, to find out whether they can be met."""
-        return replace(self, goal="power", cap=None, min_share=0.0, echoes=None, guide=None)
+        return replace(self.unguided(), goal="power", cap=None, min_share=0.0, echoes=None)
 
     @property
     def senses(self) -> bool:

@@ -7,7 +7,9 @@ from enum import StrEnum
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, select
+from ispac.batch import Batch, indices, select
+from ispac.optimize.direct.bound import UNASKED, fully_digital_bound
+from ispac.optimize.direct.stages import TOLERANCE
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws, design_shapes
 
@@ -42,10 +44,11 @@ class Result(Batch):
         score: What the model says of them.
         status (list[str]): For each draw, "converged", "budget", "infeasible", "not-found" or "failed".
         feasible (Tensor): (B,) whether it has a design.
-        bound: (B,) the fully digital bound on the objective.
-        hybrid_bound: (B,) a bound that is at least as high, for every design with this analog structure.
+        bound (Tensor): (B,) the fully digital bound on the objective. It may be computed only when you first read it.
+        hybrid_bound (Tensor): (B,) a bound that is at least as high, for every design with this analog structure.
         start (list[str]): The start that each draw was given.
         unsure: (B,) whether the design may be far from the best, because no second run of direct confirmed it.
+        multipliers: Those of the SINR constraints, shaped as `score.sinr`, or NaN from a method that has none.
         iterations: (B,) of the optimiser.
         seconds: (B,) each draw's share of the wall time.
         history: (B, S, 5) pdd-ao's round, seconds, objective, best objective and violation, padded with NaN.
@@ -54,15 +57,17 @@ class Result(Batch):
     draws: Draws
     design: Design
     score: Score
-    bound: Tensor
-    hybrid_bound: Tensor
+    _bound: Tensor  # UNASKED until it is known
+    _hybrid_bound: Tensor
     iterations: Tensor
     seconds: Tensor
     history: Tensor
     _codes: Tensor  # (B,) index into Status
     _starts: Tensor  # (B,) index into the names
     unsure: Tensor
+    multipliers: Tensor
     _start_names: tuple[str, ...] = START_NAMES
+    _tolerance: float = TOLERANCE  # of the bound
 
     @classmethod
     def checked(
@@ -80,9 +85,8 @@ class Result(Batch):
             score = score.only(feasible)
         history = bound.new_zeros(len(bound), 0, len(HISTORY_COLUMNS))
         counts = torch.zeros_like(codes) + iterations
-        return cls(
-            draws, design, score, bound, bound, counts, torch.zeros_like(bound), history, codes, 0 * codes, codes < 0
-        )
+        zeros, unknown = torch.zeros_like(bound), torch.full_like(score.sinr, math.nan)
+        return cls(draws, design, score, bound, zeros, counts, zeros, history, codes, 0 * codes, codes < 0, unknown)
 
     @classmethod
     def unsolved(cls, draws: Draws, bound: Tensor, stop: Status = Status.NOT_FOUND) -> "Result":
@@ -90,9 +94,40 @@ class Result(Batch):
         blank = Design(*(draws.channels.new_full((len(draws), *shape), math.nan) for shape in shapes))
         return cls.checked(draws, blank, bound, stop)
 
+    def with_multipliers(self, multipliers: Tensor) -> "Result":
+        """From (B, M, K). Only the CRB's are kept."""
+        known = self.feasible & (self.draws.scenario.goal == "crb")
+        return replace(self, multipliers=select(known, multipliers.squeeze(1), math.nan))
+
+    def under(self, bound: Tensor) -> "Result":
+        proved = (self._codes == Status.NOT_FOUND.code) & ruled_out(self.draws, bound)
+        return replace(self, _bound=bound, _codes=self._codes.masked_fill(proved, Status.INFEASIBLE.code))
+
+    def with_bound(self, wanted: Tensor) -> "Result":
+        """With the bound known for the ``wanted`` draws, a mask."""
+        if not len(rows := indices(wanted & (self._bound == UNASKED))):
+            return self
+        with torch.no_grad():
+            return self.under(self._bound.index_put((rows,), fully_digital_bound(self.draws[rows], self._tolerance)))
+
+    @property
+    def bound(self) -> Tensor:
+        vars(self).update(vars(self.with_bound(self._bound == UNASKED)))
+        return self._bound
+
+    @property
+    def hybrid_bound(self) -> Tensor:
+        return torch.maximum(self.bound, self._hybrid_bound)
+
+    @property
+    def status_so_far(self) -> list[Status]:
+        """Without the bound, which may yet prove that a design that was not found does not exist."""
+        return [list(Status)[code] for code in self._codes.tolist()]
+
     @property
     def status(self) -> list[Status]:
-        return [list(Status)[code] for code in self._codes.tolist()]
+        vars(self).update(vars(self.with_bound(self._codes == Status.NOT_FOUND.code)))
+        return self.status_so_far
 
     @property
     def start(self) -> list[str]:

@@ -1,6 +1,5 @@
 """User channels and the target's echo gain, under the NYC path-loss laws measured at 28 GHz."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,15 +46,17 @@ def draw_paths(scenario: Scenario, draws: Sequence[int], seed: int) -> Tensor:
     Each user of each draw has a random stream of its own. So a draw is the same in any batch, and keeps its
     geometry when the array, the wavefront or the number of users or scatterers changes.
     """
-    low, high = zip(map(math.radians, scenario.user_angle_deg), scenario.user_range_m, strict=True)
+    limits = np.radians(scenario.user_angle_deg), scenario.user_range_m, scenario.user_elevation_deg
     raised = any(scenario.user_elevation_deg)
     paths = np.empty((len(draws), scenario.users, 1 + scenario.scatterers, 2 + raised))
     for row, draw in enumerate(draws):
         for user, own in enumerate(paths[row]):
-            own[:, :2] = np.random.default_rng([seed, draw, user]).uniform(low, high, (len(own), 2))
+            own[:, :2] = np.random.default_rng([seed, draw, user]).random((len(own), 2))
             if raised:
-                stream = np.random.default_rng([seed, draw, user, 1])
-                own[:, 2] = np.radians(stream.uniform(*scenario.user_elevation_deg, len(own)))
+                own[:, 2] = np.random.default_rng([seed, draw, user, 1]).random(len(own))
+    low, high = np.array(limits[: 2 + raised]).T
+    paths = low + (high - low) * paths
+    paths[..., 2:] = np.radians(paths[..., 2:])
     return torch.from_numpy(paths)
 
 

@@ -22,6 +22,17 @@ STEP = 1e-30  # of a complex step, whose derivatives have no truncation error at
 Sides = tuple[Tensor, Tensor]  # on the main array, and on the other side
 
 
+def echo_extras(scenario: Scenario) -> list[str]:
+    """What the echo has beyond one target at rest, in the plane and on one carrier."""
+    extras = {
+        "several targets": scenario.targets > 1,
+        "target_elevation_deg": scenario.dimensions > 2,
+        "subcarriers": scenario.subcarriers > 1,
+        "target_velocity_mps": scenario.moves,
+    }
+    return [name for name, used in extras.items() if used]
+
+
 def snapshot_times(scenario: Scenario, like: Tensor, snapshots: int | None = None) -> Tensor:
     """In seconds. One time stands for all snapshots of a target at rest."""
     count = (snapshots or scenario.snapshots) if scenario.moves else 1

@@ -6,21 +6,22 @@ sum of their ``product_rule``.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, identity
-from ispac.physics import quadrature, small
+from ispac.batch import abs2, diagonal, identity, times
+from ispac.physics import quadrature, small, spans
 from ispac.physics.arrays import phasor
 from ispac.physics.channels import echo_gain
-from ispac.physics.echo import as_rows, product_rule, responses, slopes
+from ispac.physics.echo import Sides, as_rows, product_rule, responses, slopes
 from ispac.physics.links import link_of
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario
 
 ROUNDING = 1e-14
+SPAN_LOSS, MANY, TABLE_VALUES = 1e-8, 64, 2**22
 FAINT = 1e-6  # the weight of the other side's slopes in ``unmix``, which counts only where the main array's fall short
 UNTOLD = 1e-13  # the part of an unknown's slope that is its own, under which the arrays cannot tell it
 _UNKNOWNS = {
@@ -58,14 +59,15 @@ class TargetRows:
     unmix: Tensor  # (G, S, n, U, U)
     snr: Tensor  # (G, S, n) the information's factor for each watt on a subcarrier
     untold: Tensor  # (G, S) an index into REASONS, which is 0 if the geometry tells every unknown
+    table: tuple[Tensor, Tensor] | None = None  # a basis of the main side's rows, and the table on it
 
     @classmethod
     def at(cls, scenario: Scenario, states: Tensor, block: tuple[Tensor, Tensor]) -> "TargetRows":
-        times, weights = block
+        moments, weights = block
         roots = weights.sqrt().view(-1, 1, 1, 1, 1)
         both = [
             (slope - (slope.detach().mean((1, -1), keepdim=True) * roots**2).sum(2, keepdim=True))
-            for slope in slopes(scenario, states, times)
+            for slope in slopes(scenario, states, moments)
         ]
         main, other = ((roots * part.detach()).movedim((1, 2), (-2, -1)).flatten(-3).mT for part in both)
         stacked = torch.cat([main, FAINT * other], -2) / math.sqrt(scenario.main_antennas * scenario.subcarriers)
@@ -75,7 +77,7 @@ class TargetRows:
         first = lost.any(-2).long().argmax(-1)
         untold = lost.any((-2, -1)) * (GEOMETRY + first.where(first < scenario.dimensions, len(_UNKNOWNS) - 1))
 
-        a, b = responses(scenario, states, times)
+        a, b = responses(scenario, states, moments)
         turns = states.new_tensor(scenario.target_phase_deg).deg2rad().view(-1, 1)
         a = a * (roots[..., 0] * phasor(turns - turns[0]))
         main, other = (
@@ -89,6 +91,25 @@ class TargetRows:
     def of(cls, draws: Draws, density: quadrature.Density = quadrature.SCORE) -> "TargetRows":
         """At each draw's own targets."""
         return cls.at(draws.scenario, draws.states[:, None], quadrature.block(draws, density))
+
+    def tabulated(self, scenario: Scenario, designs: int) -> "TargetRows":
+        """With a table for the main side, if that saves time on so many designs. It is exact to SPAN_LOSS."""
+        rows, width = self.main, scenario.main_antennas * scenario.rf_chains
+        if len(rows) > 1 or rows.requires_grad or designs < MANY or rows[0, 0, ..., 0].numel() < MANY:
+            return self
+        basis = spans.span(rows.flatten(2, 4), SPAN_LOSS)
+        each = rows.shape[-2] * basis.shape[2] ** 2
+        if each > 4 * width or each * rows[..., 0].numel() > TABLE_VALUES:
+            return self
+        return replace(self, table=(basis, spans.table_of(spans.outer(times(rows, basis.mH)))))
+
+    def grams(self, scenario: Scenario, design: Design) -> tuple[Tensor, Tensor]:
+        """Of both sides (B, M, T, S, R, R), as the design passes them."""
+        link = link_of(scenario)
+        if self.table is None:
+            return link.main_gram(design, self.main), link.other_gram(design, self.other)
+        main = spans.through(self.table[1], link.main_gram(design, self.table[0]))
+        return small.back(main).movedim(3, 0), link.other_gram(design, self.other)
 
     def scaled_unmix(self) -> Tensor:
         """(G, S, nU, nU): from the rows' derivatives to θ₁, r₁, …, θ₂, …, over the root of ``snr``."""
@@ -111,26 +132,40 @@ def _sends_one_beam(scenario: Scenario) -> bool:
     return scenario.snapshots == scenario.subcarriers == 1 and scenario.hears_far_field
 
 
-def bound_at(scenario: Scenario, design: Design, rows: TargetRows, coherent: bool = True) -> tuple[Tensor, Tensor]:
+def _sum(values: Tensor, axis: int) -> Tensor:
+    """Without a copy where the band or the block has one entry."""
+    return values.sum(axis) if values.shape[axis] > 1 else values.squeeze(axis)
+
+
+def _mean(values: Tensor, axis: int) -> Tensor:
+    return values.mean(axis) if values.shape[axis] > 1 else values.squeeze(axis)
+
+
+def bound_at(
+    scenario: Scenario, design: Design, rows: TargetRows, grams: Sides, coherent: bool = True
+) -> tuple[Tensor, Tensor]:
     """The CRB (B, S, nU, nU), infinite where the states cannot be identified, and an index into REASONS.
 
     Unless the band is ``coherent``, each subcarrier has a β_s of its own, so that the delay tells nothing.
     """
     link, targets = link_of(scenario), scenario.targets
     power = link.power(design).detach().mean(1).clamp(min=1e-300)
-    sender, receiver = link.roles(link.main_gram(design, rows.main), link.other_gram(design, rows.other))
-    sides = link.roles(sender / power.view(-1, 1, 1, 1, 1, 1), receiver)
+    sender, receiver = link.roles(*grams)
+    sides = list(link.roles(sender * power.reciprocal().view(-1, 1, 1, 1, 1, 1), receiver))
     with torch.no_grad():
         known = (sides[0].sum((1, 2, 4, 5)) + sides[1].sum((1, 2, 4, 5))).isfinite()
-        main, other = (diagonal(side)[..., :targets].sum(2).mean(1) > ROUNDING for side in sides)
+        main, other = (_mean(_sum(diagonal(side)[..., :targets], 2), 1) > ROUNDING for side in sides)
         lit = known & (main & other).all(-1)
-    main, other = (small.front(side.where(lit[:, None, None, :, None, None], identity(side))) for side in sides)
-    gram = product_rule(main, other, targets).sum(4)
-    information, along, _, pivots = eliminate_gains(gram.mean(3, keepdim=True) if coherent else gram, targets)
-    information = information.mean(3)
+    if not lit.all():
+        sides = [side.where(lit[:, None, None, :, None, None], identity(side)) for side in sides]
+    gram = _sum(product_rule(small.front(sides[0]), small.front(sides[1]), targets), 4)
+    information, along, _, pivots = eliminate_gains(_mean(gram, 3)[:, :, :, None] if coherent else gram, targets)
+    information = _mean(information, 3)
     with torch.no_grad():
         inverse, levels = small.inverse(information)
-        noise = abs2(along).sum(0).mean(2) + 1 + abs2(rows.other[..., targets:, :]).sum(-1).mean((1, 2)).movedim(-1, 0)
+        noise = (
+            _mean(_sum(abs2(along), 0), 2) + 1 + abs2(rows.other[..., targets:, :]).sum(-1).mean((1, 2)).movedim(-1, 0)
+        )
         doubt = (inverse.diagonal().movedim(-1, 0) * noise).sum(0)
         apart = (pivots > ROUNDING * pivots.amax(0)).all(0).all(1)
         resolved = lit & apart & (levels > 0).all(0) & (doubt < 1 / ROUNDING) & (rows.untold == 0)
@@ -151,5 +186,11 @@ def crb_and_reason(draws: Draws, design: Design, coherent: bool = True) -> tuple
     """``bound_at`` the draws' own targets: (B, nU, nU) of θ₁, r₁, …, θ₂, …, and (B,)."""
     states = draws.states
     shared = not states.requires_grad and bool((states == states[:1]).all())
-    bound, reason = bound_at(draws.scenario, design, TargetRows.of(draws[:1] if shared else draws), coherent)
+    rows = TargetRows.of(draws[:1] if shared else draws)
+    bound, reason = bound_at(draws.scenario, design, rows, rows.grams(draws.scenario, design), coherent)
     return bound[:, 0], reason[:, 0]
+
+
+def range_without_delay(draws: Draws, design: Design) -> Tensor:
+    """The root CRB (B, n) of each target's range, from the wavefront's curvature alone."""
+    return diagonal(crb_and_reason(draws, design, coherent=False)[0]).view_as(draws.states)[..., 1].sqrt()

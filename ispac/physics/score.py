@@ -87,15 +87,13 @@ class Score(Batch):
         return [REASONS[index] for index in self.reason.tolist()]
 
 
-def _share(scenario: Scenario, design: Design, rows: TargetRows) -> Tensor:
-    """aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P), of shape (B, S, n): 1 for a full beam on the target all the time."""
-    link, (main, other) = (
-        link_of(scenario),
-        (side[..., : scenario.targets, None, :] for side in (rows.main, rows.other)),
-    )
-    weights = abs2(main).sum((-2, -1))  # of the times, which only the main side has
-    gram, side = link.roles((link.main_gram, main), (link.other_gram, other * weights.sqrt()[..., None, None]))[0]
-    return gram(design, side)[..., 0, 0].real.sum(2).mean(1) / scenario.bs_power
+def _bound_and_share(scenario: Scenario, design: Design, rows: TargetRows) -> tuple[Tensor, Tensor, Tensor]:
+    """``bound_at``, and aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P) of shape (B, S, n): 1 for a full beam all the time."""
+    grams = rows.grams(scenario, design)
+    main, other = (diagonal(side)[..., : scenario.targets] for side in grams)
+    weights = abs2(rows.main[..., : scenario.targets, :]).sum(-1)  # of the times, which only the main side has
+    sent = link_of(scenario).roles(main, other * weights)[0]
+    return *bound_at(scenario, design, rows, grams), sent.sum(2).mean(1) / scenario.bs_power
 
 
 def _heard_echo(scenario: Scenario, design: Design, moments: Tensor, states: Tensor) -> Tensor:
@@ -148,7 +146,7 @@ def _well_formed(draws: Draws, design: Design) -> list[Tensor]:
     scenario = draws.scenario
     phases = analog_phases(design.analog, scenario)
     ideal = analog_matrix(phases, scenario.rf_chains)
-    modular = (design.analog - ideal).abs().amax((1, 2)) <= TOLERANCE * ideal.abs().amax((1, 2))
+    modular = abs2(design.analog - ideal).amax((1, 2)) <= TOLERANCE**2 * abs2(ideal[:, 0, 0])
     probe = banded(design.probe_covariance) / scenario.bs_power
     hermitian = abs2(probe - probe.mH).amax((1, 2, 3)) <= TOLERANCE**2
     semidefinite = (torch.linalg.cholesky_ex(probe + TOLERANCE * identity(probe)).info == 0).all(1)
@@ -165,14 +163,12 @@ def _at_nodes(draws: Draws, design: Design) -> Iterator[tuple[Nodes, Tensor, Ten
     for group in chunks(len(draws), len(draws) if shared == 1 else max(1, room // (antennas * len(every.weight)))):
         nodes, designs, found = every.of_draws(group), design[group], []
         for states in nodes.states.split(max(1, room // antennas), 1):
-            rows = TargetRows.at(scenario, states, block)
+            rows = TargetRows.at(scenario, states, block).tabulated(scenario, len(designs))
             width = states.shape[1] * max(scenario.rf_chains, scenario.assist_antennas, targets * (1 + size))
             parts = (
                 designs[some] for some in chunks(len(designs), max(1, room // width) if shared == 1 else len(designs))
             )
-            found.append(
-                _joined([(*bound_at(scenario, part, rows), _share(scenario, part, rows)) for part in parts], 0)
-            )
+            found.append(_joined([_bound_and_share(scenario, part, rows) for part in parts], 0))
         bounds, reasons, shares = _joined(found, 1)
         yield nodes, bounds, reasons, shares
 

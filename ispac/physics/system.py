@@ -125,13 +125,6 @@ def named_parts(scenario: Scenario, states: Tensor) -> dict[str, Any]:
     }
 
 
-def by_unknown(scenario: Scenario, values: Tensor) -> dict[str, Tensor]:
-    """``values`` (..., U) by each unknown's name and unit in results. The velocity keeps a last axis."""
-    names = ("angle_rad", "range_m", "elevation_rad")[: scenario.dimensions]
-    place = dict(zip(names, values.unbind(-1), strict=False))
-    return place | ({"velocity_mps": values[..., scenario.dimensions :]} if scenario.moves else {})
-
-
 def objective_weights(scenario: Scenario, states: Tensor) -> Tensor:
     """(..., U): of each unknown's CRB in the objective. A velocity has none."""
     square = states[..., 1] ** 2

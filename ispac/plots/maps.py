@@ -46,7 +46,8 @@ def crb_map(draws: Draws, designs: Mapping[str, Design]) -> Plot:
         ring[:, 0, 0], ring[:, 0, 1] = angles, distance
         target = TargetRows.at(draws.scenario, ring[None], quadrature.block(draws, quadrature.SCORE))
         for name, design in designs.items():
-            maps[name].append(bound_at(draws.scenario, design.to("cpu"), target)[0][0, :, 1, 1].sqrt())
+            grams = target.grams(draws.scenario, design := design.to("cpu"))
+            maps[name].append(bound_at(draws.scenario, design, target, grams)[0][0, :, 1, 1].sqrt())
     roots = {name: torch.stack(rings).numpy() for name, rings in maps.items()}
     x, y, (across, along) = angles.rad2deg().numpy(), ranges.numpy(), draws.spread[0, :2].tolist()
     inside = np.abs(y - float(draws.distance)) <= max(along, y[1] - y[0])

@@ -1,6 +1,7 @@
 """CRB against wall time, for each start."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,26 +12,29 @@ _LABELS = ("median excess\nCRB (%)", "90th percentile\nof it (%)", "share of dra
 
 
 @styled()
-def race_plot(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]]) -> Plot:
-    """For each set: moments in seconds, and each start's best CRB over the reference (draws, moments)."""
+def race_plot(sets: Mapping[str, tuple[np.ndarray, Mapping[str, np.ndarray]]], wholes: Mapping[str, str]) -> Plot:
+    """For each set: moments in seconds, and each start's best CRB over the reference (draws, moments).
+
+    ``wholes`` give one design each, which is a mark in the colour of the start that they name.
+    """
     figure, rows = column_figure(4.8), []
     grid = figure.subplots(3, len(sets), squeeze=False, sharex="col", sharey="row")
     for column, (title, (moments, starts)) in zip(grid.T, sets.items(), strict=True):
-        for place, (name, ratios) in enumerate(reversed(list(starts.items()))):
+        lines = [name for name in reversed(list(starts)) if name not in wholes]
+        for name in [*lines, *(name for name in reversed(list(starts)) if name in wholes)]:
+            ratios, place = starts[name], lines.index(wholes.get(name, name))
             median, tail = 100 * (np.quantile(ratios, (0.5, 0.9), axis=0, method="inverted_cdf") - 1)
-            within, look = (
-                (ratios <= 1.01).mean(0),
-                {"color": COLOURS[place % len(COLOURS)], "linestyle": LINES[place % len(LINES)]},
-            )
-            for axes, values in zip(column, (median.clip(min=FLOOR), tail.clip(min=FLOOR), within), strict=True):
-                axes.step(
-                    1e3 * moments,
-                    values,
-                    where="post",
-                    label=name,
-                    linewidth=1.4 if place < len(LINES) else 0.6,
-                    **look,
+            within, shown = (ratios <= 1.01).mean(0), slice(None)
+            look: dict[str, Any] = {"color": COLOURS[place % len(COLOURS)], "linestyle": LINES[place % len(LINES)]}
+            if name in wholes:
+                done = np.isfinite(ratios).sum(0).argmax()
+                shown, look = (
+                    slice(done, done + 1),
+                    look | {"linestyle": "", "marker": "*o"[place % 2], "markersize": 6},
                 )
+            for axes, values in zip(column, (median.clip(min=FLOOR), tail.clip(min=FLOOR), within), strict=True):
+                width = 1.4 if place < len(LINES) else 0.6
+                axes.step(1e3 * moments[shown], values[shown], where="post", label=name, linewidth=width, **look)
             rows += rows_of(
                 set=title,
                 start=name,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ispac.errors import warn
 from ispac.physics.echo import delay_period
-from ispac.physics.system import by_unknown
+from ispac.physics.unknowns import by_unknown
 from ispac.positioning.echoes import Echoes
 from ispac.positioning.fit import Fit
 from ispac.positioning.likeliest import FALSE_ALARM
@@ -93,7 +93,7 @@ def warn_of_untold(echoes: Echoes, fit: Fit) -> None:
             else "there are so few RF chains"
         )
         cause += ", so every range gives the same echo up to a gain; more beams than targets are needed"
-    names = " or ".join(name.split("_")[0] for name, flags in by_unknown(scenario, untold).items() if flags.any())
+    names = " or ".join(name.split("_")[0] for name, flags in by_unknown(untold).items() if flags.any())
     among = f" in {int(untold.flatten(1).any(1).sum())} of {len(fit)} trials" if len(fit) > 1 else ""
     warn(f"no {names} can be given{among}, because {cause}")
 

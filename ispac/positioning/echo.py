@@ -191,3 +191,10 @@ class Likelihood:
         return (
             (found.where(useful & (found >= 0), torch.inf) * noise / 2).nan_to_num(torch.inf, torch.inf).view_as(states)
         )
+
+    def deviations(self, states: Tensor, noise: Tensor | float, doubt: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Their roots, and the same without the delay, which a single carrier does not have anyway."""
+        whole = self.variances(states, noise, doubt).sqrt()
+        if self.echo.scenario.subcarriers == 1:
+            return whole, whole
+        return whole, self.without_delay().variances(states, noise, doubt).sqrt()

@@ -65,9 +65,7 @@ def _own_shares(likelihood: Likelihood, peak: Peak) -> Tensor:
 def _told(likelihood: Likelihood, region: Region, peak: Peak, samples: int) -> tuple[Tensor, Tensor]:
     """From the information that the samples have on each unknown, beside the others and beyond rounding."""
     noise = ((1 - peak.explained).clamp(min=0) * likelihood.energy / samples)[:, None]
-    sizes, without = (
-        each.variances(peak.states, noise, ROUNDING).sqrt() for each in (likelihood, likelihood.without_delay())
-    )
+    sizes, without = likelihood.deviations(peak.states, noise, ROUNDING)
     limits = peak.states.new_tensor([1] * region.dimensions + [high - low for low, high in region.velocities])
     limits = limits.repeat(*sizes.shape[:2], 1)
     limits[..., 1] = peak.states[..., 1]

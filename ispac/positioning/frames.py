@@ -6,8 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ispac.physics.echo import delay_period
 from ispac.physics.system import Design, Draws
+from ispac.positioning.checks import PERIOD_SIGMAS, is_ambiguous
 from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.echoes import Echoes, in_white_noise
 from ispac.positioning.estimators import joint
@@ -40,12 +40,8 @@ def confidence_box(likelihood: Likelihood, region: Region, peak: Peak) -> Tensor
     as that edge. So a weak echo, a rival peak or a doubt about the delay's period leaves the box wide.
     """
     scenario, centre, loose = likelihood.echo.scenario, peak.states[:, 0], likelihood.without_delay()
-    reach, wider = (
-        SIGMAS * each.variances(peak.states, scenario.noise_power)[:, 0].sqrt() for each in (likelihood, loose)
-    )
-    doubtful = (wider[:, 1:2] > delay_period(scenario) / 2) & (
-        region.ranges[1] - region.ranges[0] > delay_period(scenario)
-    )
+    reach, wider = (SIGMAS * each[:, 0] for each in likelihood.deviations(peak.states, scenario.noise_power))
+    doubtful = is_ambiguous(scenario, wider[:, 1:2] / PERIOD_SIGMAS, region.ranges[1] - region.ranges[0])
     reach, (places, values) = wider.where(doubtful, reach), on_grid(loose, region)
     likely = (loose.explained(peak.states) - values) * likelihood.energy[:, None] < SIGMAS**2 / 2 * scenario.noise_power
     places = torch.where(likely[..., None], places, peak.states)

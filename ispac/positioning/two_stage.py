@@ -6,6 +6,7 @@ from torch import Tensor
 from ispac.batch import abs2, identity
 from ispac.errors import InputError
 from ispac.physics.arrays import main_response, phasor, steering
+from ispac.physics.echo import echo_extras
 from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.search import MOST_SINE, Estimate, Region, Spectrum, climb, grid_over
 from ispac.scenario import Scenario
@@ -112,14 +113,8 @@ def _on_main_array(echo: Echo, signal: Tensor, region: Region, points: list[int]
 
 
 def beyond_two_stages(scenario: Scenario) -> list[str]:
-    beyond = {
-        "several targets": scenario.targets > 1,
-        "target_elevation_deg": scenario.dimensions > 2,
-        "subcarriers": scenario.subcarriers > 1,
-        "target_velocity_mps": scenario.moves,
-        "main_rows or main_positions_m": scenario.main_rows > 1 or scenario.main_positions_m is not None,
-    }
-    return [name for name, used in beyond.items() if used]
+    shaped = scenario.main_rows > 1 or scenario.main_positions_m is not None
+    return echo_extras(scenario) + ["main_rows or main_positions_m"] * shaped
 
 
 def two_stages(echo: Echo, region: Region) -> Estimate:

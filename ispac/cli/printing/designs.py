@@ -12,6 +12,7 @@ from ispac.batch import diagonal
 from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
 from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
+from ispac.physics.unknowns import UNKNOWNS, split
 from ispac.studies.designing.advice import hopeless_users
 
 
@@ -21,11 +22,8 @@ def _bound_columns(score: Score, region: bool) -> list[str]:
 
 
 def _unknowns(roots: Tensor) -> dict[str, Tensor]:
-    """2 to 6 of them, of which a velocity takes half."""
-    size = roots.shape[-1] // 2 if roots.shape[-1] > 3 else roots.shape[-1]
-    named = {"range (m)": roots[..., 1], "angle (°)": roots[..., 0].rad2deg()}
-    named |= {"elevation (°)": roots[..., 2:size].rad2deg(), "velocity (m/s)": roots[..., size:]}
-    return {name: values for name, values in named.items() if values.numel()}
+    parts = split(roots)
+    return {each.title: each.factor * parts[each] for each in UNKNOWNS if each in parts}
 
 
 def _bounds(score: Score, draw: int, region: bool) -> list[str]:
@@ -108,17 +106,11 @@ def print_score(score: Score) -> None:
 
 
 def print_sweep(table: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> None:
-    axes = {
-        "range_m": "range (m)",
-        "angle_deg": "angle (°)",
-        "elevation_deg": "elevation (°)",
-        "velocity_mps": "velocity (m/s)",
-    }
-    columns = {f"rcrb_{axis}": f"root CRB\n{name}" for axis, name in axes.items()}
+    columns = {f"rcrb_{each.swept}": f"root CRB\n{each.title}" for each in UNKNOWNS}
     columns |= {
         "fully_digital_rcrb_range_m": "fully digital\nrange (m)",
         "sum_rate": "sum rate\n(bit/s/Hz)",
-        **{f"rmse_{axis}": f"RMSE\n{name}" for axis, name in axes.items()},
+        **{f"rmse_{each.swept}": f"RMSE\n{each.title}" for each in UNKNOWNS},
     }
     columns = {name: title for name, title in columns.items() if any(name in row for row in table)}
     rows = [

@@ -26,6 +26,18 @@ def _speed(name: str, total: Mapping[str, Any]) -> str:
     return f"A whole design from {name} is {lead} as from {rival}, the fastest start without training."
 
 
+def _whole(row: Mapping[str, Any], untrained: Mapping[str, Any] | None, timed: bool) -> str:
+    median = "after_over_optimiser_median"
+    control = f" ({untrained[median]:.4g} untrained)" if untrained else ""
+    speed = (
+        f", {row['speed_up']:.1f} times as fast as from {row['best_unlearned']}" if timed and "speed_up" in row else ""
+    )
+    return (
+        f"With no solve, --method learned gives {row[median]:.4g} times it{control}, and is feasible on "
+        f"{row['feasible_after']:.0%}{speed}."
+    )
+
+
 def print_answer(summary: Mapping[str, Any]) -> bool:
     """Returns whether the sample is large enough to speak of speed."""
     test = summary["sets"]["test"]
@@ -39,6 +51,8 @@ def print_answer(summary: Mapping[str, Any]) -> bool:
             print(
                 _quality(name, outside["starts"][name]).replace("With one digital solve,", "Outside the trained range,")
             )
+    if row := test["methods"].get("method learned"):
+        print(_whole(row, test["methods"].get("method untrained"), timed))
     if not timed:
         print(
             f"This is too small a sample for a verdict on speed, which needs {LEAST_DRAWS} test draws and "

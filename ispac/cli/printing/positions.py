@@ -1,24 +1,19 @@
 """Estimates of positions."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ispac.cli.printing.tables import number, numbers, print_table, shown
+from ispac.physics.unknowns import DEGREES, ELEVATION, UNKNOWNS, VELOCITY
 from ispac.positioning.search import Region
 from ispac.studies.locating.report import Positions
 
-DEGREES = 180 / math.pi
-
 
 def _print_estimates(found: Positions) -> str:
-    summary, both = (
-        found.summary,
-        {"elevation (°)": (found.elevation, DEGREES), "velocity (m/s)": (found.velocity, 1.0)},
-    )
-    more = {name: (values, unit) for name, (values, unit) in both.items() if values is not None}
+    summary, both = found.summary, {ELEVATION: found.elevation, VELOCITY: found.velocity}
+    more = {each.title: (values, each.factor) for each, values in both.items() if values is not None}
     rows = [
         [
             str(trial),
@@ -63,15 +58,10 @@ def _print_frames(frames: Sequence[Mapping[str, Any]], moves: bool) -> None:
 
 def _print_accuracy(summary: Mapping[str, Any]) -> str:
     rows, targets = [], np.size(summary["rmse_range_m"])
-    axes = {
-        "range_m": (["range (m)"], 1.0),
-        "angle_rad": (["angle (°)"], DEGREES),
-        "elevation_rad": (["elevation (°)"], DEGREES),
-    }
-    axes["velocity_mps"] = [f"velocity {way} (m/s)" for way in ("away", "across", "upward")], 1.0
-    for axis, (labels, unit) in ((axis, each) for axis, each in axes.items() if f"rmse_{axis}" in summary):
-        each = np.reshape([summary[f"{name}_{axis}"] for name in ("rmse", "rcrb", "ratio", "bias")], (4, targets, -1)).T
-        for label, by_target in zip(labels, each.tolist(), strict=False):
+    for unknown in (unknown for unknown in UNKNOWNS if f"rmse_{unknown.stored}" in summary):
+        each = [summary[f"{name}_{unknown.stored}"] for name in ("rmse", "rcrb", "ratio", "bias")]
+        for part, by_target in zip(unknown.parts(), np.reshape(each, (4, targets, -1)).T.tolist(), strict=False):
+            label, unit = part.title, part.factor
             for target, (rmse, bound, ratio, bias) in enumerate(by_target, 1):
                 figures = number(unit * rmse), number(unit * bound), number(ratio, ".2f"), number(unit * bias, ".2g")
                 rows.append([f"target {target}, {label}" if targets > 1 else label, *figures])

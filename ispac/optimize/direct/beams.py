@@ -26,6 +26,7 @@ from ispac.optimize.starts import mixing
 ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing makes the start
 SLIGHT = 0.1  # of the sensing beams' amplitude, where it has no room
 NEWTON_STEPS, DUALITY_ROUNDS = 30, 20
+RELIGHTINGS, SHARE_MARGIN = 8, 1.001  # the margin is for a region, whose share is scored on other nodes
 RIDGE = 1e-13  # of GGᴴ, for users with one channel
 FIRST_SENSING = {"crb": 1.0, "power": 1.0, "sum-rate": 0.7, "min-rate": 0.7}  # of the power that the SINR targets leave
 WORTH_A_USER = 0.3  # nats; a smaller gain is one that a descent finds by itself
@@ -33,7 +34,7 @@ LEAST_SINR = 1e-4  # that a start gives a user; from none, it could not grow
 FIRST_INTERFERENCE = 0.1  # of its natural size; with none, a probe that only the users hear could not grow
 
 
-def _columns(problem: Problem) -> int:
+def column_count(problem: Problem) -> int:
     """r. Optimal covariances have a low rank, and the users' streams carry most of it."""
     return max(problem.users + 1, min(problem.rf_chains, 3 + problem.size // 4))
 
@@ -45,7 +46,7 @@ def has_proportions(problem: Problem) -> bool:
 
 def shapes(problem: Problem) -> list[tuple[int, ...]]:
     """Of U, X, Z and the roots of the proportions."""
-    band, count, users = problem.subcarriers, _columns(problem), problem.users
+    band, count, users = problem.subcarriers, column_count(problem), problem.users
     return [
         (band, users, count),
         (band, problem.size, count),
@@ -58,7 +59,7 @@ def interference_unit(problem: Problem) -> Tensor:
     """(B, M, K, r): about the interference that costs the whole power, and zero on the diagonal."""
     size = (problem.snr / (1 + problem.min_sinr[:, None])).sqrt()
     size = size.clamp(max=1) if problem.goal.endswith("rate") else size
-    return size[..., None] * (1 - torch.eye(problem.users, _columns(problem), dtype=size.dtype, device=size.device))
+    return size[..., None] * (1 - torch.eye(problem.users, column_count(problem), dtype=size.dtype, device=size.device))
 
 
 def _user_inverse(users: Tensor) -> Tensor:
@@ -172,9 +173,9 @@ def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
     return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
 
 
-def plain_start(problem: Problem, phases: Tensor) -> Tensor:
+def plain_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tensor:
     """Variables of zero forcing if that has room, and else of the least power, with the rest on the sensing rows."""
-    users, count, unit = problem.users, _columns(problem), interference_unit(problem)
+    users, count, unit = problem.users, column_count(problem), interference_unit(problem)
     heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
     shape = problem.by_subcarrier(problem.sensing.importance).sqrt()[..., None] * mixing(problem.size, count, sensed)
     free, inverse, sinr = sensed.mH @ shape, _user_inverse(heard), problem.min_sinr[:, None]
@@ -183,7 +184,7 @@ def plain_start(problem: Problem, phases: Tensor) -> Tensor:
     spent = energy(free - heard.mH @ inverse @ heard @ free)
     spent = spent + ((1 + sinr) * diagonal(inverse) * abs2(unit * stray).sum(-1)).sum(-1)
     scale = (room.clamp(min=1 - ROOMY) / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[..., None, None]
-    shape, interference = scale * shape, scale * stray
+    shape, interference = strength * scale * shape, strength * scale * stray
     if (tight := ~(room > 1 - ROOMY)[..., None, None]).any():
         frugal = torch.nn.functional.pad(_frugal_interference(problem, heard), (0, count - users))
         interference = (frugal / unit + SLIGHT * interference).where(unit > 0, 0).where(tight, interference)
@@ -193,17 +194,31 @@ def plain_start(problem: Problem, phases: Tensor) -> Tensor:
 
 
 def guided_start(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
-    """Variables with the interference of the ``guide``, and its beams as the chains pass them."""
-    guide, unit = guide[:, :, : _columns(problem)], interference_unit(problem)
-    interference = (problem.by_subcarrier(problem.rows)[:, :, : problem.users] @ guide.mH / unit).where(unit > 0, 0)
-    return packed(
-        phases,
-        [
-            interference,
-            problem.by_subcarrier(problem.rows)[:, :, problem.users :] @ guide.mH,
-            guide.new_zeros(len(guide), *shapes(problem)[2]),
-        ],
+    """Variables with the interference and the X of the ``guide``."""
+    (heard, shape), unit = guide.tensor_split([problem.users], 2), interference_unit(problem)
+    interference = heard * (unit > 0) / unit.where(unit > 0, 1)
+    return packed(phases, [interference, shape, guide.new_zeros(len(guide), *shapes(problem)[2])])
+
+
+def relit(problem: Problem, phases: Tensor, guide: Tensor) -> tuple[Tensor, Beams]:
+    """The ``guide`` with more light on a target whose share falls short, and its beams."""
+    guess, unit, sensing = (
+        phases.new_ones(len(phases), problem.subcarriers, 1),
+        interference_unit(problem),
+        problem.sensing,
     )
+    for left in range(RELIGHTINGS, -1, -1):
+        beams = Beams.of(problem, guided_start(problem, guide, phases), guess, unit)
+        lit = (sensed := beams.effective[:, :, problem.users :]) @ beams.scaled
+        shares = sensing.shares(lit @ lit.mH)
+        if not (left and (short := shares < SHARE_MARGIN * problem.min_share).any()):
+            break
+        # A Newton step on the share, as if the power that this light takes were all else that changed.
+        light = sensing.lighting[:, :, 0] @ lit
+        slope = 2 * energy(sensed.mH @ light).sum(1, keepdim=True) * (1 - shares)
+        more = ((SHARE_MARGIN**4 * problem.min_share - shares) / slope).where(short, 0)[..., None] * beams.noise.sqrt()
+        guide = guide + torch.nn.functional.pad(more[..., None] * light, (0, 0, problem.users, 0))
+    return guide, beams
 
 
 def regularised_start(problem: Problem, phases: Tensor) -> Tensor:

@@ -86,6 +86,7 @@ def _point(
         state=state,
         level=level,
         blur=settings.weight,
+        multipliers=(x[:, 1 : users + 1] / above[:, None])[:, None],
         excess=excess,
         conditioning=conditioning,
     )

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, energy, indices
 from ispac.optimize.direct.beams import (
+    SLIGHT,
     Beams,
     guided_start,
     has_proportions,
     interference_unit,
     plain_start,
     regularised_start,
+    relit,
     shapes,
 )
 from ispac.optimize.direct.penalties import Barrier, certified_bound
@@ -35,14 +37,15 @@ TURNING, DARK = 0.6, 0.005  # curvatures: of Z, over the root of the users' powe
 class State(Batch):
     spent: Tensor  # x (B, M, 1)
     unit: Tensor  # of the interference
-    user_prices: Tensor  # (B, M, K)
     share_prices: Tensor  # (B, n), or (B, 0) if no share is asked for
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
     if problem.cap is not None or has_proportions(problem) > (problem.goal == "sum-rate"):
         return 5e-3, 5e-4
-    return (1e-2, 1e-3, 3e-4) if problem.goal == "crb" and problem.composite.nodes == 1 else (3e-4,)
+    if problem.goal != "crb" or problem.sensing.nodes > 1:
+        return (3e-4,)
+    return (1e-2, 1e-3, 3e-4) if problem.multipliers is None else (2e-3, 3e-4)
 
 
 class _Sensed(NamedTuple):
@@ -54,7 +57,7 @@ class _Sensed(NamedTuple):
 
 
 def _sensed(problem: Problem, gram: Tensor, barrier: Barrier) -> _Sensed:
-    sensing = problem.composite
+    sensing = problem.sensing
     if problem.goal == "crb" or problem.cap is not None:
         level, value, slope = sensing.evaluate(gram, barrier.weight if sensing.nodes == 1 else None)
     else:
@@ -142,8 +145,8 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor,
         by_level = (by_sinr + user_prices * disturbance / beams.sinr)[..., None]
         steepness = (by_level - 2 * by_sinr[..., None]).abs() * reach
         digital.append(((by_level * reach * beams.roots).to(columns.dtype), steepness))
-    state, value = State(beams.spent, unit, user_prices, share_prices), value + 0 * noise.sum((1, 2))
-    pull, blur = on_effective.flatten(1, 2), barrier.weight * problem.composite.targets
+    state, value = State(beams.spent, unit, share_prices), value + 0 * noise.sum((1, 2))
+    pull, blur = on_effective.flatten(1, 2), barrier.weight * problem.sensing.targets
     return Point.of(
         problem,
         variables,
@@ -155,6 +158,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor,
         state=state,
         level=level,
         blur=blur,
+        multipliers=user_prices * noise,
     )
 
 
@@ -166,10 +170,16 @@ def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State
         point = _point(problem, variables, barrier, near.state.spent, unit)
         rows = indices(point.value.isinf())
         return point.put(rows, settle(problem[rows], phases[rows], barrier[rows])) if len(rows) else point
+    if problem.multipliers is not None and problem.guide is not None:
+        point = at_guide(problem, guided_start(problem, problem.guide, phases), barrier)
+        rows = indices(point.value.isinf())
+        return point.put(rows, settle(problem[rows].unguided(), phases[rows], barrier[rows])) if len(rows) else point
     guess = phases.new_ones(len(phases), problem.subcarriers, 1)
     plain = _point(problem, plain_start(problem, phases), barrier, guess, unit)
+    if (over := plain.value.isinf()).any():  # where users are alike, the start's interference may cost all the power
+        plain = _point(problem, plain_start(problem, phases, SLIGHT), barrier, guess, unit).where(over, plain)
     if problem.guide is not None:
-        other = _point(problem, guided_start(problem, problem.guide, phases), barrier, guess, unit)
+        other = at_guide(problem, guided_start(problem, problem.guide, phases), barrier)
     elif problem.goal != "crb" and not problem.senses:
         other = _point(problem, regularised_start(problem, phases), barrier, guess, unit)
     else:
@@ -181,20 +191,29 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     return _point(problem, variables, point.barrier, point.state.spent, point.state.unit)
 
 
+def at_guide(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State]:
+    """The point at the ``variables`` of a ``guided_start``, for any sensing side."""
+    guess = variables.new_ones(len(variables), problem.subcarriers, 1)
+    return _point(problem, variables, barrier, guess, interference_unit(problem))
+
+
+def guided_design(draws: Draws, problem: Problem, phases: Tensor, guide: Tensor) -> Design:
+    return _design(draws, problem, phases, relit(problem, phases, guide)[1].scaled)
+
+
 def beams_at(problem: Problem, point: Point[State]) -> Beams:
     return Beams.of(problem, point.variables, point.state.spent, point.state.unit)
 
 
-def _design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
-    columns = beams_at(problem, point).scaled
+def _design(draws: Draws, problem: Problem, phases: Tensor, columns: Tensor) -> Design:
     columns = columns * (draws.scenario.bs_power / energy(columns).clamp(min=1)).sqrt()[..., None, None]
     probe = columns[..., problem.users :]
-    return problem.design(point.phases, columns[..., : problem.users], probe @ probe.mH)
+    return problem.design(phases, columns[..., : problem.users], probe @ probe.mH)
 
 
 def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
     """A barrier leaves a cap slack. So the secant method scales X, until the full model finds the cap just met."""
-    design = _design(draws, problem, point)
+    design = _design(draws, problem, point.phases, beams_at(problem, point).scaled)
     if problem.cap is None:
         return design
     phases, (interference, free, turn, roots) = unpacked(problem, point.variables, shapes(problem))
@@ -206,7 +225,7 @@ def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Desig
             break
         step = (-(need + 1e-5) / slope).clamp(-1, 1).nan_to_num(0)
         variables = packed(phases, [interference, (scale + step).exp()[:, None, None, None] * free, turn, roots])
-        trial = _design(draws, problem, replace(point, variables=variables))
+        trial = _design(draws, problem, phases, beams_at(problem, replace(point, variables=variables)).scaled)
         found = sensing_need(draws, trial).log()
         design = trial.where(closer := (found <= 0) & (found > best), design)
         slope, best = ((found - need) / step).nan_to_num(-2, -2, -2).clamp(max=-0.01), found.where(closer, best)
@@ -216,7 +235,7 @@ def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Desig
 
 def _tangent(problem: Problem, beams: Beams) -> tuple[Tensor, Tensor]:
     lit = beams.effective[:, :, problem.users :] @ beams.scaled
-    value, _, slope = problem.composite.evaluate(lit @ lit.mH)
+    value, _, slope = problem.sensing.evaluate(lit @ lit.mH)
     return problem.unit * value.exp(), slope
 
 
@@ -234,10 +253,10 @@ def certificate(problem: Problem, point: Point[State]) -> Tensor:
     beams, share_prices = beams_at(problem, point), point.state.share_prices
     heard, sensed = torch.linalg.qr(beams.effective.mH, mode="r").R.mH.tensor_split([problem.users], 2)
     value, slope = _tangent(problem, beams)
-    gain = sensed.mH @ (slope + problem.composite.lit(share_prices) if problem.min_share else slope) @ sensed
+    gain = sensed.mH @ (slope + problem.sensing.lit(share_prices) if problem.min_share else slope) @ sensed
     heard, best = heard[..., None].conj() * heard[..., None, :], torch.full_like(beams.noise[..., 0], math.inf)
     for caution in CAUTIONS:
-        prices = caution * (point.state.user_prices * beams.noise).clamp(min=0)
+        prices = caution * point.multipliers.clamp(min=0)
         common = (gain - (prices[..., None, None] * heard).sum(2))[:, :, None]
         own = (prices * (1 + 1 / problem.min_sinr[:, None]))[..., None, None] * heard
         price = torch.linalg.eigvalsh(torch.cat([common, common + own], 2).nan_to_num(0, 0, 0))[..., -1].amax(-1)

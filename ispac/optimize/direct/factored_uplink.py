@@ -125,6 +125,7 @@ class _Priced:
     on_gram: Tensor  # minus the derivatives by C, and by the covariance of a probe of strength 1
     on_covariance: Tensor
     share_prices: Tensor
+    power_price: Tensor | float = 0.0  # (B, M, 1, 1) of the covariance's trace, which ``on_covariance`` leaves out
 
 
 def _users(problem: Problem, errors: Tensor, barrier: Barrier) -> tuple[Tensor, Tensor, Tensor]:
@@ -185,9 +186,7 @@ def _weakest(
         prices = prices + by_losses[:, None] / (problem.subcarriers * errors)
     by_logs = (prices * strength * echo).sum((1, 2)) + by_powers.sum(1) + (problem.goal == "power")
     by_cap, by_shares = (by_logs[:, None] * needs.softmax(-1)).tensor_split([1], 1)
-    on_covariance = by_cap[..., None, None] * on_covariance - (by_powers / powers)[..., None, None] * identity(
-        covariance
-    )
+    on_covariance = by_cap[..., None, None] * on_covariance
     on_covariance = on_covariance + sensing.lit(by_shares / shares) if problem.min_share else on_covariance
     value, feasible, on_gram = (
         aim + terms + overdrawn.sum(1),
@@ -205,6 +204,7 @@ def _weakest(
         on_gram,
         on_covariance,
         by_shares / shares,
+        (by_powers / powers)[..., None, None],
     )
 
 
@@ -228,7 +228,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
     by_effective[:, :, users:] += receiver.echo_rows.mH @ by_nulls - priced.on_gram @ sensed
     by_scale = (receiver.heard[:, :, users:].conj() * by_nulls).real.sum((2, 3), keepdim=True)
     lighting = priced.on_covariance @ probe
-    by_probe = by_probe - lighting
+    by_probe = by_probe - lighting + priced.power_price * probe
     by_probe = by_probe - probe * _shared(problem, (probe.conj() * by_probe).real.sum((2, 3), keepdim=True))
 
     brightness = diagonal(problem.composite.lighting)
@@ -254,6 +254,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
         state=state,
         level=priced.aim,
         blur=blur,
+        multipliers=priced.by_error * (problem.min_sinr / (1 + problem.min_sinr) ** 2)[:, None],
     )
 
 

@@ -18,7 +18,9 @@ S = TypeVar("S", bound=Batch | None)
 
 def packed(phases: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Phases and complex matrices (B, ...) as one real vector a draw."""
-    return torch.cat([phases, torch.cat([matrix.flatten(1) for matrix in matrices], 1).view(phases.dtype)], 1)
+    return torch.cat(
+        [phases, torch.view_as_real(torch.cat([matrix.flatten(1) for matrix in matrices], 1)).flatten(1)], 1
+    )
 
 
 def unpacked(problem: Problem, variables: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[Tensor, list[Tensor]]:
@@ -43,6 +45,7 @@ class Point(Batch, Generic[S]):
     state: S  # what the link needs to evaluate nearby points on the same scale
     level: Tensor  # (B,) the value without its smoothing, by which different starts compare
     blur: Tensor  # (B,) about how much of the objective the smoothing costs
+    multipliers: Tensor  # (B, M, K) as a ``Result`` has them
     excess: Tensor | None = None  # (B,) the part of the value that pays for unmet constraints
     conditioning: Tensor | None = None  # (B,) about the most that can be gained, over what a step promises
 
@@ -82,7 +85,18 @@ class Point(Batch, Generic[S]):
         value = value.nan_to_num(math.inf, math.inf, math.inf)
         level = level.where(feasible := feasible & (value < math.inf), value)
         return cls(
-            len(phases.mT), variables, value, gradient, curvature, nulls, feasible, barrier, state, level, blur, **known
+            problem.phase_count,
+            variables,
+            value,
+            gradient,
+            curvature,
+            nulls,
+            feasible,
+            barrier,
+            state,
+            level,
+            blur,
+            **known,
         )
 
     @property

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
+from ispac.optimize.direct.bound import UNASKED, rough_bound
 from ispac.optimize.direct.digital import reached
 from ispac.optimize.direct.engines import engine_for, working_rows
 from ispac.optimize.direct.point import Point
@@ -37,6 +38,7 @@ class Search(Batch):
     result: Result
     level: Tensor  # of its descent; infinite without a design
     free: Tensor  # the first run's level before its phases were rounded
+    floor: Tensor  # the highest bound on the objective so far
     penalty: Tensor  # that its descent needed
     agreeing: Tensor  # fresh runs that ended near it, with the first
     fruitless: Tensor  # starts since it was found
@@ -45,12 +47,12 @@ class Search(Batch):
     @classmethod
     def of(cls, result: Result, point: Point[Any], free: Tensor) -> "Search":
         level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
-        return cls(result, level, free, point.barrier.penalty, runs, 0 * runs, 0 * runs)
+        return cls(result, level, free, result._bound, point.barrier.penalty, runs, 0 * runs, 0 * runs)
 
     def needed(self, problem: Problem) -> Tensor:
         """Another goal has no bound, and needs one run beside the first."""
-        ideal = self.result.bound / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
-        gap = (self.result.cost / ideal.maximum(self.result.hybrid_bound)).log() / math.log(engine_for(problem).FAR)
+        ideal = self.floor / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
+        gap = (self.result.cost / ideal.maximum(self.result._hybrid_bound)).log() / math.log(engine_for(problem).FAR)
         gap = gap * (1 if problem.has_subarrays else FULL) if problem.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
@@ -61,7 +63,7 @@ def _phases(result: Result) -> Tensor:
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
     proved = hybrid_bound(problem, _phases(result).nan_to_num(0), result.score.objective)
-    return replace(result, hybrid_bound=torch.maximum(result.hybrid_bound, proved))
+    return replace(result, _hybrid_bound=torch.maximum(result._hybrid_bound, proved))
 
 
 def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
@@ -114,9 +116,9 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     order = levels.argsort(stable=True)
     best = order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
     if len(won := indices(levels[best] < level)):
-        found = reached(result.draws[won], problem[won], point[best[won]], result.bound[won], left[best[won]] > 0)
+        found = reached(result.draws[won], problem[won], point[best[won]], result._bound[won], left[best[won]] > 0)
         level = level.index_put((won,), levels[best[won]].where(found.feasible, level[won]))
-        better = replace(result[won].better(found), hybrid_bound=result.hybrid_bound[won])
+        better = replace(result[won].better(found), _hybrid_bound=result._hybrid_bound[won])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
     agree, same = fresh & (levels - point.blur < level[draw] + NEAR), search.level <= level + NEAR
     return replace(
@@ -129,13 +131,23 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     )
 
 
+def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
+    """A draw gets its own bound only if a rough one does not already confirm its design."""
+    if not (search.floor == UNASKED).any():
+        return search
+    search = replace(search, floor=rough_bound(problem))
+    result = replace(search.result, _tolerance=tolerance).with_bound(search.needed(problem) > 1)
+    return replace(search, result=result, floor=torch.maximum(search.floor, result._bound))
+
+
 def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Result:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
     search, largest = replace(search, result=with_hybrid_bound(search.result, problem)), STARTS * (ENOUGH - 1)
+    search = _bounded(search, problem, tolerance)
     while least != 0:
         missing = (search.needed(problem) - search.agreeing.clamp(min=1) - search.fruitless // STARTS).ceil().long()
         counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
-        if not len(rows := indices(counts > 0)):
+        if not len(rows := indices((counts > 0) & ~search.floor.isnan())):
             break
         for some in rows.split(max(1, working_rows(problem) // int(counts.max()))):
             search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))

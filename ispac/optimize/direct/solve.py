@@ -8,8 +8,9 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.errors import Progress
 from ispac.optimize.direct import downlink, stages
+from ispac.optimize.direct.bound import bounded, unasked
 from ispac.optimize.direct.descent import Watch
-from ispac.optimize.direct.digital import bounded, digital_design, reached
+from ispac.optimize.direct.digital import digital_design, reached
 from ispac.optimize.direct.engines import working_chunks
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import Search, restart
@@ -99,6 +100,7 @@ def solve_direct(
     def solved(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor) -> Result:
         if refine and problem.subarray > 1 and _can_range(problem):
             first = from_start(draws, problem, phases, bound, watch=watch, tolerance=tolerance)
+            problem = replace(problem, multipliers=None)
             return _from_lowest_crb(restart(first, problem, seed, tolerance, restarts), problem, seed, tolerance)
         if refine and problem.subarray > 1:
             phases = (find_feasible if problem.is_point else serve_users)(problem, phases)
@@ -106,7 +108,9 @@ def solve_direct(
 
     parts, whole = [], problem
     for some in working_chunks(whole):
-        bound, problem = bounded(draws[some], whole[some], tolerance)
+        # The bound can wait, unless it is cheap or the descent needs the design behind it to start from.
+        waits = not whole.link.combines and (whole.is_point or whole.guide is not None)
+        bound, problem = (unasked(whole[some]), whole[some]) if waits else bounded(draws[some], whole[some], tolerance)
         rows = indices(~ruled_out(draws, bound) & problem.rows.isfinite().flatten(1).all(-1))
         if not len(rows):
             parts.append(Result.unsolved(draws[some], bound))
@@ -115,4 +119,4 @@ def solve_direct(
             parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
         if progress:
             progress(some.stop, len(draws))
-    return Result.join(parts)
+    return replace(Result.join(parts), _tolerance=tolerance)

@@ -20,8 +20,13 @@ PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for 
 EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
 CAPPED = 2.0  # times the decrease at which a descent stops, under a cap
+PREDICTED = 4.0  # the same after a prediction, whose slow directions are mostly done
 ROOM = 1.1  # the factor on the SINR targets that a start must meet
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
+
+
+def first_barrier(problem: Problem) -> Barrier:
+    return Barrier.of(engine_for(problem).smoothing(problem)[0], PENALTIES[0], problem.unit)
 
 
 def first_point(
@@ -29,7 +34,7 @@ def first_point(
 ) -> Point[Any]:
     """Beams that meet the SINRs by construction need phases behind which that is possible."""
     engine = engine_for(problem)
-    barrier = barrier or Barrier.of(engine.smoothing(problem)[0], PENALTIES[0], problem.unit)
+    barrier = barrier or first_barrier(problem)
     point = engine.settle(problem, phases, barrier, near)
     if len(rows := indices(point.value.isinf())) and problem.senses and not problem.holds_all:
         point = point.put(rows, engine.settle(problem[rows], serve_users(problem[rows], phases[rows]), barrier[rows]))
@@ -83,7 +88,8 @@ def refine(
         torch.full_like(problem.index, budget),
     )
     weights, penalty = engine.smoothing(problem), point.barrier.penalty.clone()
-    least = max(engine.STOP * min(tolerance, TOLERANCE), engine.EARLY_STOP * tolerance)
+    early = engine.EARLY_STOP * (1 if problem.multipliers is None or problem.is_point else PREDICTED)
+    least = max(engine.STOP * min(tolerance, TOLERANCE), early * tolerance)
     whole = Stop(least * (1 if problem.cap is None else CAPPED), max(gap, tolerance), weights)
     point, left = descend(engine, problem, point, whole, left, watch, rivals)
 

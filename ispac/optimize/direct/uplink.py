@@ -15,6 +15,7 @@ from ispac.batch import Batch, abs2, diagonal, identity, mmse_errors
 from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing.base import RIDGE
 from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
 from ispac.physics.system import Design, Draws
 
@@ -23,7 +24,6 @@ FAR = 1.15
 ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
 WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
-RIDGE = 1e-13  # keeps the objective finite where the position cannot be identified
 
 
 @dataclass(frozen=True)
@@ -166,6 +166,7 @@ def _point(problem: Problem, phases: Tensor, barrier: Barrier) -> Point[None]:
         state=None,
         level=level,
         blur=blur,
+        multipliers=slopes[:, None],
         excess=excess,
     )
 

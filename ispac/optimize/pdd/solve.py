@@ -14,7 +14,9 @@ from torch import Tensor
 
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
-from ispac.optimize.direct.digital import fully_digital_bound, measure
+from ispac.optimize.direct import stages
+from ispac.optimize.direct.bound import fully_digital_bound
+from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.engines import engine_for, working_chunks
 from ispac.optimize.direct.restarts import other_starts
 from ispac.optimize.direct.stages import find_feasible
@@ -36,6 +38,7 @@ DIGITAL_STEPS = {"exact": uplink.exact_step, "sca": sca_step}
 MOST_ANTENNAS = {"local": 1024, "sdr": 128}
 MOST_USERS = 16
 CANDIDATES, RETRIES = 12, 2  # further starts that are measured for a poor draw, and the most that are run
+SETTLING = 40  # evaluations, after which an uplink's multipliers are read
 PROMISING = 1.5  # how far above the best design such a start may be
 
 
@@ -48,7 +51,11 @@ def require_supported(
     if scenario.link == "downlink" and digital_step != "exact":
         raise InputError(f"the digital step {digital_step!r} belongs to the uplink")
     beyond = {'connection = "full"': scenario.connection == "full", "phase_bits": scenario.phase_bits is not None}
-    for name in (*beyond_a_point(scenario), *filter(beyond.__getitem__, beyond)):
+    for name in (
+        *["target_spread_deg or target_spread_m"] * scenario.has_region,
+        *beyond_a_point(scenario),
+        *filter(beyond.__getitem__, beyond),
+    ):
         raise InputError(f"pdd-ao is the paper's algorithm, which does not take {name}; use --method direct")
     hybrid = refine and scenario.rf_chains < scenario.main_antennas
     if scenario.users > MOST_USERS or (hybrid and scenario.main_antennas > MOST_ANTENNAS[analog_step]):
@@ -119,6 +126,16 @@ def _prepare(draws: Draws, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor
     return phases, bound, (time.perf_counter() - began) / len(draws)
 
 
+def _with_multipliers(result: Result) -> Result:
+    """The downlink's are the digital problem's. The uplink's hang on the phases too, and show in a short descent."""
+    if not len(rows := indices(result.feasible)):
+        return result
+    problem, phases = Problem.of(result.draws[rows]), result.design.analog[rows].sum(-1).angle()
+    with torch.no_grad():
+        point = stages.refine(problem, phases, SETTLING if problem.link.combines else 0)[0]
+    return result.put(rows, result[rows].with_multipliers(point.multipliers))
+
+
 def solve_pdd_ao(
     draws: Draws,
     phases: Tensor,
@@ -162,4 +179,4 @@ def solve_pdd_ao(
         history[..., HISTORY_COLUMNS.index("seconds")] += shared
         return replace(result, history=history, seconds=result.seconds + shared)
 
-    return Result.join([completed(result) for result in results]).to(phases.device)
+    return _with_multipliers(Result.join([completed(result) for result in results]).to(phases.device))

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from ispac.batch import chunks, identity, times
 from ispac.errors import require_memory
-from ispac.optimize.sensing.composite import Composite, log_objective
+from ispac.optimize.sensing.base import RIDGE, log_objective
+from ispac.optimize.sensing.composite import Composite
 from ispac.physics import quadrature, small
 from ispac.physics.channels import reflections
 from ispac.physics.echo import product_rule, product_slope, responses
 from ispac.physics.fisher import TargetRows
 from ispac.physics.links import link_of
 from ispac.physics.quadrature import Nodes
+from ispac.physics.spans import outer, span, table_of
 from ispac.physics.system import Draws, objective_weights
 
 # A direction that is this much weaker than the strongest, in amplitude, gets no row. Close targets differ only in weak
@@ -22,7 +24,6 @@ REGION_LOSS, POINT_LOSS = 3e-3, 1e-6
 ECHO_LOSS = 0.02  # the amplitude of the uplink's echo, over the noise, that may fall outside the rows
 PROBE_LOSS = 0.1  # of the main array's loss, on the assisting array: weak directions matter once a probe spares users
 ECHO_NODES: quadrature.Density = ((8, 8), (3, 3.5), (4, 5), (3, 8))  # where and when the uplink's SINRs are watched
-RIDGE = 1e-13
 # Where targets all but coincide, rounding would swamp the objective's slope, and a descent could not even meet the
 # SINRs. So a Gram matrix with this spread of eigenvalues, under even light, gets the larger ridge.
 SINGULAR, SINGULAR_RIDGE = 1e-12, 1e-8
@@ -39,24 +40,17 @@ def table_chunks(draws: Draws) -> list[slice]:
     return chunks(len(draws), len(draws) if len(nodes.states) == 1 else max(1, TABLE_BYTES // each))
 
 
-def _span(rows: Tensor, loss: Tensor | float, least: int = 1) -> Tensor:
-    """An orthonormal basis of ``rows`` (G, M, ·, N), down to a share ``loss`` of the largest singular value."""
-    square = torch.linalg.qr(rows, mode="r").R if rows.shape[-2] > 2 * rows.shape[-1] else rows
-    _, values, basis = torch.linalg.svd(square, full_matrices=False)
-    return basis[..., : max(least, int((values > loss * values[..., :1]).sum(-1).max())), :]
-
-
 def _main_basis(rows: Tensor, echoes: Tensor, loss: float) -> Tensor:
     if not echoes.numel():
-        return _span(rows, loss, 3)
+        return span(rows, loss, 3)
     least = loss * torch.linalg.matrix_norm(rows, 2, keepdim=True)
     rows = torch.cat([rows, echoes.flatten(2, 3) * least / (ECHO_LOSS * echoes.shape[2] ** 0.5)], 2)
-    return _span(rows, (least / torch.linalg.matrix_norm(rows, 2, keepdim=True))[..., 0], 3)
+    return span(rows, (least / torch.linalg.matrix_norm(rows, 2, keepdim=True))[..., 0], 3)
 
 
 def _assist_basis(rows: Tensor, targets: int, loss: float) -> Tensor:
     """Ordered by how much they light the targets, which sets the scale of a probe that must be weak there."""
-    basis = _span(rows.flatten(2, 4), loss * PROBE_LOSS)
+    basis = span(rows.flatten(2, 4), loss * PROBE_LOSS)
     lit = rows[..., :targets, :].flatten(2, 4) @ basis.mH
     return torch.linalg.eigh(lit.mH @ lit).eigenvectors.flip(-1).mH @ basis
 
@@ -75,25 +69,14 @@ def _gram(rows: Tensor) -> Tensor:
     return small.front(rows @ rows.mH).movedim(2, -1)
 
 
-def _outer(rows: Tensor) -> Tensor:
-    """(R, R, G, M, T, S, L, L): what each entry of a Gram matrix on the L rows adds to that of ``rows``."""
-    rows = rows.movedim(-2, 0)
-    return rows[:, None, ..., :, None] * rows.conj()[..., None, :]
-
-
-def _table(outer: Tensor) -> Tensor:
-    """(G, M, R, R, T, S, L²), between the ``coordinates`` of both Gram matrices."""
-    return (outer.real + outer.imag.mT).flatten(-2).movedim((2, 3), (0, 1)).contiguous()
-
-
 def _tables(main: Tensor, other: Tensor, targets: int, sends_main: bool) -> tuple[Tensor, Tensor]:
     size = 8 * main[..., 0].numel() * main.shape[-2] * main.shape[-1] ** 2 / (main.shape[2] if sends_main else 1)
     require_memory("the tables for these targets", 6 * size, "use a smaller region, or fewer targets or subcarriers")
     if not sends_main:
-        return _table(_outer(main)), _table(_outer(other))
+        return table_of(outer(main)), table_of(outer(other))
     fixed = small.front(other @ other.mH)[..., None, None]
     each = zip(main.split(1, 2), fixed.split(1, 4), strict=True)
-    parts = (_table(product_rule(_outer(rows), gram, targets)) for rows, gram in each)
+    parts = (table_of(product_rule(outer(rows), gram, targets)) for rows, gram in each)
     table = sum(parts, next(parts)).movedim(1, -2).flatten(-2)[:, None]
     return table, table[..., :0]
 

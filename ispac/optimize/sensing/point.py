@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, identity
-from ispac.optimize.sensing.base import Sensing
+from ispac.optimize.sensing.base import RIDGE, Sensing, log_objective
+from ispac.physics.echo import echo_extras
 from ispac.physics.fisher import TargetRows
 from ispac.physics.system import Draws, objective_weights
 from ispac.scenario import Scenario
@@ -17,17 +18,18 @@ SIZE = 3
 
 
 def beyond_a_point(scenario: Scenario) -> list[str]:
-    """What a scenario has that this form cannot take."""
+    """What a scenario has that this form cannot take, apart from a region, which the draws may have of their own."""
     beyond = {
-        "target_spread_deg or target_spread_m": scenario.has_region,
-        "several targets": scenario.targets > 1,
-        "target_elevation_deg": scenario.dimensions > 2,
-        "subcarriers": scenario.subcarriers > 1,
-        "target_velocity_mps": scenario.moves,
         "a main array that is one column": not any(scenario.main_array.extent[:2]),
         f'goal = "{scenario.goal}"': scenario.goal != "crb",
     }
-    return [name for name, used in beyond.items() if used]
+    return echo_extras(scenario) + [name for name, used in beyond.items() if used]
+
+
+def _lighting(rows: Tensor) -> Tensor:
+    lighting = rows.new_zeros(len(rows), 1, 1, SIZE, SIZE)
+    lighting[..., TARGET, TARGET] = 1
+    return lighting
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,24 @@ class PointTarget(Sensing):
         rows = torch.cat([main[:, :1], -1j * turn.mT @ main[:, 1:]], 1)
         probe_rows = torch.nn.functional.normalize(other[:, :2], dim=-1)
         if scenario.echo_receiver == "main":
-            return rows, cls(unit, importance, turn.mT @ turn, probe_rows)
+            return rows, cls(unit, importance, _lighting(rows), turn.mT @ turn, probe_rows)
         spread = abs2(other[:, 1]).sum(-1, keepdim=True).sqrt() / unmix[:, 0, :1].abs()
-        return rows, cls(unit, importance, (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
+        return rows, cls(unit, importance, _lighting(rows), (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
+
+    @classmethod
+    def idle(cls, unit: Tensor, rows: Tensor) -> "PointTarget":
+        """For problems that are about their users alone."""
+        ones = torch.ones_like(unit)[:, None]
+        weights, kappa = ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1)
+        return cls(unit, weights, _lighting(rows), kappa, rows[:, :0])
+
+    def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        by_receiver = torch.nn.functional.pad(self.by_receiver, (RANGE_BEAM, 0) * 2)[:, None]
+        parts = gram + gram[..., :1, :1] * by_receiver, torch.diag_embed(self.weights)[:, None]
+        product, weights = (part.permute(2, 3, 1, 0) for part in parts)
+        value, smoothed, by = log_objective(product, weights, torch.full_like(self.unit, RIDGE), barrier)
+        slope = by.permute(3, 2, 1, 0)
+        return value, smoothed, slope + (slope * by_receiver).sum((2, 3), keepdim=True) * self.lighting[:, 0]
 
     def heard(self, echo: Tensor) -> Tensor:
         return torch.nn.functional.pad(echo.sqrt().view(-1, 1, 1, 1), (0, SIZE - 1)).to(self.probe_rows.dtype)

@@ -13,34 +13,27 @@ from ispac.files.formats.variable import Array
 from ispac.optimize.direct.digital import fully_digital_score
 from ispac.optimize.result import Result, ruled_out
 from ispac.physics.score import Score
-from ispac.physics.system import by_unknown
+from ispac.physics.unknowns import UNKNOWNS, split
 from ispac.plugins import Plugin
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 from ispac.studies import statistics
 from ispac.studies.locating.trials import Experiment, accuracy, run_trials, true_draws
 
-# The unknowns as sweeps name them, with their name in results and the factor from that. A velocity is its length.
-UNITS = {
-    "range_m": ("range_m", 1.0),
-    "angle_deg": ("angle_rad", 180 / math.pi),
-    "elevation_deg": ("elevation_rad", 180 / math.pi),
-    "velocity_mps": ("velocity_mps", 1.0),
-}
-_MEDIANS = (*(f"rcrb_{axis}" for axis in UNITS), "objective", "over_fully_digital", "power_dbm")
+_MEDIANS = (*(f"rcrb_{each.swept}" for each in UNKNOWNS), "objective", "over_fully_digital", "power_dbm")
 _RATES = ("sum_rate", "min_rate")
 _ERRORS = ("rmse_{}", "rmse_{}_low", "rmse_{}_high", "rcrb_{}")
 
 
-def _roots(prefix: str, scenario: Scenario, roots: Tensor) -> dict[str, Tensor]:
-    named, shown = by_unknown(scenario, roots), {stored: (axis, unit) for axis, (stored, unit) in UNITS.items()}
+def _roots(prefix: str, roots: Tensor) -> dict[str, Tensor]:
+    """A velocity's is its length."""
     return {
-        prefix + shown[name][0]: shown[name][1] * each.view(len(each), -1).norm(dim=1) for name, each in named.items()
+        prefix + each.swept: each.factor * part.view(len(part), -1).norm(dim=1) for each, part in split(roots).items()
     }
 
 
 def _figures(scenario: Scenario, score: Score) -> dict[str, Tensor]:
-    return _roots("rcrb_", scenario, score.mean_rcrb) | {
+    return _roots("rcrb_", score.mean_rcrb) | {
         "objective": score.objective,
         "sum_rate": score.sum_rate,
         "min_rate": torch.nn.functional.pad(score.rates, (0, 1 * (not scenario.users))).amin(-1),
@@ -54,7 +47,7 @@ def bound_columns(result: Result) -> dict[str, Array]:
         "over_fully_digital": result.score.objective / result.bound,
         "target_share": result.score.target_share.view(len(result), -1).amin(-1),
         "feasible": result.feasible,
-        **_roots("worst_rcrb_", result.draws.scenario, result.score.worst_rcrb),
+        **_roots("worst_rcrb_", result.score.worst_rcrb),
         "iterations": result.iterations,
     }
     return {name: tensor.numpy() for name, tensor in values.items()} | {
@@ -92,9 +85,9 @@ def error_columns(result: Result, rows: Sequence[int], estimator: Plugin, trials
         return np.array([unit * np.linalg.norm(values, axis=1).mean() for values in each])
 
     named = {
-        form.format(axis).replace("rcrb", "trial_rcrb"): column(form.format(stored), unit)
-        for axis, (stored, unit) in UNITS.items()
-        if stored in by_unknown(scenario, result.score.mean_rcrb)
+        form.format(each.swept).replace("rcrb", "trial_rcrb"): column(form.format(each.stored), each.factor)
+        for each in UNKNOWNS
+        if each in split(result.score.mean_rcrb)
         for form in _ERRORS
     }
     return named | {"outlier_share": column("outlier_share")}
@@ -108,7 +101,7 @@ def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
         row |= statistics.quantile(name, columns[name], 0.5)
     plain = ("fully_digital", "worst", "trial", "iterations", "outlier")
     row |= {name: statistics.median(values) for name, values in columns.items() if name.startswith(plain)}
-    for name in (f"rmse_{axis}" for axis in UNITS if f"rmse_{axis}" in columns):
+    for name in filter(columns.__contains__, (f"rmse_{each.swept}" for each in UNKNOWNS)):
         row |= statistics.quantile(name, columns[name], 0.5)
         if math.isnan(row[f"{name}_low"]):  # too few draws, so the interval is that of the median draw's trials
             middle = np.argsort(columns[name])[(len(columns[name]) - 1) // 2]

@@ -12,6 +12,7 @@ from ispac.errors import InputError, require_choice, require_count, suggestion
 from ispac.files.output import MANIFEST, PathLike, write_csv
 from ispac.files.store import claim, read_shard, shard_path
 from ispac.files.text import read_json
+from ispac.physics.unknowns import UNKNOWNS
 from ispac.plots.curves import Panel, curve_plot
 from ispac.plots.labels import axis_title, legend_text
 from ispac.plots.style import Plot, write_plot
@@ -26,12 +27,7 @@ _OTHERS = {
     "min-rate": ("min_rate", "worst user's rate\n(bit/s/Hz), median"),
     "power": ("power_dbm", "power sent (dBm),\nmedian"),
 }
-_AXES = {
-    "range": ("range_m", "m"),
-    "angle": ("angle_deg", "°"),
-    "elevation": ("elevation_deg", "°"),
-    "velocity": ("velocity_mps", "m/s"),
-}
+_AXES = {each.name: (each.swept, each.unit) for each in UNKNOWNS}
 
 
 def _groups(vary: Mapping[str, Sequence[Any]], together: Sequence[Sequence[str]]) -> list[list[str]]:

@@ -16,7 +16,7 @@ from ispac.files.store import shard_path
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
 from ispac.physics.echo import delay_period
-from ispac.physics.fisher import GEOMETRY, REASONS, crb_and_reason
+from ispac.physics.fisher import GEOMETRY, REASONS, range_without_delay
 from ispac.physics.links import link_of
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws, banded
@@ -137,9 +137,8 @@ def _is_ambiguous(draws: Draws, design: Design) -> Tensor:
     scenario, states = draws.scenario, draws.states
     if scenario.subcarriers == 1:
         return torch.zeros_like(draws.spread[:, 0], dtype=torch.bool)
-    variances = diagonal(crb_and_reason(draws, design.merge(Tensor.detach), coherent=False)[0]).view_as(states)
     span = torch.where(draws.spread[:, 1:2] > 0, 2 * draws.spread[:, 1:2], 1.5 * states[..., 1])
-    return is_ambiguous(scenario, variances[..., 1].sqrt(), span).any(-1)
+    return is_ambiguous(scenario, range_without_delay(draws, design.merge(Tensor.detach)), span).any(-1)
 
 
 def _has_too_many_streams(scenario: Scenario, design: Design) -> Tensor:
@@ -190,7 +189,10 @@ def advise_on_draws(
             warn(message.format(among=_among(count, len(doubts)), period=period))
     if method != "direct" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
         among = _among(missed, len(doubts))
-        warn(f"{method} found no feasible design{among}, though one is not ruled out; --method direct often finds one")
+        advice = "--method direct often finds one" + ", and `design --fallback` hands these to it" * (
+            method == "learned"
+        )
+        warn(f"{method} found no feasible design{among}, though one is not ruled out; {advice}")
 
 
 def advise_on_breaches(result: Result, method: str) -> None:
@@ -225,6 +227,8 @@ def remedy(result: Result, method: str, refine: bool) -> str:
     others = "none is ruled out"
     if proved:
         others = f"{proved} of the {len(result)} draws are proved infeasible, and for the others none was found"
+    if method == "learned":
+        return f"{others}, so add --fallback"
     if not refine:
         return f"{others}, so drop --no-refine or change --start"
     return f"{others}, so " + (

@@ -130,6 +130,7 @@ def design(
     progress: Progress | None = None,
     tolerance: float | None = None,
     restarts: int | None = None,
+    fallback: bool = False,
 ) -> Result:
     """The best design for each draw: by default, the lowest CRB under the SINR, power and unit-modulus constraints.
 
@@ -140,9 +141,10 @@ def design(
         count: How many draws to make.
         positions: Where the users are: a CSV file, or (B, K, 2) angles in radians and ranges in metres. A
             third column is the elevation.
-        method: "direct", "pdd-ao", "zero-forcing", "matched-filter", "alt-min", or your `f(draws) -> Design`.
+        method: "direct", "pdd-ao", "learned", "zero-forcing", "matched-filter", "alt-min", or your
+            `f(draws) -> Design`.
         start: "auto", "random", "focus", "fixed-point", "learned", phases (B, N_a), or your `f(draws) -> phases`.
-        model: A trained model for the learned start, in place of the shipped one.
+        model: A trained model for the learned start or method, in place of the shipped one.
         refine: False keeps the start's phases, and solves only the digital part.
         analog_step: pdd-ao's step for F: "local", or the paper's "sdr".
         digital_step: pdd-ao's digital step on the uplink: "exact", or the paper's "sca".
@@ -153,15 +155,16 @@ def design(
         tolerance: direct stops about this far above its optimum, such as 0.01 for 1%.
         restarts: direct gives every draw at least so many more starts, or with 0 none. By default each draw gets
             as many as it seems to need.
+        fallback: Whether direct takes the draws on which the method "learned" fails.
     """
     require_unused(out, overwrite)
     is_phases = not (isinstance(start, str) or callable(start))
     steps = {"analog_step": analog_step, "digital_step": digital_step}
-    solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, restarts, **steps)
+    solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, restarts, fallback, **steps)
     cases = Cases.of(scenario, channels, count, positions, seed, solver.require)
     draws, system = cases.draws, cases.draws.scenario
     if is_phases:
-        solver = Solver.of(method, given_start(start, draws), refine, tolerance, restarts, **steps)
+        solver = Solver.of(method, given_start(start, draws), refine, tolerance, restarts, fallback, **steps)
     solver = solver.with_model(system, model)
 
     tell_system(system)
@@ -171,15 +174,15 @@ def design(
     result, name = solver(draws, seed, progress), solver.method.name
     advise_on_draws(
         doubts_of(draws, result.design, result.score, result.unsure),
-        () if solver.method.is_users else result.status,
-        name,
+        () if solver.method.is_users else result.status_so_far if name == "learned" else result.status,
+        "direct" if fallback else name,
         scenario=system,
     )
     if solver.method.is_users:
         advise_on_breaches(result, name)
     if out is not None:
         settings = {"seed": seed, "method": name, "refine": refine, "model": model, "tolerance": tolerance}
-        settings |= {"restarts": restarts}
+        settings |= {"restarts": restarts, "fallback": fallback}
         settings |= {"read": {"channels": cases.record}} if cases.record else {}
         _write(result, settings | solver.steps | {"start": solver.start.name}, out, overwrite)
     return result

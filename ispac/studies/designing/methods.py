@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ispac.batch import select
 from ispac.errors import InputError, Progress
+from ispac.learn.design import learned
+from ispac.learn.model import require_learnable
 from ispac.optimize import baselines
-from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.bound import UNASKED, fully_digital_bound
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
 from ispac.physics import quadrature
@@ -43,13 +45,17 @@ def _require_papers_system(scenario: Scenario, refine: bool, **steps: str) -> No
 METHODS: dict[str, Callable[..., Result | Design]] = {
     "direct": solve_direct,
     "pdd-ao": _pdd_ao,
+    "learned": learned,
     "zero-forcing": baselines.zero_forcing,
     "matched-filter": baselines.matched_filter,
     "alt-min": baselines.alternating_minimisation,
 }
 # The draws in a shard of a long run: enough to batch well, and so few that an interruption costs under a minute.
 LARGEST_SHARD, USERS_SHARD = dict.fromkeys(METHODS, 128) | {"pdd-ao": 8}, 16
-LIMITS: dict[str, Callable[..., None]] = {"pdd-ao": _require_papers_system}
+LIMITS: dict[str, Callable[..., None]] = {
+    "pdd-ao": _require_papers_system,
+    "learned": lambda scenario, _: require_learnable(scenario, "use --method direct"),
+}
 
 
 def require_supported(method: Plugin, scenario: Scenario, refine: bool, **steps: str) -> None:
@@ -85,6 +91,7 @@ def checked(method: Plugin, found: Any, draws: Draws) -> Result:
     """Only ispac's own optimisers, which have had the model check their designs, are taken at their word."""
     if isinstance(found, Result) and not method.is_users:
         return found
-    bound = fully_digital_bound(draws)
-    design = _users_design(method, found, draws, ~bound.isnan()) if method.is_users else found
-    return Result.checked(draws, design, bound, Status.CONVERGED)
+    bound = torch.full_like(draws.spread[:, 0], UNASKED)
+    if method.is_users:
+        found = _users_design(method, found, draws, ~(bound := fully_digital_bound(draws)).isnan())
+    return Result.checked(draws, found, bound, Status.CONVERGED)

@@ -15,7 +15,8 @@ from ispac.files.formats.variable import Array
 from ispac.files.output import write_arrays, write_summary
 from ispac.optimize.result import Result
 from ispac.physics.score import Score
-from ispac.physics.system import Design, Draws, by_unknown
+from ispac.physics.system import Design, Draws
+from ispac.physics.unknowns import by_unknown
 from ispac.plots.beams import beam_plot
 from ispac.plots.maps import crb_map
 from ispac.plots.style import write_plot
@@ -81,7 +82,7 @@ def write_design(
     roots = diagonal(score.crb).sqrt().unflatten(1, (scenario.targets, -1)).squeeze(1)
     each = {
         "status": arrays["status"],
-        **{f"rcrb_{axis}": values for axis, values in by_unknown(scenario, roots).items()},
+        **{f"rcrb_{axis}": values for axis, values in by_unknown(roots).items()},
         "objective": score.objective,
         "sinr_db": 10 * score.sinr.log10(),
         "rate_bit_per_s_hz": (1 + score.sinr).log2(),
@@ -93,7 +94,7 @@ def write_design(
     }
     if scenario.has_region:
         for name, values in (("mean", score.mean_rcrb), ("worst", score.worst_rcrb)):
-            each |= {f"{name}_rcrb_{axis}": part for axis, part in by_unknown(scenario, values).items()}
+            each |= {f"{name}_rcrb_{axis}": part for axis, part in by_unknown(values).items()}
         each["worst_sinr_db"] = 10 * score.worst_sinr.log10()
     each |= {
         name: arrays[name]

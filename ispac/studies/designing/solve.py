@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-from ispac.errors import InputError, Progress, require_memory, warn
+from ispac.batch import indices
+from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.files.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.descent import Watch
@@ -37,6 +38,7 @@ class Solver:
     steps: dict[str, str] = field(default_factory=dict)  # those of pdd-ao's inner steps that were chosen
     model: Model | None = None
     restarts: int | None = None
+    fallback: bool = False  # whether direct takes the draws that the method fails on
 
     @classmethod
     def of(
@@ -46,6 +48,7 @@ class Solver:
         refine: bool = True,
         tolerance: Any = None,
         restarts: Any = None,
+        fallback: bool = False,
         **steps: str | None,
     ) -> "Solver":
         chosen = {name: step for name, step in steps.items() if step}
@@ -57,6 +60,7 @@ class Solver:
             chosen,
             None,
             restarts,
+            fallback,
         )
         name, options = solver.method.name, solver.method.options
         if not isinstance(refine, bool):
@@ -69,6 +73,8 @@ class Solver:
             if getattr(solver, option) is not None and not (option in options and refine):
                 other = name if refine else "--no-refine"
                 raise InputError(f"--{option} {effect} direct's descent, so it does not go with {other}")
+        if fallback and name != "learned":
+            raise InputError("--fallback applies to --method learned only")
         for step in chosen.keys() - options:
             raise InputError(f"--{step.replace('_', '-')} applies to --method pdd-ao only")
         if solver.start.name != "auto" and "phases" not in options:
@@ -94,27 +100,33 @@ class Solver:
 
     @property
     def takes_model(self) -> bool:
-        return "model" in self.start.options and not self.start.is_users and "phases" in self.method.options
+        taker = self.start if "phases" in self.method.options else self.method
+        return "model" in taker.options and not taker.is_users
 
     def with_model(self, scenario: Scenario, path: PathLike | None = None) -> "Solver":
-        """With the network at ``path``, or the shipped one, if the start has a use for it.
+        """With the network at ``path``, or the shipped one, if the start or the method has a use for it.
 
         ``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning.
         """
         if not self.takes_model:
             if path is not None:
-                raise InputError("--model applies to --start learned or auto only, and to a method that takes a start")
+                raise InputError(
+                    "--model applies to --method learned, and to a method that takes --start learned or auto"
+                )
             return self
-        if (forced := self.start.name == "learned") or path is not None:
+        if (forced := "learned" in (self.start.name, self.method.name)) or path is not None:
             require_learnable(scenario)
         model = load_model(path, scenario.link)
+        if self.method.name == "learned" and not model.is_whole:
+            raise InputError(f"{path} predicts the phases alone; use --start learned, or train on from it with --init")
         if forced and (outside := model.outside(scenario)):
             warn(f"outside the model's trained range: {'; '.join(outside)}")
         return replace(self, model=model)
 
     def _begin(self, draws: Draws, problem: Problem, rows: slice, seed: int) -> Chosen:
         if problem.subarray == 1 or "phases" not in self.method.options:
-            code = START_NAMES.index("given" if problem.subarray == 1 else "none")
+            name = "learned" if self.method.name == "learned" else "given" if problem.subarray == 1 else "none"
+            code = START_NAMES.index(name)
             return Chosen(problem.zero_phases(), torch.full_like(problem.index, code))
         descends = self.refine and "tolerance" in self.method.options
         ours: dict[str, Any] = {
@@ -157,8 +169,14 @@ class Solver:
                 if self.method.is_users:
                     options["phases"] = start.phases.view(-1, *draws.scenario.phase_shape)
                 else:
-                    options |= {"phases": start.phases, "problem": problem, "progress": report, "watch": watch}
+                    guided = start.prediction.guiding(problem) if start.prediction else problem
+                    options |= {"phases": start.phases, "problem": guided, "progress": report, "watch": watch}
+                    options["model"] = self.model
                 result = checked(self.method, self.method(part, **options), part)
+                if self.fallback and len(rows := indices(~result.feasible & ~result._bound.isnan())):
+                    tell(f"direct takes the {len(rows)} of {len(part)} draws that the network has no design for")
+                    found = replace(Solver.of(), model=self.model)(part[rows], seed)
+                    result = result.put(rows, replace(found, seconds=0 * found.seconds))
                 shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
                 parts.append(replace(result, seconds=result.seconds + shared, _starts=start.codes, _start_names=names))
                 if progress and "progress" not in self.method.options:

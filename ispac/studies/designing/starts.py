@@ -1,7 +1,8 @@
 """The built-in starts, and the check of a user's. A start gives the analog phases that a method begins from."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,9 +11,14 @@ from torch import Tensor
 from ispac.batch import Batch, indices
 from ispac.errors import InputError, warn
 from ispac.files.axes import as_real
-from ispac.learn.model import Model
+from ispac.learn.model import Model, unlearnable
+from ispac.learn.network import Prediction
 from ispac.learn.own import phases_of
+from ispac.optimize.direct.beams import guided_start
+from ispac.optimize.direct.bound import unasked
 from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.factored_downlink import at_guide
+from ispac.optimize.direct.stages import first_barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
@@ -31,6 +37,7 @@ class Chosen(Batch):
 
     phases: Tensor
     codes: Tensor  # index into START_NAMES
+    prediction: Prediction | None = None  # whose digital part a descent starts from too
 
 
 def _random(draws: Draws, *, problem: Problem, seed: int = 0) -> Tensor:
@@ -49,7 +56,8 @@ def _best_of(
     names: tuple[str, ...], problem: Problem, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """For each draw, the best phases under the ``judge``, or else behind a digital solve. Ties go to the first."""
-    makers = {"fixed-point": fixed_point_phases, "focus": focus_phases} | ({"learned": model.predict} if model else {})
+    makers = {"fixed-point": fixed_point_phases, "focus": focus_phases}
+    makers |= {"learned": lambda problem: model.predict(problem).phases} if model else {}
     rows = torch.arange(len(problem), device=problem.unit.device)
     phases, choice = torch.stack([makers[name](problem) for name in names]), torch.zeros_like(rows)
     if judge:
@@ -59,39 +67,51 @@ def _best_of(
     return Chosen(phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice])
 
 
+def _predicted(problem: Problem, prediction: Prediction) -> Chosen:
+    return Chosen(prediction.phases, torch.full_like(problem.index, START_NAMES.index("learned")), prediction)
+
+
+def _unserved(problem: Problem, prediction: Prediction) -> Tensor:
+    """The rows whose phases admit no design, though others might. Predicted beams that work spare the digital solve."""
+    rows = torch.arange(len(problem), device=problem.unit.device)
+    if prediction.guide is not None:
+        variables = guided_start(problem, prediction.guide, prediction.phases)
+        rows = indices(~at_guide(problem, variables, first_barrier(problem)).feasible)
+    rows = rows[~unasked(problem[rows]).isnan()] if len(rows) else rows
+    return rows[measure(problem[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
+
+
 def _learned(draws: Draws, *, problem: Problem, model: Model, refine: bool) -> Chosen:
-    chosen = _best_of(("learned",), problem, model)
-    if refine and len(rows := indices(measure(problem, chosen.phases).isinf())):
-        warn(
-            f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
-            "the best unlearned start and the feasibility phase"
-        )
-        chosen = chosen.put(rows, _best_of(LABEL_STARTS, problem[rows]))
-    return chosen
+    chosen = _predicted(problem, prediction := model.predict(problem))
+    if not (refine and len(rows := _unserved(problem, prediction))):
+        return chosen
+    warn(
+        f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
+        "the best unlearned start and the feasibility phase"
+    )
+    prediction = prediction.put(rows, prediction[rows].merge(lambda part: math.nan * part))
+    return replace(chosen.put(rows, _best_of(LABEL_STARTS, problem[rows])), prediction=prediction)
 
 
 def _auto(
     draws: Draws, *, problem: Problem, descends: bool, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
-    region = not problem.is_point and problem.composite.nodes > 1 and problem.subcarriers == 1
-    if draws.scenario.goal != "crb":
+    if unlearnable(draws.scenario):
+        model = None
+    if not descends and draws.scenario.goal == "crb":
+        unlearned = LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)]
+        return _best_of(("learned",) * bool(model) + unlearned, problem, model, judge)
+    # The network helps an uplink's descent by keeping the echo from the users, and with a point's few chains.
+    if model is None or (problem.link.combines and not (problem.is_point or problem.hears_echo)):
         return _best_of(("fixed-point",), problem)
-    learned = ("learned",) if model and problem.has_subarrays and (problem.is_point or region) else ()
-    if not descends:
-        return _best_of(
-            learned + LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)], problem, model, judge
-        )
-    # A region's descent is mostly for its digital part, unless the phases must keep its echo from the users.
-    if not learned or (region and not problem.composite.echo_rows.numel()):
-        return _best_of(("fixed-point",), problem)
-    if problem.link.name == "downlink" or region:
-        return _best_of(learned, problem, model)
+    if not (problem.link.combines and problem.is_point):
+        return _predicted(problem, model.predict(problem))
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
     chosen = _best_of(("fixed-point",), problem)
     rows = indices(~(measure(problem, chosen.phases) * analog_gain(problem) < POOR_START * problem.unit))
     if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(problem)):
-        chosen = chosen.put(rows, _best_of(learned, problem[rows], model))
+        chosen = chosen.put(rows, _best_of(("learned",), problem[rows], model))
     return chosen
 
 

@@ -21,8 +21,6 @@ from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, reci
 from ispac.files.output import PathLike, require_unused, write_arrays
 from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
 from ispac.learn.nearest import NearestLabel
-from ispac.learn.network import WarmStartNetwork
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
@@ -34,7 +32,7 @@ from ispac.studies.designing.starts import LABEL_STARTS
 from ispac.studies.designing.starts import STARTS as DESIGN_STARTS
 from ispac.studies.learning.generate import draw_rows
 from ispac.studies.learning.race import Curves, race_in_turns
-from ispac.studies.learning.scoreboard import UNLEARNED, Runs, set_statistics, write_evaluation
+from ispac.studies.learning.scoreboard import UNLEARNED, WHOLE, Runs, set_statistics, write_evaluation
 from ispac.studies.running.users import ShardUsers
 from ispac.studies.running.workers import one_thread
 
@@ -45,21 +43,18 @@ UNFINISHED = "unfinished"  # the folder of the runs so far, until all are done
 
 
 def _solvers(starts: Sequence[Any], base: Solver, model: Model, library: Dataset) -> dict[str, Solver]:
-    """Ours come first, in their usual order."""
+    """Ours come first, in their usual order. The network's whole designs come last."""
     nearest = NearestLabel(library) if "nearest-label" in starts else None
-    with torch.random.fork_rng([]):
-        blank = replace(model, network=WarmStartNetwork(model.network.shape))
-
-    def untrained(draws: Draws, *, problem: Problem) -> Tensor:
-        return blank.predict(problem)
-
-    built_in: dict[str, Any] = DESIGN_STARTS | {"nearest-label": nearest, "untrained": untrained}
+    built_in: dict[str, Any] = DESIGN_STARTS | {"nearest-label": nearest, "untrained": DESIGN_STARTS["learned"]}
     plugins = distinct(Plugin.of("start", start, {name: built_in[name] for name in STARTS}) for start in starts)
     plugins.sort(key=lambda start: len(STARTS) if start.is_users else STARTS.index(start.name))
     if nearest and not nearest.labels:
         warn(f"{library.path} has no train rows, so the nearest label is left out; name others with --library")
     kept = (start for start in plugins if start.function is not nearest or (nearest and nearest.labels))
-    return {start.name: replace(base, start=start, model=model) for start in kept}
+    models = {"untrained": model.untrained(), "learned": model}
+    solvers = {start.name: replace(base, start=start, model=models.get(start.name, model)) for start in kept}
+    wholes = {name: each for name, each in WHOLE.items() if each in solvers and model.is_whole}
+    return solvers | {name: replace(Solver.of("learned"), model=models[each]) for name, each in wholes.items()}
 
 
 def usual_starts(dataset: Dataset) -> list[str]:
@@ -72,7 +67,7 @@ def _solved_apart(draws: Draws, row: Tensor, solver: Solver, seed: int) -> Label
     """Labels from random phases that no raced start has."""
     result = Solver.of(solver.method, "random")(draws, seed + 1)
     phases = analog_phases(result.design.analog, draws.scenario)
-    return Labelled(draws, phases, result.score.objective, result.bound, row)
+    return Labelled(draws, phases, result.score.objective, result.bound, row, result.multipliers)
 
 
 @dataclass
@@ -157,7 +152,8 @@ def outside_recipe(recipe: Recipe, model: Model) -> Recipe:
         "min_sinr_db": list(recipe.extent("min_sinr_db")),
     }
     changes = {"users": min(int(trained["users"][1]) + 2, base.rf_chains), "min_sinr_db": 0}
-    return Recipe(base.replace(**changes | dict.fromkeys(REGION_KEYS, 0)), ranges)
+    changes |= dict.fromkeys(REGION_KEYS, 0) | ({"target_spread_elevation_deg": 0} if base.dimensions > 2 else {})
+    return Recipe(base.replace(**changes), ranges)
 
 
 @torch.no_grad()

@@ -98,6 +98,7 @@ def generate(
     require_seed(seed)
     scenario, users = given_users(recipe.scenario, channels, positions, count, None)
     plan, count = replace(recipe, scenario=scenario), users.count
+    solver = solver.with_model(scenario) if solver.method.name == "learned" else solver
     users.require_fit(corners := plan.corners(), plan.varied)
     size = solver.shard_size(count, corners, _least_shards(plan))
     settings = {

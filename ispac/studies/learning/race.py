@@ -84,11 +84,18 @@ def _from_history(result: Result) -> Curves:
     return Curves(seconds, best.new_tensor(CHECKPOINTS).expand_as(best) - 1, best)
 
 
+def _one_shot(solver: Solver) -> Solver:
+    """The start with one digital solve. A method that takes no start has only itself."""
+    if "phases" not in solver.method.options:
+        return solver
+    return replace(Solver.of("direct", solver.start, refine=False), model=solver.model)
+
+
 @torch.inference_mode()
 def race(draws: Draws, solver: Solver, seed: int, scored: bool = True) -> Curves:
     """The draws must not be proved infeasible. Without ``scored``, the run is for its times alone."""
-    shot = replace(Solver.of("direct", solver.start, refine=False), model=solver.model)(draws, seed)
-    result = solver(draws, seed, watch=(watch := _Stopwatch(draws)))
+    shot, watch = _one_shot(solver)(draws, seed), _Stopwatch(draws)
+    result = solver(draws, seed, watch=watch) if "phases" in solver.method.options else shot
     middle = _from_history(result) if result.history.numel() else watch.curves(result, scored)
     return Curves(
         torch.column_stack([shot.seconds, middle.seconds, watch.totals(result)]),
@@ -108,7 +115,7 @@ def race_in_turns(
     All starts are warmed up first. Then they take turns, in an order that is reversed for each repeat.
     """
     for solver in solvers.values():
-        replace(Solver.of("direct", solver.start, refine=False), model=solver.model)(draws[:1], seed)
+        _one_shot(solver)(draws[:1], seed)
     next(iter(solvers.values()))(draws[:1], seed)
     runs: dict[str, list[Curves]] = {name: [] for name in solvers}
     for repeat in range(repeats):

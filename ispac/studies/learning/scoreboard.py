@@ -21,6 +21,7 @@ from ispac.studies import statistics
 from ispac.studies.learning.race import Curves
 
 UNLEARNED = ("random", "focus", "fixed-point", "nearest-label", "untrained")
+WHOLE = {"method untrained": "untrained", "method learned": "learned"}  # `--method learned`, by its weights
 LEVELS = {"5pct": 1.05, "1pct": 1.01}
 
 
@@ -127,11 +128,13 @@ def set_statistics(runs: dict[str, Runs], model: Model) -> dict[str, Any]:
             "levels": level_verdict(runs, name, model.invested_seconds if name == "learned" else math.nan),
         }
         for name in runs
-        if name not in UNLEARNED
+        if name not in (*UNLEARNED, *WHOLE)
     }
     ours, starts = contenders.get("learned", {}), {name: start_statistics(run) for name, run in runs.items()}
+    methods = {name: starts.pop(name) | total_verdict(runs, name) for name in WHOLE if name in runs}
     return {
         "starts": starts,
+        "methods": methods,
         "total": ours.get("total", {}),
         "learned": ours.get("levels", {}),
         "contenders": contenders,
@@ -143,7 +146,7 @@ def write_evaluation(summary: dict[str, Any], sets: dict[str, dict[str, Runs]], 
     for name, runs in sets.items():
         times = torch.cat([run.curves.seconds.flatten() for run in runs.values()])
         times = times[times.isfinite()].log10()
-        moments = torch.logspace(float(times.min()), float(times.max()), 120, dtype=times.dtype)
+        moments = torch.logspace(float(times.min()) - 0.05, float(times.max()), 120, dtype=times.dtype)
         ratios = {}
         for start, run in runs.items():
             values, solved = _per_draw(run), run[indices(run.reference.isfinite())]
@@ -156,10 +159,10 @@ def write_evaluation(summary: dict[str, Any], sets: dict[str, dict[str, Runs]], 
     table = [
         {"set": name, "start": start, **row}
         for name, part in summary["sets"].items()
-        for start, row in part["starts"].items()
+        for start, row in (part["starts"] | part["methods"]).items()
     ]
     with result_folder(out, overwrite) as folder:
         write_csv(folder / "evaluation.csv", table)
         write_csv(folder / "draws.csv", each)
-        write_plot(folder, "crb-against-time", race_plot(lines))
+        write_plot(folder, "crb-against-time", race_plot(lines, WHOLE))
         write_summary(folder, "evaluate", summary)

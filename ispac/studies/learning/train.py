@@ -20,7 +20,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
-from ispac.files.dataset import Dataset, recipe_of, tally
+from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
 from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import claim
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
@@ -36,7 +36,7 @@ from ispac.learn.model import (
     require_learnable,
     write_tensors,
 )
-from ispac.learn.module import MONITOR, Loss, WarmStartModule
+from ispac.learn.module import MONITOR, WEIGHTS, Loss, WarmStartModule
 from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.scenario import Link
@@ -109,7 +109,7 @@ def _trainer(epochs: int, keeper: KeepBest, progress: Progress | None, **hardwar
             # A run is one machine's, so the tasks of a Slurm job around it are not its processes.
             plugins=[SafeCheckpoints(), LightningEnvironment()],
             default_root_dir=keeper.folder,
-            gradient_clip_val=0.3,
+            gradient_clip_val=0.05,
             log_every_n_steps=1,
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
@@ -176,7 +176,8 @@ def train(
         dataset: From `generate`.
         out: The folder for the model and the TensorBoard logs.
         epochs: Passes over the train rows.
-        loss: "crb" for the bound itself, "label" for likeness to the labels' phases, or "both".
+        loss: "crb" for the bound itself, "label" for likeness to the labels' phases and multipliers, "both", or
+            "multipliers" for those alone.
         batch_size: The most rows in a batch.
         learning_rate: Adam's peak rate.
         seed: Of the first weights and the order of the batches.
@@ -197,6 +198,13 @@ def train(
     for scenario in recipe.corners():
         if own is None or scenario.goal != "crb":
             require_learnable(scenario, "so it cannot be trained on this dataset")
+    if "multipliers" in WEIGHTS[loss] and own is None and not has_multipliers(data):
+        lack = f"{data.path} holds no multipliers"
+        if loss == "multipliers":
+            raise InputError(f"{lack}; generate it again, or choose another --loss")
+        warn(f"{lack}, so only its phases count")
+    if loss == "multipliers" and own is not None:
+        raise InputError("your network gives phases and no multipliers; choose another --loss")
     if (folder / SUMMARY).exists() and not resume:
         raise InputError(f"{folder} already holds results; choose another --out, or pass --resume to train on")
     rows, held_out = (Batches(data, split, batch_size, own is not None) for split in ("train", "validation"))

@@ -1,5 +1,6 @@
 """Locate over several frames, each designed for what the earlier echoes left uncertain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.errors import InputError, Progress, warn
-from ispac.optimize.direct.digital import fully_digital_bound
+from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.physics.motion import moved
 from ispac.physics.system import Design, Draws
 from ispac.plugins import Plugin
@@ -64,7 +65,14 @@ def _redesigned(known: Draws, design: Design, belief: Belief, solver: Solver, se
 
 
 def _follow(
-    part: Experiment, known: Draws, design: Design, follower: Follower, solver: Solver, accelerations: Tensor, seed: int
+    part: Experiment,
+    known: Draws,
+    design: Design,
+    follower: Follower,
+    solver: Solver,
+    accelerations: Tensor,
+    seed: int,
+    passed: Callable[[], None],
 ) -> tuple[Estimate, list[FrameOutcome]]:
     """``known`` is all that the base station has: the channels and the first region."""
     outcomes, information, scenario = list[FrameOutcome](), 0, known.scenario
@@ -80,6 +88,7 @@ def _follow(
         )
         box = torch.stack([centre - known.spread, centre + known.spread], 1)
         outcomes.append(FrameOutcome(outcome, box, belief.lost, informed.expand(part.trials)))
+        passed()
         if frame < accelerations.shape[1]:
             known, each = _redesigned(known, each, belief, solver, seed)
             if scenario.moves:
@@ -104,11 +113,20 @@ def run_frames(
     pools = estimator.function is joint and not scenario.moves
     normal = np.random.default_rng([seed, _MOTION_STREAM]).normal(size=(experiment.trials, frames, scenario.dimensions))
     accelerations = scenario.target_acceleration_mps2 * known.spread.new_tensor(normal)
-    for part in experiment.parts(frames if pools else 1):
+    sent = 0
+
+    def passed() -> None:
+        """A trial counts by the share of its frames that are done."""
+        nonlocal sent
+        sent += part.trials
         if progress:
-            progress(done, experiment.trials)
+            progress(sent // frames, experiment.trials)
+
+    for part in experiment.parts(frames if pools else 1):
         follower: Follower = Pooling() if pools else Tracker(estimator, experiment.region)
-        parts.append(_follow(part, known, design, follower, solver, accelerations[done : done + part.trials], seed))
+        parts.append(
+            _follow(part, known, design, follower, solver, accelerations[done : done + part.trials], seed, passed)
+        )
         done += part.trials
     outcomes = [FrameOutcome.join(frame) for frame in zip(*(part[1] for part in parts), strict=True)]
     if (lost := torch.stack([outcome.lost for outcome in outcomes])).any():

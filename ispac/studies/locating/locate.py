@@ -8,7 +8,6 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
-from ispac.batch import diagonal
 from ispac.errors import (
     InfeasibleError,
     InputError,
@@ -21,7 +20,7 @@ from ispac.errors import (
     warn,
 )
 from ispac.files.output import PathLike, require_unused
-from ispac.physics.fisher import crb_and_reason
+from ispac.physics.fisher import range_without_delay
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 from ispac.plots.frames import frames_plot, track_plot
@@ -55,7 +54,7 @@ def _alone(draws: Draws, row: int) -> Draws:
 
 
 def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Design]:
-    solver, tried = solver.with_model(draws.scenario), min(len(draws), DRAWS_TRIED)
+    tried = min(len(draws), DRAWS_TRIED)
     for row in range(tried):
         if (result := solver(draws[[row]], seed)).feasible:
             return _alone(draws, row), result.design
@@ -204,6 +203,7 @@ def locate(
         require_trackable(real, frames)
     trial_chunks(system, Region.around(system, sector_deg, range_m, elevation_deg), 1, 1 if system.moves else frames)
 
+    solver = solver.with_model(system)
     tell_system(system)
     if progress:
         progress(0, trials)
@@ -257,8 +257,7 @@ def _located(
         warn("with the target at its true position, some users fall below min_sinr_db")
 
     advise_on_scenarios([scenario])
-    curvature = diagonal(crb_and_reason(known, design, coherent=False)[0])[:, 1 :: len(region.spans)].sqrt()
-    explained = warn_of_periods(scenario, region, curvature)
+    explained = scenario.subcarriers > 1 and warn_of_periods(scenario, region, range_without_delay(known, design))
     first = outcome if frames == 1 else outcomes[0].trials
     explained |= diagnose(experiment, known, design, None if explained or frames > 1 else estimator, first, scored)
     advise_on_draws(doubts_of(possible, design, scored), told=[AMBIGUOUS, *[DARK] * explained])

@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from ispac.files.output import PathLike, result_folder, write_csv, write_summary
-from ispac.physics.system import by_unknown, named_parts
+from ispac.physics.system import named_parts
+from ispac.physics.unknowns import by_unknown
 from ispac.plots.style import Plot, write_plot
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
@@ -48,7 +49,7 @@ def positions_of(scenario: Scenario, region: Region, states: Tensor, summary: di
 
 
 def state_columns(scenario: Scenario, states: Tensor, prefix: str = "") -> dict[str, Tensor]:
-    return {prefix + name: values for name, values in by_unknown(scenario, states.squeeze(1)).items()}
+    return {prefix + name: values for name, values in by_unknown(states.squeeze(1)).items()}
 
 
 def _numbered(name: str, values: Tensor) -> dict[str, Tensor]:

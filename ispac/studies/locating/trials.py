@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 from ispac.batch import Batch, chunks, diagonal
 from ispac.errors import Progress, require_memory
 from ispac.physics.score import REGION_TOLERANCE, sinr
-from ispac.physics.system import Design, Draws, by_unknown
+from ispac.physics.system import Design, Draws
+from ispac.physics.unknowns import by_unknown
 from ispac.plugins import Plugin
 from ispac.positioning.echoes import Echoes, in_white_noise
 from ispac.positioning.estimators import run_estimator
@@ -134,7 +135,7 @@ def accuracy(scenario: Scenario, trials: Trials) -> dict[str, Any]:
     named = {
         form.format(axis): part.tolist()
         for form, each in forms.items()
-        for axis, part in by_unknown(scenario, each.squeeze(0)).items()
+        for axis, part in by_unknown(each.squeeze(0)).items()
     }
     outliers = (errors.square() > OUTLIER_SIGMAS**2 * variances).flatten(1).any(-1).double().mean()
     return named | {
