@@ -4,6 +4,7 @@ import warnings
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 import ispac
 from ispac.cli import main
@@ -13,6 +14,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 gc.set_threshold(50_000)  # each full collection walks all of torch
+
+
+@pytest.fixture(autouse=True)
+def quick_plots(request, monkeypatch):
+    """Every figure is built. Rendering takes longer than most designs, so only tests marked `renders` do that."""
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr(Figure, "savefig", lambda figure, file, **options: file.write(b"not rendered"))
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from ispac.files.output import write_csv
 from ispac.studies.curves import figures as figures_module
 
 
+@pytest.mark.renders
 def test_design_then_score(run, link):
     code, output, _ = run("design", "--count", 3, *sets(link=link), "--out", "a")
     assert code == 0 and all(words in output for words in ("range (m)", "angle (°)", "rate", "digital bound"))
@@ -137,6 +138,7 @@ def test_sweep_over_words_and_lists(run):
     assert len(table("a/sweep.csv")) == 4
 
 
+@pytest.mark.renders
 def test_every_figure_is_drawn_with_its_data(tmp_path, monkeypatch):
     monkeypatch.setattr(figures_module, "SIZES", ((8, 4), (16, 4)))
     monkeypatch.setattr(figures_module, "SUBARRAY", 1)

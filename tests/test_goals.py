@@ -95,3 +95,18 @@ def test_the_trade_off_is_one_command(run):
     )
     rates = [float(row["sum_rate"]) for row in table("a/sweep.csv")]
     assert code == 0 and "sum rate" in output and 0 == rates[0] < rates[1] < rates[2]
+
+
+def test_a_capped_rate_on_an_uplink_with_a_cancelled_echo_leaves_its_start():
+    keys = {"link": "uplink", "cancel_echo": True, "target_angle_deg": [40, -50], "target_range_m": [15, 10]}
+    lowest = ispac.design(small(**keys), restarts=0)
+    capped = small(**keys, goal="sum-rate", max_rcrb_m=3 * float(lowest.cost.sqrt()))
+    result = ispac.design(capped, restarts=0)
+    assert not result.unsure and result.iterations > 15 and result.score.sum_rate > 1.1 * lowest.score.sum_rate
+
+
+def test_a_rate_has_a_start_with_as_many_chains_as_users():
+    keys = {"main_antennas": 32, "rf_chains": 2, "users": 2, "aperture_m": 0.166, "bs_power_dbm": 40, "noise_dbm": -90}
+    keys |= {"min_sinr_db": -1.5, "target_angle_deg": 24, "subcarriers": 2, "bandwidth_mhz": 693}
+    result = ispac.design(keys | {"goal": "min-rate", "max_rcrb_m": 3e-5}, count=4, seed=6088, restarts=0)
+    assert (result.score.rates.amin(-1) > 12).all()

@@ -2,6 +2,7 @@ import csv
 import math
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ import ispac
 from ispac.cli.printing.evaluation import print_evaluation
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
-from ispac.learn.network import Shape
+from ispac.learn.network import Prediction, Shape
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases, random_phases
 from ispac.physics.system import Draws
@@ -42,7 +43,7 @@ def test_prediction_ignores_the_users_order_and_phases(link, seed, order, spread
     turns = torch.exp(1j * torch.tensor(order, dtype=torch.float64))[:, None]
     changed = replace(draws, channels=draws.channels[:, order] * turns, min_sinr=draws.min_sinr[:, order])
     model = load_model(None, link)
-    assert label_loss(Problem.of(draws), *(model.predict(Problem.of(each)) for each in (draws, changed))) < 1e-4
+    assert label_loss(Problem.of(draws), *(model.predict(Problem.of(each)).phases for each in (draws, changed))) < 1e-4
 
 
 def test_label_loss_ignores_each_sub_arrays_phase():
@@ -60,28 +61,12 @@ def test_shipped_weights_come_close_with_one_digital_solve(link):
     assert shipped_path(link).stat().st_size < 2e6
 
 
-@pytest.mark.parametrize(
-    ("keys", "median"),
-    [
-        ({"min_target_share": 0.2}, 1.01),
-        ({"echo_receiver": "main", "objective": "position"}, 1.01),
-        ({"target_spread_deg": 6, "target_spread_m": 5}, 1.02),
-        ({"rf_chains": 4}, 1.04),
-        ({"link": "uplink", "target_spread_deg": 6, "target_spread_m": 5, "cancel_echo": True}, 1.02),
-    ],
-    ids=str,
-)
-def test_one_network_covers_the_other_systems(keys, median):
-    shot, optimised = (ispac.design(keys, count=9, seed=6, start="learned", refine=refine) for refine in (False, True))
-    assert (shot.cost / optimised.cost).nanmedian() <= median
-
-
 def test_learned_start_warns_refuses_and_falls_back(monkeypatch):
     with pytest.warns(ispac.IspacWarning, match=r"target_range_m = 2.0 \(trained on 3 to 60\)"):
         ispac.design(ispac.Scenario(target_range_m=2), start="learned", refine=False)
     with pytest.raises(ispac.InputError, match="model for the uplink"):
         ispac.design(model=shipped_path("uplink"), start="learned")
-    monkeypatch.setattr(Model, "predict", lambda self, problem: focus_phases(problem))
+    monkeypatch.setattr(Model, "predict", lambda self, problem: Prediction(focus_phases(problem), problem.snr, None))
     draws, _ = reference("downlink-64-20db")
     with pytest.warns(ispac.IspacWarning, match="infeasible on . of 4 draws"):
         result = ispac.design(draws.scenario, draws.channels[:4], start="learned")
@@ -102,7 +87,8 @@ def test_auto_runs_the_network_only_where_it_pays():
     cases = [
         ({}, "learned"),
         ({"link": "uplink"}, "fixed-point"),
-        (region, "fixed-point"),
+        (region, "learned"),
+        (region | {"link": "uplink", "cancel_echo": True}, "fixed-point"),
         (region | {"link": "uplink"}, "learned"),
     ]
     assert [ispac.design(keys, tolerance=0.1).start for keys, _ in cases] == [[start] for _, start in cases]
@@ -116,7 +102,7 @@ def test_models_that_do_not_fit_are_refused(tmp_path):
     cases = {
         "does not fit": (tensors | {"read.bias": torch.zeros(3)}, content),
         "NaN": (tensors | {"read.bias": math.nan * tensors["read.bias"]}, content),
-        "upgrade ispac": (tensors, content | {"format_version": 3}),
+        "upgrade ispac": (tensors, content | {"format_version": 4}),
     }
     for message, parts in cases.items():
         write_tensors(tmp_path / "model.safetensors", *parts)
@@ -131,7 +117,7 @@ def test_training_logs_and_keeps_the_best_epoch(trained):
     assert events.PluginTagToContent("hparams")
     monitored = [event.value for event in events.Scalars("validation/mean_log_ratio")]
     assert summary(trained.parent)["best_epoch"] == 1 + monitored.index(min(monitored))
-    assert weights(trained)["write.weight"].any()
+    assert weights(trained)["write.weight"].any() and weights(trained)["steer.weight"].any()
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(dataset, trained, tmp_path):
@@ -158,24 +144,24 @@ def test_a_format_1_network_resumes_and_can_be_widened(dataset, tmp_path, monkey
     narrow = ispac.train(dataset, epochs=2, out=tmp_path / "narrow", resume=True)
     wide = ispac.train(dataset, epochs=1, out=tmp_path / "wide", init=narrow, learning_rate=1e-12, loss="both")
     models = [load_model(path, "downlink") for path in (narrow, wide)]
-    assert [model.network.shape.inputs for model in models] == [24, 33]
-    problem = Problem.of(Draws.drawn(small(), range(4), 0))
-    assert label_loss(problem, *(model.predict(problem) for model in models)).max() < 1e-3
+    assert [model.network.shape.inputs for model in models] == [24, 36]
+    kept, widened = (weights(path)["read.weight"] for path in (narrow, wide))
+    torch.testing.assert_close(widened, torch.nn.functional.pad(kept, (0, 12)))
+    with pytest.raises(ispac.InputError, match="predicts the phases alone"):
+        ispac.design(method="learned", model=narrow)
     assert models[1].invested_seconds > models[0].invested_seconds
 
 
-def test_regions_and_points_train_and_evaluate_together(link, tmp_path):
+def test_all_systems_train_and_evaluate_together(link, tmp_path):
     variants = [{"target_spread_deg": 3, "target_spread_m": 2}, {"min_target_share": 0.1}]
-    recipe = SMALL | {
-        "link": link,
-        "variants": variants,
-        "split": [0.5, 0.25, 0.25],
-        "choices": {"noise_dbm": [-80, -85]},
-    }
-    data = ispac.generate(recipe, count=12, method="direct", tolerance=0.05, out=tmp_path / "set")
+    variants += [{"subcarriers": 2, "bandwidth_mhz": 50}, {"main_rows": 2, "assist_rows": 2, "target_elevation_deg": 9}]
+    recipe = SMALL | {"link": link, "variants": variants, "split": [0.5, 0.25, 0.25]}
+    data = ispac.generate(recipe, count=16, method="direct", tolerance=0.05, out=tmp_path / "set")
     model = ispac.train(data, epochs=1, init="shipped", out=tmp_path / "model")
     report = ispac.evaluate(data, model, starts=["fixed-point", "learned"], outside=1, repeats=1, tolerance=0.05)
-    assert report["sets"]["test"]["starts"]["learned"]["before_over_optimiser_median"] < 1.1
+    test = report["sets"]["test"]
+    assert test["starts"]["learned"]["before_over_optimiser_median"] < 1.1
+    assert test["methods"]["method learned"]["after_over_optimiser_median"] < 1.2
 
 
 def test_what_the_network_cannot_take_is_refused_before_any_work(tmp_path):
@@ -217,7 +203,8 @@ def test_evaluation_uses_test_rows_only(dataset, trained, run):
     )
     assert times[total["best_unlearned"]] == min(seconds for name, seconds in times.items() if name != "learned")
     assert total["speed_up_low"] < total["speed_up"] < total["speed_up_high"]
-    assert "too small a sample" in table and "as fast" not in table and len(table.splitlines()) < 18
+    assert "too small a sample" in table and "as fast" not in table and len(table.splitlines()) < 19
+    assert "--method learned gives" in table and "method learned" in Path("report/crb-against-time.csv").read_text()
 
 
 def test_timings_take_turns_after_a_warm_up():
@@ -256,10 +243,10 @@ def test_a_verdict_on_speed_needs_a_sample_that_carries_it(dataset, capsys):
 
 
 def test_evaluate_times_the_calls_that_design_makes(dataset, monkeypatch):
-    calls, measure = [], starts.measure
-    monkeypatch.setattr(starts, "measure", lambda *arguments: calls.append(len(arguments[0])) or measure(*arguments))
+    calls, check = [], starts._unserved
+    monkeypatch.setattr(starts, "_unserved", lambda *arguments: calls.append(len(arguments[0])) or check(*arguments))
     ispac.evaluate(dataset, limit=4, outside=0, repeats=1, starts=["learned"])
-    assert sum(size for size in calls if size > 1) == 4  # the solve that decides on the fallback
+    assert sum(size for size in calls if size > 1) == 4  # the check that decides on the fallback
 
 
 def test_a_stopped_evaluation_resumes(dataset, tmp_path, monkeypatch):

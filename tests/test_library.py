@@ -57,7 +57,7 @@ def test_format_1_dataset_opens_and_trains(tmp_path):
 
 def test_format_1_model_predicts_as_it_did():
     draws = ispac.design(ispac.load_scenario(STORED / "scenario.toml"), STORED / "design.npz", refine=False).draws
-    phases = load_model(STORED / "model.safetensors", "downlink").predict(Problem.of(draws)).numpy()
+    phases = load_model(STORED / "model.safetensors", "downlink").predict(Problem.of(draws)).phases.numpy()
     turned = np.exp(1j * (phases - np.load(STORED / "predicted-phases.npy")))
     np.testing.assert_allclose(turned / turned[:, :1], 1, atol=1e-2)
 
@@ -66,7 +66,7 @@ def test_format_1_model_predicts_as_it_did():
 def test_format_2_model_predicts_as_it_did(link, name):
     keys = {"min_target_share": 0.1} | ({"target_spread_deg": 3, "target_spread_m": 4} if name == "region" else {})
     problem, stored = Problem.of(Draws.drawn(small(link=link, **keys), range(2), 3)), STORED.with_name("v2")
-    phases = load_model(stored / f"{link}.safetensors", link).predict(problem)
+    phases = load_model(stored / f"{link}.safetensors", link).predict(problem).phases
     assert label_loss(problem, phases, torch.from_numpy(np.load(stored / f"{link}-{name}.npy"))).max() < 1e-4
 
 
@@ -75,6 +75,7 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.renders
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_documented_examples_run(page, run):
     names = {}

@@ -113,7 +113,7 @@ def evaluate(
     out: o.Out = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Compare learned starts with the unlearned ones, on test rows. The same command resumes."""
+    """Compare the network with the unlearned starts, on test rows. The same command resumes."""
     from ispac.cli.printing.evaluation import print_evaluation
     from ispac.cli.progress import progress_bar
 
