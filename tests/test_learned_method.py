@@ -176,6 +176,9 @@ def test_a_learned_start_leaves_a_region_fewer_steps():
 
 def test_many_designs_score_as_each_does_alone(link):
     result = ispac.design(REGION | {"link": link, "cancel_echo": link == "uplink"}, count=64, method="learned")
-    alone = ispac.score(result.draws[:2], result.design[:2])
+    alone = ispac.score(result.draws[:3], result.design[:3])
+    assert alone.feasible.any()
     for name in ("objective", "worst_rcrb", "target_share"):
-        torch.testing.assert_close(getattr(result.score, name)[:2], getattr(alone, name), rtol=1e-7, atol=0)
+        torch.testing.assert_close(
+            getattr(result.score, name)[:3], getattr(alone, name), rtol=1e-7, atol=0, equal_nan=True
+        )

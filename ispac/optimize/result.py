@@ -100,6 +100,7 @@ class Result(Batch):
         return replace(self, multipliers=select(known, multipliers.squeeze(1), math.nan))
 
     def under(self, bound: Tensor) -> "Result":
+        """With this ``bound``, and with what it proves."""
         proved = (self._codes == Status.NOT_FOUND.code) & ruled_out(self.draws, bound)
         return replace(self, _bound=bound, _codes=self._codes.masked_fill(proved, Status.INFEASIBLE.code))
 

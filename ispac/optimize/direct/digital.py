@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks
+from ispac.optimize.direct import uplink
 from ispac.optimize.direct.engines import (
     WORKING_BYTES,
     factored_engine,
@@ -40,11 +41,17 @@ def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[A
     return factored_engine(problem).digital_design(draws, problem, near)
 
 
+def multipliers(problem: Problem, point: Point[Any]) -> Tensor:
+    """Of the SINR constraints (B, M, K), at a local optimum."""
+    fitted = problem.link.combines and problem.is_point
+    return uplink.fitted_multipliers(problem, point.phases) if fitted else point.multipliers
+
+
 def reached(draws: Draws, problem: Problem, point: Point[Any], bound: Tensor, converged: Tensor) -> Result:
     """The checked result of a descent."""
     stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
     result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop)
-    return result.with_multipliers(point.multipliers)
+    return result.with_multipliers(multipliers(problem, point))
 
 
 def measure(problem: Problem, phases: Tensor) -> Tensor:

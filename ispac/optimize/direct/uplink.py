@@ -23,6 +23,7 @@ STOP, EARLY_STOP = 0.1, 0.05
 FAR = 1.15
 ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
+ACTIVE = 0.05  # the margin, in the log of an SINR, under which its constraint may have a multiplier
 WEAKEST, PENALTY = 1e-9, 4.0  # the least share, and the price of a shortfall, in ``exact_value``
 
 
@@ -169,6 +170,19 @@ def _point(problem: Problem, phases: Tensor, barrier: Barrier) -> Point[None]:
         multipliers=slopes[:, None],
         excess=excess,
     )
+
+
+def fitted_multipliers(problem: Problem, phases: Tensor) -> Tensor:
+    """Those (B, 1, K) under which the ``phases`` are most nearly stationary. A barrier's slopes are far noisier."""
+    share = best_share(receiver := Receiver.of(problem, phases))
+    mse, (by_main, by_assist) = receiver.mse(share), objective_slopes(receiver, share)
+    active = (receiver.shortfall(share) > -ACTIVE) / (mse * (1 - mse))
+    slopes = [torch.lerp(by_assist, by_main, share[..., None].to(by_main.dtype))]
+    slopes += [error_slope(receiver, share, active * user) for user in identity(mse)]
+    each = [problem.analog.slopes(problem.rows, phases, slope @ receiver.effective)[0] for slope in slopes]
+    own, users = torch.stack(each, 1).nan_to_num(0, 0, 0).tensor_split([1], 1)
+    gram = users @ users.mT
+    return torch.linalg.solve_ex(gram + 1e-12 * identity(gram), -users @ own.mT).result.mT.clamp(min=0)
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:

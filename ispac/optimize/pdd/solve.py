@@ -14,12 +14,11 @@ from torch import Tensor
 
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
-from ispac.optimize.direct import stages
 from ispac.optimize.direct.bound import fully_digital_bound
-from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.digital import measure, multipliers
 from ispac.optimize.direct.engines import engine_for, working_chunks
 from ispac.optimize.direct.restarts import other_starts
-from ispac.optimize.direct.stages import find_feasible
+from ispac.optimize.direct.stages import find_feasible, first_point
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.conic import StepFailed
 from ispac.optimize.pdd.local_downlink import downlink_step
@@ -38,7 +37,6 @@ DIGITAL_STEPS = {"exact": uplink.exact_step, "sca": sca_step}
 MOST_ANTENNAS = {"local": 1024, "sdr": 128}
 MOST_USERS = 16
 CANDIDATES, RETRIES = 12, 2  # further starts that are measured for a poor draw, and the most that are run
-SETTLING = 40  # evaluations, after which an uplink's multipliers are read
 PROMISING = 1.5  # how far above the best design such a start may be
 
 
@@ -127,13 +125,12 @@ def _prepare(draws: Draws, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor
 
 
 def _with_multipliers(result: Result) -> Result:
-    """The downlink's are the digital problem's. The uplink's hang on the phases too, and show in a short descent."""
     if not len(rows := indices(result.feasible)):
         return result
     problem, phases = Problem.of(result.draws[rows]), result.design.analog[rows].sum(-1).angle()
     with torch.no_grad():
-        point = stages.refine(problem, phases, SETTLING if problem.link.combines else 0)[0]
-    return result.put(rows, result[rows].with_multipliers(point.multipliers))
+        found = multipliers(problem, first_point(problem, phases))
+    return result.put(rows, result[rows].with_multipliers(found))
 
 
 def solve_pdd_ao(

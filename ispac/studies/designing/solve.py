@@ -8,13 +8,12 @@ from typing import Any
 
 import torch
 
-from ispac.batch import indices
 from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.files.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.problem import Problem
-from ispac.optimize.result import START_NAMES, Result
+from ispac.optimize.result import START_NAMES, Result, Status
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
@@ -106,7 +105,7 @@ class Solver:
     def with_model(self, scenario: Scenario, path: PathLike | None = None) -> "Solver":
         """With the network at ``path``, or the shipped one, if the start or the method has a use for it.
 
-        ``auto`` measures the learned start before it takes it, so only ``learned`` needs the range warning.
+        ``auto`` measures a learned start or descends from it, so only ``learned`` needs the range warning.
         """
         if not self.takes_model:
             if path is not None:
@@ -145,6 +144,21 @@ class Solver:
             ours["judge"] = judge
         return run_start(self.start, draws, seed=seed, **({} if self.start.is_users else ours))
 
+    def _run(self, draws: Draws, problem: Problem, start: Chosen, seed: int, **ours: Any) -> Result:
+        options = {"seed": seed, "refine": self.refine, "tolerance": self.tolerance, "restarts": self.restarts}
+        if self.method.is_users:
+            ours = {"phases": start.phases.view(-1, *draws.scenario.phase_shape)}
+        else:
+            guided = start.prediction.guiding(problem) if start.prediction else problem
+            ours |= {"phases": start.phases, "problem": guided, "model": self.model}
+        result = checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
+        missed = [row for row, status in enumerate(result.status_so_far) if status == Status.NOT_FOUND]
+        if not (self.fallback and missed):
+            return result
+        tell(f"direct takes the {len(missed)} of {len(draws)} draws that the network has no design for")
+        found = replace(Solver.of(), model=self.model)(draws[missed], seed)
+        return result.put(problem.index.new_tensor(missed), replace(found, seconds=0 * found.seconds))
+
     def __call__(
         self, draws: Draws, seed: int = 0, progress: Progress | None = None, watch: Watch | None = None
     ) -> Result:
@@ -159,24 +173,7 @@ class Solver:
                     self._begin(part, problem, some, seed),
                     progress and partial(_after, progress, some.start, len(draws)),
                 )
-                options: dict[str, Any] = {
-                    "seed": seed,
-                    "refine": self.refine,
-                    "tolerance": self.tolerance,
-                    "restarts": self.restarts,
-                    **self.steps,
-                }
-                if self.method.is_users:
-                    options["phases"] = start.phases.view(-1, *draws.scenario.phase_shape)
-                else:
-                    guided = start.prediction.guiding(problem) if start.prediction else problem
-                    options |= {"phases": start.phases, "problem": guided, "progress": report, "watch": watch}
-                    options["model"] = self.model
-                result = checked(self.method, self.method(part, **options), part)
-                if self.fallback and len(rows := indices(~result.feasible & ~result._bound.isnan())):
-                    tell(f"direct takes the {len(rows)} of {len(part)} draws that the network has no design for")
-                    found = replace(Solver.of(), model=self.model)(part[rows], seed)
-                    result = result.put(rows, replace(found, seconds=0 * found.seconds))
+                result = self._run(part, problem, start, seed, progress=report, watch=watch)
                 shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
                 parts.append(replace(result, seconds=result.seconds + shared, _starts=start.codes, _start_names=names))
                 if progress and "progress" not in self.method.options:
