@@ -151,7 +151,7 @@ def test_impossible_regions(keys, message):
 
 
 def test_three_frames_come_near_the_informed_bound(link):
-    found = ispac.locate({"link": link, "cancel_echo": link == "uplink", **WIDE}, frames=3, trials=40).summary
+    found = ispac.locate({"link": link, "cancel_echo": link == "uplink", **WIDE}, frames=3, trials=90).summary
     first, *_, last = found["frames"]
     # An estimator that is handed the truth would fail the lower limits.
     assert all(0.7 < row[f"ratio_{axis}"] < 1.3 for row in (first, last) for axis in ("range_m", "angle_rad"))

@@ -43,7 +43,7 @@ class State(Batch):
 def smoothing(problem: Problem) -> tuple[float, ...]:
     if problem.cap is not None or has_proportions(problem) > (problem.goal == "sum-rate"):
         return 5e-3, 5e-4
-    if problem.goal != "crb" or problem.sensing.nodes > 1:
+    if problem.goal != "crb" or (problem.sensing.nodes > 1 and not problem.min_share):
         return (3e-4,)
     return (1e-2, 1e-3, 3e-4) if problem.multipliers is None else (2e-3, 3e-4)
 

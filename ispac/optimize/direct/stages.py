@@ -89,7 +89,8 @@ def refine(
     )
     weights, penalty = engine.smoothing(problem), point.barrier.penalty.clone()
     early = engine.EARLY_STOP * (1 if problem.multipliers is None or problem.is_point else PREDICTED)
-    least = max(engine.STOP * min(tolerance, TOLERANCE), early * tolerance)
+    least = engine.STOP * min(tolerance, TOLERANCE)
+    least = max(least, early * tolerance) if tolerance > TOLERANCE else least
     whole = Stop(least * (1 if problem.cap is None else CAPPED), max(gap, tolerance), weights)
     point, left = descend(engine, problem, point, whole, left, watch, rivals)
 
