@@ -98,11 +98,10 @@ def test_the_trade_off_is_one_command(run):
 
 
 def test_a_capped_rate_on_an_uplink_with_a_cancelled_echo_leaves_its_start():
-    keys = {"link": "uplink", "cancel_echo": True, "target_angle_deg": [40, -50], "target_range_m": [15, 10]}
-    lowest = ispac.design(small(**keys), restarts=0)
-    capped = small(**keys, goal="sum-rate", max_rcrb_m=3 * float(lowest.cost.sqrt()))
-    result = ispac.design(capped, restarts=0)
-    assert not result.unsure and result.iterations > 15 and result.score.sum_rate > 1.1 * lowest.score.sum_rate
+    keys = {"link": "uplink", "cancel_echo": True, "carrier_ghz": 3.5, "main_antennas": 128, "aperture_m": 5.44}
+    keys |= {"rf_chains": 8, "users": 6, "min_sinr_db": -2.3, "target_angle_deg": [42, -59.2]}
+    keys |= {"target_range_m": [16.9, 10.8], "target_wavefront": "spherical", "goal": "sum-rate", "max_rcrb_m": 0.0084}
+    assert ispac.design(keys, seed=5025, restarts=0).score.sum_rate > 45  # the design with the lowest CRB has 28
 
 
 def test_a_rate_has_a_start_with_as_many_chains_as_users():

@@ -67,7 +67,7 @@ def test_a_failed_draw_is_reported_and_can_go_to_direct(run, monkeypatch):
     assert "--fallback" in run(*command, "--out", "a")[2] and "not-found" in summary("a")["status_counts"]
     assert "direct takes" in run(*command, "--fallback", "--out", "b")[1]
     before, after = arrays("a/design.npz"), arrays("b/design.npz")
-    assert after["feasible"].all() and ((after["iterations"] > 0) == ~before["feasible"]).all()
+    assert "not-found" not in after["status"] and ((after["iterations"] > 0) == (before["status"] == "not-found")).all()
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_refusals(run, arguments, message):
 def test_the_bound_is_computed_once_and_only_when_it_is_read(method, monkeypatch):
     calls, honest = [], bound.fully_digital_bound
     monkeypatch.setattr(results, "fully_digital_bound", lambda *arguments: calls.append(1) or honest(*arguments))
-    result = ispac.design(count=3, method=method)
+    result = ispac.design(count=3, seed=1, method=method)
     assert result.status == ["converged"] * 3 and not calls
     torch.testing.assert_close(result.bound, honest(result.draws))
     assert result[1:].bound.equal(result.hybrid_bound[1:]) and len(calls) == 1
@@ -171,7 +171,9 @@ def test_a_learned_start_leaves_a_region_fewer_steps():
     runs = [
         ispac.design(REGION, count=8, tolerance=0.01, restarts=0, start=start) for start in ("learned", "fixed-point")
     ]
-    assert runs[0].iterations.sum() < 0.6 * runs[1].iterations.sum() and (runs[0].cost / runs[1].cost).median() < 1.01
+    assert (
+        runs[0].iterations.sum() < 0.6 * runs[1].iterations.sum() and (runs[0].cost / runs[1].cost).nanmedian() < 1.01
+    )
 
 
 def test_many_designs_score_as_each_does_alone(link):

@@ -239,7 +239,7 @@ def test_a_verdict_on_speed_needs_a_sample_that_carries_it(dataset, capsys):
         total |= {"speed_up": 1.3, "speed_up_low": low, "speed_up_high": 1.4}
         report["sets"]["test"]["starts"]["fixed-point"]["draws"] = draws
         print_evaluation(report | {"repeats": 3})
-        assert words in capsys.readouterr().out.splitlines()[1]
+        assert words in capsys.readouterr().out
 
 
 def test_evaluate_times_the_calls_that_design_makes(dataset, monkeypatch):

@@ -145,7 +145,7 @@ def write_evaluation(summary: dict[str, Any], sets: dict[str, dict[str, Runs]], 
     each, lines = [], {}
     for name, runs in sets.items():
         times = torch.cat([run.curves.seconds.flatten() for run in runs.values()])
-        times = times[times.isfinite()].log10()
+        times = times[times.isfinite() & (times > 0)].log10()
         moments = torch.logspace(float(times.min()) - 0.05, float(times.max()), 120, dtype=times.dtype)
         ratios = {}
         for start, run in runs.items():
