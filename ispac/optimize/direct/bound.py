@@ -87,25 +87,26 @@ def _served(problem: Problem) -> Tensor:
     return point_engine(problem).lower_bound(each, each.zero_phases(), 0.1).view(len(problem), -1).sum(1)
 
 
-def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Problem]:
-    """The ``fully_digital_bound``, and the problem with the design behind it as its ``guide``, where one is of use."""
+def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor | None]:
+    """The ``fully_digital_bound``, and the design behind it as a ``Problem.guide``, where one is of use."""
     if problem.goal != "crb":
-        return fully_digital_bound(draws, tolerance), problem
+        return fully_digital_bound(draws, tolerance), None
     if problem.is_point:
         digital, accuracy = problem.fully_digital(), min(ACCURACY * tolerance, 1e-4)
-        return point_engine(problem).lower_bound(digital, digital.zero_phases(), accuracy), problem
-    if not len(rows := indices(~(bound := _served(problem)).isnan())):
-        return bound, problem
-    if problem.link.combines:  # where the users cost a fully digital array nothing but through the echo
-        alone = _alone(problem[rows])
-        return bound.index_put((rows,), _certified(alone, tolerance, 0 * alone.unit)[0]), problem
-    digital = problem[rows].fully_digital() if problem.users else _alone(problem[rows])
-    least = _told_position(draws[rows[: len(digital)]], tolerance) if _is_narrow(draws) else 0 * digital.unit
-    bound[rows], point = _certified(digital, tolerance, least)
-    beams = factored_downlink.beams_at(digital, point)
-    guide = beams.effective @ beams.scaled
-    guide = torch.nn.functional.pad(guide, (0, column_count(problem) - guide.shape[-1]))
-    return bound, replace(problem, guide=guide.new_zeros(len(problem), *guide.shape[1:]).index_put((rows,), guide))
+        return point_engine(problem).lower_bound(digital, digital.zero_phases(), accuracy), None
+    rows = indices(~(bound := _served(problem)).isnan())
+    guide = problem.rows.new_zeros(*problem.by_subcarrier(problem.rows).shape[:3], column_count(problem))
+    if len(rows):
+        # On the uplink the users cost a fully digital array nothing but through the echo.
+        heard = problem.users and not problem.link.combines
+        digital = problem[rows].fully_digital() if heard else _alone(problem[rows])
+        narrow = not problem.link.combines and _is_narrow(draws)
+        least = _told_position(draws[rows[: len(digital)]], tolerance) if narrow else 0 * digital.unit
+        bound[rows], point = _certified(digital, tolerance, least)
+        if not problem.link.combines:
+            beams = factored_downlink.beams_at(digital, point)
+            guide[rows, :, :, : column_count(digital)] = beams.effective @ beams.scaled
+    return bound, None if problem.link.combines else guide
 
 
 def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
@@ -128,10 +129,12 @@ def unasked(problem: Problem) -> Tensor:
     return torch.full_like(problem.unit, UNASKED).where((needed.sum(-1) <= 1).all(1), math.nan)
 
 
-def rough_bound(problem: Problem) -> Tensor:
-    """About the downlink's bound (B,) without the users. Draws with the same targets share the work."""
-    if problem.is_point:  # where only the unknown that weighs most counts
+def rough_bound(problem: Problem, users: bool) -> Tensor:
+    """About the downlink's bound (B,). Without the ``users``, draws with the same targets share the work."""
+    if problem.is_point and not users:  # where only the unknown that weighs most counts
         return problem.unit * problem.point.weights[:, 0] ** 2 / problem.point.by_receiver[:, 0, 0].clamp(min=1)
-    alone = _alone(problem).holding()
-    level = refine(alone, alone.zero_phases(), tolerance=ROUGH_TOLERANCE)[0].level
-    return (alone.unit * level.exp() / (1 + ROUGH_TOLERANCE)).nan_to_num(0, 0).expand(len(problem))
+    digital = replace(problem.fully_digital(), guide=problem.guide) if users else _alone(problem)
+    if problem.is_point:
+        return point_engine(problem).lower_bound(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
+    point = refine(digital.holding(), digital.zero_phases(), tolerance=ROUGH_TOLERANCE)[0]
+    return (digital.unit * point.level.exp() / (1 + ROUGH_TOLERANCE)).where(point.feasible, 0).expand(len(problem))

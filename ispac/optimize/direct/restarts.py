@@ -131,25 +131,29 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     )
 
 
-def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
-    """A draw gets its own bound only if a rough one does not already confirm its design."""
+def _bounded(search: Search, problem: Problem) -> Search:
+    """Rough bounds are evidence enough. A draw gets the real one only if that may rule it out."""
     if not (search.floor == UNASKED).any():
         return search
-    search = replace(search, floor=rough_bound(problem))
-    result = replace(search.result, _tolerance=tolerance).with_bound(search.needed(problem) > 1)
-    return replace(search, result=result, floor=torch.maximum(search.floor, result._bound))
+    search = replace(search, floor=rough_bound(problem, False))
+    if not len(rows := indices(search.needed(problem) > 1)):
+        return search
+    own = torch.cat([rough_bound(problem[some], True) for some in rows.split(working_rows(problem))])
+    doubtful = torch.zeros_like(search.result.feasible).index_put((rows,), ~(own > 0)) & ~search.result.feasible
+    floor, result = search.floor.index_put((rows,), search.floor[rows].fmax(own)), search.result.with_bound(doubtful)
+    return replace(search, result=result, floor=floor.maximum(result._bound))
 
 
 def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Result:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
-    search, largest = replace(search, result=with_hybrid_bound(search.result, problem)), STARTS * (ENOUGH - 1)
-    search = _bounded(search, problem, tolerance)
+    search, largest = _bounded(search, problem), STARTS * (ENOUGH - 1)
     while least != 0:
         missing = (search.needed(problem) - search.agreeing.clamp(min=1) - search.fruitless // STARTS).ceil().long()
         counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
         if not len(rows := indices((counts > 0) & ~search.floor.isnan())):
             break
-        for some in rows.split(max(1, working_rows(problem) // int(counts.max()))):
+        groups = counts[rows].cumsum(0) // working_rows(problem)
+        for some in rows.split(groups.unique(return_counts=True)[1].tolist()):
             search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
     return replace(
         search.result, unsure=search.result.cost.isfinite() & (search.agreeing < search.needed(problem).clamp(max=2))

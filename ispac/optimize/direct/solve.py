@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ispac.batch import indices
@@ -11,9 +12,9 @@ from ispac.optimize.direct import downlink, stages
 from ispac.optimize.direct.bound import bounded, unasked
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import digital_design, reached
-from ispac.optimize.direct.engines import working_chunks
+from ispac.optimize.direct.engines import working_chunks, working_rows
 from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.restarts import Search, restart
+from ispac.optimize.direct.restarts import Search, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status, ruled_out
@@ -57,7 +58,7 @@ def from_start(
         result = result.put(rows, result[rows].better(kept))
     if watch:
         watch(problem.index, point.phases)
-    return Search.of(result, point, free)
+    return Search.of(with_hybrid_bound(result, problem), point, free)
 
 
 def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: float) -> Result:
@@ -80,6 +81,15 @@ def _can_range(problem: Problem) -> bool:
     return problem.rf_chains * problem.subcarriers > 1 or problem.goal != "crb"
 
 
+def _with_bound(draws: Draws, problem: Problem, tolerance: float) -> tuple[Tensor, Problem]:
+    """The bound can wait, unless it is cheap, or the descent needs the design behind it as its guide."""
+    parts = working_chunks(problem)
+    if not problem.link.combines and (problem.is_point or problem.guide is not None):
+        return torch.cat([unasked(problem[some]) for some in parts]), problem
+    bounds, guides = zip(*(bounded(draws[some], problem[some], tolerance) for some in parts), strict=True)
+    return torch.cat(bounds), replace(problem, guide=None if guides[0] is None else torch.cat(guides))
+
+
 def solve_direct(
     draws: Draws,
     *,
@@ -97,26 +107,25 @@ def solve_direct(
     ``watch`` sees the first descent: its start, each evaluation, and its end once the digital part is solved.
     """
 
-    def solved(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor) -> Result:
-        if refine and problem.subarray > 1 and _can_range(problem):
-            first = from_start(draws, problem, phases, bound, watch=watch, tolerance=tolerance)
-            problem = replace(problem, multipliers=None)
-            return _from_lowest_crb(restart(first, problem, seed, tolerance, restarts), problem, seed, tolerance)
-        if refine and problem.subarray > 1:
-            phases = (find_feasible if problem.is_point else serve_users)(problem, phases)
-        return _digital_only(draws, problem, phases, bound, Status.CONVERGED)
-
-    parts, whole = [], problem
-    for some in working_chunks(whole):
-        # The bound can wait, unless it is cheap or the descent needs the design behind it to start from.
-        waits = not whole.link.combines and (whole.is_point or whole.guide is not None)
-        bound, problem = (unasked(whole[some]), whole[some]) if waits else bounded(draws[some], whole[some], tolerance)
-        rows = indices(~ruled_out(draws, bound) & problem.rows.isfinite().flatten(1).all(-1))
-        if not len(rows):
-            parts.append(Result.unsolved(draws[some], bound))
+    descends, (bound, problem) = refine and problem.subarray > 1, _with_bound(draws, problem, tolerance)
+    rows = indices(~ruled_out(draws, bound) & problem.rows.isfinite().flatten(1).all(-1))
+    searches, results = list[Search](), list[Result]()
+    for some in rows.split(working_rows(problem)) if len(rows) else ():
+        part, start = problem[some], phases[some]
+        if descends and _can_range(problem):
+            searches.append(from_start(draws[some], part, start, bound[some], watch=watch, tolerance=tolerance))
         else:
-            result = solved(draws[some][rows], problem[rows], phases[some][rows], bound[rows])
-            parts.append(result if len(rows) == len(bound) else Result.unsolved(draws[some], bound).put(rows, result))
+            start = (find_feasible if part.is_point else serve_users)(part, start) if descends else start
+            results.append(_digital_only(draws[some], part, start, bound[some], Status.CONVERGED))
         if progress:
-            progress(some.stop, len(draws))
-    return replace(Result.join(parts), _tolerance=tolerance)
+            progress(int(some[-1]), len(draws))
+    if searches:  # the few draws that need more starts get them together
+        part = replace(problem[rows], multipliers=None)
+        results = [
+            _from_lowest_crb(restart(Search.join(searches), part, seed, tolerance, restarts), part, seed, tolerance)
+        ]
+    if progress:
+        progress(len(draws), len(draws))
+    result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bound)
+    result = result.put(rows, Result.join(results)) if 0 < len(rows) < len(draws) else result
+    return replace(result, _tolerance=tolerance)
