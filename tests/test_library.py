@@ -70,6 +70,16 @@ def test_format_2_model_predicts_as_it_did(link, name):
     assert label_loss(problem, phases, torch.from_numpy(np.load(stored / f"{link}-{name}.npy"))).max() < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [("point", {"min_target_share": 0.1}), ("band", {"subcarriers": 2, "bandwidth_mhz": 100, "target_spread_deg": 3})],
+)
+def test_format_3_model_designs_as_it_did(name, keys):
+    stored = STORED.with_name("v3")
+    result = ispac.design(small(**keys), count=2, seed=3, method="learned", model=stored / "downlink.safetensors")
+    np.testing.assert_allclose(result.cost, np.load(stored / "objectives.npz")[name], rtol=1e-3)
+
+
 def blocks(page):
     """Fenced `python` and `sh` blocks are run. Long jobs are fenced as `bash`, and output as `text`."""
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
