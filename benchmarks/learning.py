@@ -17,7 +17,7 @@ import ispac
 from ispac.learn.model import load_model, save_model
 
 PLACES = [{"target_angle_deg": angle, "target_range_m": far} for angle, far in ((41, 19), (-24, 16), (13, 27))]
-SEED, UPLINK, HARD = 8100, {"link": "uplink"}, {"min_sinr_db": 20}
+SEED, UPLINK, HARD = 8200, {"link": "uplink"}, {"min_sinr_db": 20}
 REGION, BAND = {"target_spread_deg": 3, "target_spread_m": 4}, {"subcarriers": 8, "bandwidth_mhz": 400}
 PANEL = {"main_antennas": 256, "main_rows": 8, "assist_rows": 4, "target_elevation_deg": -12, "objective": "position"}
 SLOW = {"region": REGION, "panel": PANEL, "band": BAND}
@@ -77,12 +77,13 @@ def whole(revision):
 
 def warm():
     """A whole design at a tolerance of 0.01 from each start, against the best of these runs and a default one."""
-    cases = {f"{link}-{name}": keys | {"link": link} for link in LINKS for name, keys in ({"point": {}} | SLOW).items()}
+    cases = {"point": {}} | SLOW | {f"uplink-{name}": keys | UPLINK for name, keys in (("point", {}), ("band", BAND))}
     for name, keys in chosen(cases).items():
         starts = {"fixed-point": {"start": "fixed-point"}, "learned": {"start": "learned"}}
-        starts["untrained"] = {"start": "learned", "model": untrained(keys["link"])}
+        starts["untrained"] = {"start": "learned", "model": untrained(keys.get("link", "downlink"))}
+        starts |= {f"{start}, no restarts": starts[start] | {"restarts": 0} for start in ("fixed-point", "learned")}
         seconds, costs = dict.fromkeys(starts, 0.0), {start: [] for start in (*starts, "default")}
-        for turn, place in enumerate(PLACES[: 1 if keys["link"] == "uplink" else 2]):
+        for turn, place in enumerate(PLACES[: 1 if "link" in keys else 2]):
             draws = ispac.draw(keys | place, count=256, seed=SEED + turn)
             costs["default"].append(ispac.design(draws).cost)
             for start, options in starts.items():
@@ -94,9 +95,10 @@ def warm():
         print(f"{name}:")
         for start in starts:
             near = (costs[start] <= 1.01 * best)[np.isfinite(best)].mean()
+            over = seconds[start] / seconds["learned" + ", no restarts" * ("restarts" in start)]
             print(
-                f"  {start}: {1e3 * seconds[start] / len(best):.1f} ms, {seconds[start] / seconds['learned']:.2f} "
-                f"times the learned start's; {near:.1%} within 1%; {quality(costs[start], best)}",
+                f"  {start}: {1e3 * seconds[start] / len(best):.1f} ms, {over:.2f} times the learned start's; "
+                f"{near:.1%} within 1%; {quality(costs[start], best)}",
                 flush=True,
             )
 
