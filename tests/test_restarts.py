@@ -79,3 +79,8 @@ def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connectio
     step = torch.nn.functional.pad(0.01 * random_phases(problem, 1), (0, 8))
     assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(point.after(problem, step)) < 2 * BEARABLE).all()
     assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
+
+
+def test_the_guide_fits_an_array_with_fewer_chains_than_the_bound_has_beams():
+    keys = {"users": 2, "rf_chains": 4, "target_spread_deg": 8, "target_spread_m": 5}
+    assert ispac.design(keys, start="fixed-point", tolerance=0.05, restarts=0).feasible.all()

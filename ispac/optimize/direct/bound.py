@@ -105,7 +105,8 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
         bound[rows], point = _certified(digital, tolerance, least)
         if not problem.link.combines:
             beams = factored_downlink.beams_at(digital, point)
-            guide[rows, :, :, : column_count(digital)] = beams.effective @ beams.scaled
+            heard_beams = (beams.effective @ beams.scaled)[..., : guide.shape[-1]]
+            guide[rows, ..., : heard_beams.shape[-1]] = heard_beams
     return bound, None if problem.link.combines else guide
 
 

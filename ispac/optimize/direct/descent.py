@@ -18,7 +18,7 @@ HOPELESS = 50  # windows that it would take, at the present pace, to meet the co
 LOOSE = 1e-3  # under a least promise above this, one small one ends a descent; else it takes three in a row
 PASSING = 0.003  # of its blur, the least that a step must promise under a barrier that is not the last
 
-Watch = Callable[[Tensor, Tensor], None]  # told the draws' index and phases after each evaluation
+Watch = Callable[[Problem, Tensor, Point[Any] | None], None]  # told the phases, and the point of each evaluation
 
 
 class Moves(Protocol):
@@ -163,5 +163,5 @@ def descend(
         if len(walk.row):
             walk, count = _advanced(engine, problem, walk, step, count), count + 1
             if watch:
-                watch(problem.index, walk.point.phases)
+                watch(problem, walk.point.phases, walk.point)
     return best, budget

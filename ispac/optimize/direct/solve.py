@@ -48,7 +48,7 @@ def from_start(
     """One run, whose descent has at most ``budget`` evaluations. ``bound`` is the fully digital one."""
     bits = draws.scenario.phase_bits
     if watch:
-        watch(problem.index, phases)
+        watch(problem, phases, None)
     point, left = stages.refine(problem, stages.nulled_if_better(problem, phases), budget, watch, tolerance)
     free, point = point.level, point if bits is None else quantise(problem, point, bits, 0 * left)
     result = replace(reached(draws, problem, point, bound, left > 0), iterations=budget - left)
@@ -57,7 +57,7 @@ def from_start(
         kept = _digital_only(draws[rows], problem[rows], phases[rows], bound[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(kept))
     if watch:
-        watch(problem.index, point.phases)
+        watch(problem, point.phases, point)
     return Search.of(with_hybrid_bound(result, problem), point, free)
 
 

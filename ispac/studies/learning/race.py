@@ -5,18 +5,20 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch
 from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import Solver
 
-# Iterations after which a run is measured. Only a design that has had its digital solve counts.
+# Iterations after which a run is measured.
 CHECKPOINTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 96, 128)
 
 
@@ -49,23 +51,32 @@ class _Stopwatch:
         self.spent = draws.spread.new_zeros(len(draws))
         self.last, self.count = self.spent.clone(), torch.full_like(self.spent, -1)
         self.seconds = self.spent.new_full((len(draws), len(CHECKPOINTS)), math.inf)
-        self.iterations = self.seconds.clone()
+        self.iterations, self.objective = self.seconds.clone(), self.seconds.clone()
+        self.solves = False
         self.phases = self.spent.new_zeros(*self.seconds.shape, math.prod(draws.scenario.phase_shape))
         self.since = time.perf_counter()
 
-    def __call__(self, rows: Tensor, phases: Tensor) -> None:
+    def __call__(self, problem: Problem, phases: Tensor, point: Point[Any] | None) -> None:
+        rows = problem.index
         self.last[rows] = (time.perf_counter() - self.since) / len(rows)
         self.spent[rows] += self.last[rows]
         self.count[rows] += 1
         slot = torch.searchsorted(self.count.new_tensor(CHECKPOINTS), self.count[rows]).clamp(max=len(CHECKPOINTS) - 1)
         self.seconds[rows, slot], self.iterations[rows, slot] = self.spent[rows], self.count[rows]
-        self.phases[rows, slot] = phases
+        self.phases[rows, slot], self.solves = phases, problem.is_point
+        if point is not None:
+            self.objective[rows, slot] = (problem.unit * point.level.exp()).where(point.feasible, math.inf)
         self.since = time.perf_counter()
 
     def curves(self, result: Result, scored: bool) -> Curves:
-        """Each checkpoint is charged the last digital solve too. Phases off their grid count for nothing."""
-        objective, (rows, slots) = torch.full_like(self.seconds, math.inf), self.seconds.isfinite().nonzero().unbind(1)
-        if scored and len(rows) and result.draws.scenario.phase_bits is None:
+        """Each checkpoint is charged the final check too. Phases off their grid count for nothing.
+
+        A point's descent leaves its digital part rough, so that is solved. Any other stands as it is.
+        """
+        objective, (rows, slots) = self.objective.clone(), self.seconds.isfinite().nonzero().unbind(1)
+        if result.draws.scenario.phase_bits is not None:
+            objective.fill_(math.inf)
+        elif scored and self.solves:
             objective[rows, slots] = measure(Problem.of(result.draws)[rows], self.phases[rows, slots])
         return Curves(torch.minimum(self.seconds + self.last[:, None], self.spent[:, None]), self.iterations, objective)
 
