@@ -34,6 +34,7 @@ REGION, UPLINK = {"target_spread_deg": 3, "target_spread_m": 4}, {"link": "uplin
         ({"subcarriers": 3, "bandwidth_mhz": 400}, 1.02),
         ({"rf_chains": 4}, 1.1),
         ({"users": 0}, 1.02),
+        ({"noise_dbm": -125}, 1.02),
     ],
     ids=str,
 )

@@ -174,7 +174,8 @@ class WarmStartNetwork(nn.Module):
             choice, pull = left.step(steering := Steering(*self.steer(state).unbind(-1)))
             walk = walk.after(pull @ (streams.weights.mH @ effective), steering, last=step == steps - 1)
             streams = Streams.of(rows, effective := walk.effective(), choice.merge(partial(tamed, size=1)))
-        return Prediction.of(walk, streams.multipliers, streams.guide().to(problem.rows.dtype))
+        guide = streams.guide(problem.snr.flatten(0, 1).float())
+        return Prediction.of(walk, streams.multipliers, guide.to(problem.rows.dtype))
 
     def forward(self, problem: Problem) -> Prediction:
         rows, link, (steps, digital_steps) = Rows.of(problem), self.shape.link, self.shape.steps_for(problem)

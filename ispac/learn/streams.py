@@ -126,10 +126,13 @@ class Streams:
     def multipliers(self) -> Tensor:
         return self.choice.prices.exp() * self.rows.noise[:, : self.users] / (1 - self.load).clamp(min=LEAST_SPARE)
 
-    def guide(self) -> Tensor:
-        """``Problem.guide``. A stream with more than its SINR hands the rest to the probe, which no user minds."""
-        users, snr = self.users, self.rows.noise[:, : self.users, None].rsqrt()
-        guide = torch.cat([self.heard[:, :users] * snr, self.choice.shape], 1) @ self.turn.mH
+    def guide(self, snr: Tensor) -> Tensor:
+        """``Problem.guide``, at the users' real ``snr``, which the rows' noise follows only within limits.
+
+        A stream with more than its SINR hands the rest to the probe, which no user minds.
+        """
+        users = self.users
+        guide = torch.cat([self.heard[:, :users] * snr.sqrt()[..., None], self.choice.shape], 1) @ self.turn.mH
         targets = self.rows.log_min_sinr.exp()
         for user in range(users):
             powers, own, last = abs2(guide[:, user]), guide[..., user], guide[..., -1]
