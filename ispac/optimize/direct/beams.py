@@ -202,11 +202,8 @@ def guided_start(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
 
 def relit(problem: Problem, phases: Tensor, guide: Tensor) -> tuple[Tensor, Beams]:
     """The ``guide`` with more light on a target whose share falls short, and its beams."""
-    guess, unit, sensing = (
-        phases.new_ones(len(phases), problem.subcarriers, 1),
-        interference_unit(problem),
-        problem.sensing,
-    )
+    guess = phases.new_ones(len(phases), problem.subcarriers, 1)
+    unit, sensing = interference_unit(problem), problem.sensing
     for left in range(RELIGHTINGS, -1, -1):
         beams = Beams.of(problem, guided_start(problem, guide, phases), guess, unit)
         lit = (sensed := beams.effective[:, :, problem.users :]) @ beams.scaled

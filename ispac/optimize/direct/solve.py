@@ -121,9 +121,8 @@ def solve_direct(
             progress(int(some[-1]), len(draws))
     if searches:  # the few draws that need more starts get them together
         part = replace(problem[rows], multipliers=None)
-        results = [
-            _from_lowest_crb(restart(Search.join(searches), part, seed, tolerance, restarts), part, seed, tolerance)
-        ]
+        restarted = restart(Search.join(searches), part, seed, tolerance, restarts)
+        results = [_from_lowest_crb(restarted, part, seed, tolerance)]
     if progress:
         progress(len(draws), len(draws))
     result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bound)

@@ -20,7 +20,7 @@ PENALTIES = (4.0, 40.0, 1e3)  # the price of unmet constraints, raised only for 
 EXCESSES = (math.inf, 2.0)  # above which a draw is too far from its constraints for the next penalty to help
 TOLERANCE = 1e-3  # about how far above its optimum a descent stops, relatively
 CAPPED = 2.0  # times the decrease at which a descent stops, under a cap
-PREDICTED = 4.0  # the same after a prediction, whose slow directions are mostly done
+PREDICTED = 4.0  # times the decrease that ends a loose descent, after a prediction that did the slow part
 ROOM = 1.1  # the factor on the SINR targets that a start must meet
 FEASIBILITY_TOLERANCE = 1e-4  # the decrease at which the feasibility phase gives up
 

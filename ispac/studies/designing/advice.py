@@ -189,9 +189,8 @@ def advise_on_draws(
             warn(message.format(among=_among(count, len(doubts)), period=period))
     if method != "direct" and (missed := sum(name in (Status.NOT_FOUND, Status.FAILED) for name in status)):
         among = _among(missed, len(doubts))
-        advice = "--method direct often finds one" + ", and `design --fallback` hands these to it" * (
-            method == "learned"
-        )
+        advice = "--method direct often finds one"
+        advice += ", and `design --fallback` hands these draws to it" if method == "learned" else ""
         warn(f"{method} found no feasible design{among}, though one is not ruled out; {advice}")
 
 

@@ -192,7 +192,10 @@ def evaluate(
     labels = data if library is None else library if isinstance(library, Dataset) else Dataset(library)
     solver, starts = Solver.of(method, tolerance=tolerance), [starts] if callable(starts) else starts
     if "phases" not in solver.method.options:
-        raise InputError(f"evaluate compares starts, and {solver.method.name} takes none; compare methods with sweep")
+        raise InputError(
+            f"evaluate compares starts, and {solver.method.name} takes none; it shows the method learned by itself, "
+            "and sweep compares other methods"
+        )
     require_count("limit", 1 if limit is None else limit)
     require_count("outside", outside, 0, 4096)
     require_count("repeats", repeats := REPEATS.get(solver.method.name, 1) if repeats is None else repeats, 1, 100)
