@@ -81,6 +81,7 @@ def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connectio
     assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
 
 
-def test_the_guide_fits_an_array_with_fewer_chains_than_the_bound_has_beams():
-    keys = {"users": 2, "rf_chains": 4, "target_spread_deg": 8, "target_spread_m": 5}
-    assert ispac.design(keys, start="fixed-point", tolerance=0.05, restarts=0).feasible.all()
+@pytest.mark.parametrize("start", ["fixed-point", "learned"])
+def test_a_guide_fits_an_array_with_another_number_of_beams(start):
+    keys = {"users": 1, "rf_chains": 2, "target_spread_deg": 8, "target_spread_m": 5}
+    assert ispac.design(keys, start=start, tolerance=0.05, restarts=0).feasible.all()

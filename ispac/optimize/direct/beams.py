@@ -194,7 +194,8 @@ def plain_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tens
 
 
 def guided_start(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
-    """Variables with the interference and the X of the ``guide``."""
+    """Variables with the interference and the X of the ``guide``, which may have more or fewer columns."""
+    guide = torch.nn.functional.pad(guide, (0, column_count(problem) - guide.shape[-1]))
     (heard, shape), unit = guide.tensor_split([problem.users], 2), interference_unit(problem)
     interference = heard * (unit > 0) / unit.where(unit > 0, 1)
     return packed(phases, [interference, shape, guide.new_zeros(len(guide), *shapes(problem)[2])])

@@ -95,7 +95,9 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
         digital, accuracy = problem.fully_digital(), min(ACCURACY * tolerance, 1e-4)
         return point_engine(problem).lower_bound(digital, digital.zero_phases(), accuracy), None
     rows = indices(~(bound := _served(problem)).isnan())
-    guide = problem.rows.new_zeros(*problem.by_subcarrier(problem.rows).shape[:3], column_count(problem))
+    guide = problem.rows.new_zeros(
+        *problem.by_subcarrier(problem.rows).shape[:3], column_count(problem.fully_digital())
+    )
     if len(rows):
         # On the uplink the users cost a fully digital array nothing but through the echo.
         heard = problem.users and not problem.link.combines
@@ -105,8 +107,7 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
         bound[rows], point = _certified(digital, tolerance, least)
         if not problem.link.combines:
             beams = factored_downlink.beams_at(digital, point)
-            heard_beams = (beams.effective @ beams.scaled)[..., : guide.shape[-1]]
-            guide[rows, ..., : heard_beams.shape[-1]] = heard_beams
+            guide[rows] = (beams.effective @ beams.scaled).expand(len(rows), -1, -1, -1)
     return bound, None if problem.link.combines else guide
 
 
