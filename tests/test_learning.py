@@ -88,6 +88,7 @@ def test_auto_runs_the_network_only_where_it_pays():
         ({}, "learned"),
         ({"link": "uplink"}, "fixed-point"),
         (region, "learned"),
+        (region | {"target_spread_deg": 8}, "fixed-point"),
         (region | {"link": "uplink", "cancel_echo": True}, "fixed-point"),
         (region | {"link": "uplink"}, "learned"),
     ]

@@ -102,8 +102,11 @@ def _auto(
     if not descends and draws.scenario.goal == "crb":
         unlearned = LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)]
         return _best_of(("learned",) * bool(model) + unlearned, problem, model, judge)
-    # The network helps an uplink's descent by keeping the echo from the users, and with a point's few chains.
-    if model is None or (problem.link.combines and not (problem.is_point or problem.hears_echo)):
+    # Beyond a point, it helps the uplink only by keeping the echo from the users. On the downlink it may choose a
+    # poorer local optimum where it was not trained.
+    if model is None or not (
+        problem.is_point or (problem.hears_echo if problem.link.combines else not model.outside(draws.scenario))
+    ):
         return _best_of(("fixed-point",), problem)
     if not (problem.link.combines and problem.is_point):
         return _predicted(problem, model.predict(problem))
