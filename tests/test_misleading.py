@@ -111,7 +111,7 @@ def test_untitled_angles_that_look_like_radians(caplog, recwarn):
 def test_given_channels_do_not_tell_the_aperture():
     for keys, bound, warned in (({}, 0.0442, True), ({"spacing_wavelengths": 0.5}, 0.09528, False)):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            result = ispac.design(keys | {"min_target_share": 0.1}, INPUTS / "half_wave.npy")
+            result = ispac.design(keys | {"min_target_share": 0.1}, INPUTS / "half_wave.npy", tolerance=1e-5)
         assert ("default aperture of 0.5 m and carrier" in said(caught)) == warned
         assert float(result.score.mean_rcrb[0, 1]) == pytest.approx(bound, rel=2e-3)
 

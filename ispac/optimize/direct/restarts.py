@@ -49,10 +49,11 @@ class Search(Batch):
         level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
         return cls(result, level, free, result._bound, point.barrier.penalty, runs, 0 * runs, 0 * runs)
 
-    def needed(self, problem: Problem) -> Tensor:
-        """Another goal has no bound, and needs one run beside the first."""
+    def needed(self, problem: Problem, tolerance: float) -> Tensor:
+        """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
         ideal = self.floor / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
-        gap = (self.result.cost / ideal.maximum(self.result._hybrid_bound)).log() / math.log(engine_for(problem).FAR)
+        allowed = (1 + tolerance) * ideal.maximum(self.result._hybrid_bound)
+        gap = (self.result.cost / allowed).log() / math.log(engine_for(problem).FAR)
         gap = gap * (1 if problem.has_subarrays else FULL) if problem.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
@@ -131,12 +132,12 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     )
 
 
-def _bounded(search: Search, problem: Problem) -> Search:
+def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
     """Rough bounds are evidence enough. A draw gets the real one only if that may rule it out."""
     if not (search.floor == UNASKED).any():
         return search
     search = replace(search, floor=rough_bound(problem, False))
-    if not len(rows := indices(search.needed(problem) > 1)):
+    if not len(rows := indices(search.needed(problem, tolerance) > 1)):
         return search
     own = torch.cat([rough_bound(problem[some], True) for some in rows.split(working_rows(problem))])
     doubtful = torch.zeros_like(search.result.feasible).index_put((rows,), ~(own > 0)) & ~search.result.feasible
@@ -146,15 +147,15 @@ def _bounded(search: Search, problem: Problem) -> Search:
 
 def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Result:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
-    search, largest = _bounded(search, problem), STARTS * (ENOUGH - 1)
+    search, largest = _bounded(search, problem, tolerance), STARTS * (ENOUGH - 1)
     while least != 0:
-        missing = (search.needed(problem) - search.agreeing.clamp(min=1) - search.fruitless // STARTS).ceil().long()
+        confirmed = search.agreeing.clamp(min=1) + search.fruitless // STARTS
+        missing = (search.needed(problem, tolerance) - confirmed).ceil().long()
         counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
         if not len(rows := indices((counts > 0) & ~search.floor.isnan())):
             break
         groups = counts[rows].cumsum(0) // working_rows(problem)
         for some in rows.split(groups.unique(return_counts=True)[1].tolist()):
             search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
-    return replace(
-        search.result, unsure=search.result.cost.isfinite() & (search.agreeing < search.needed(problem).clamp(max=2))
-    )
+    unconfirmed = search.agreeing < search.needed(problem, tolerance).clamp(max=2)
+    return replace(search.result, unsure=search.result.cost.isfinite() & unconfirmed)
