@@ -86,7 +86,7 @@ def sensing_phases(problem: Problem) -> Tensor:
 
 def analog_gain(problem: Problem) -> Tensor:
     """(B,): about the share of a fully digital array's information that the hybrid one can keep."""
-    if not problem.has_subarrays:
+    if not problem.has_subarrays or (problem.is_point and problem.point.monostatic):
         return torch.ones_like(problem.unit)
     passed = abs2(problem.without_users().effective(sensing_phases(problem))).sum(-1)
     return (

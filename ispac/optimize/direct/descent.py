@@ -13,7 +13,7 @@ from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 
 MEMORY = 14
-OPTIMISM = 4.0  # windows at its present pace, in which a row must be able to catch up with its rivals
+OPTIMISM = 4.0  # windows, at least, that a row gets to catch up with its rivals at its present pace
 HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
 LOOSE = 1e-3  # under a least promise above this, one small one ends a descent; else it takes three in a row
 PASSING = 0.003  # of its blur, the least that a step must promise under a barrier that is not the last
@@ -34,6 +34,17 @@ class Stop:
     gap: float = 0.0  # to the optimum, within which a row stops if it is known to be, and its barrier is light enough
     weights: tuple[float, ...] = (math.inf,)  # that the barrier may step down to, the heaviest first
     when_feasible: bool = False
+
+
+@dataclass(frozen=True)
+class Rivals(Batch):
+    """A row gives up once its pace cannot take it to the ``level`` within the ``effort`` that reached that.
+
+    Descents that take long cross plateaus, on which a few windows say nothing of where they end.
+    """
+
+    level: Tensor  # (B,)
+    effort: Tensor  # (B,) evaluations
 
 
 @dataclass(frozen=True)
@@ -117,17 +128,17 @@ def descend(
     stop: Stop,
     budget: Tensor,
     watch: Watch | None = None,
-    rivals: Tensor | None = None,
+    rivals: Rivals | None = None,
 ) -> tuple[Point[Any], Tensor]:
     """The lowest point reached from ``start``, and what is left of each row's ``budget`` of evaluations.
 
-    With ``rivals``, the levels (B,) to beat, rows of one draw also race each other.
+    With ``rivals``, rows of one draw also race each other.
     """
     row, ones = torch.arange(len(start), device=start.value.device), torch.ones_like(start.value)
     past, memory = ones.new_full((len(start), engine.WINDOW), math.inf), _Memory.empty(start.model()[0])
     walk, count = _Walk(row, start, memory, ones, 0 * row, budget, past), 0
     best, groups, patience = start, problem.index.unique(return_inverse=True)[1], 1 if stop.least > LOOSE else 3
-    leaders = None if rivals is None else torch.full_like(rivals, math.inf).scatter_reduce(0, groups, rivals, "amin")
+    leaders = ones if rivals is None else (math.inf * ones).scatter_reduce(0, groups, rivals.level, "amin")
     while len(walk.row):
         point, (gradient, curvature) = walk.point, walk.point.model()
         direction = walk.memory.direction(gradient, curvature)
@@ -144,9 +155,10 @@ def descend(
             going &= ~(point.feasible & (point.conditioning * torch.maximum(promise * least, plain) < stop.gap))
         if stop.when_feasible:
             allowed &= ~point.feasible
-        if leaders is not None:
+        if rivals is not None:
             leaders.scatter_reduce_(0, own := groups[walk.row], point.level.where(point.feasible, math.inf), "amin")
-            beaten = point.level - point.blur - OPTIMISM * gain > leaders[own]
+            windows = ((rivals.effort[walk.row] - count) / engine.WINDOW).clamp(min=OPTIMISM)
+            beaten = point.level - point.blur - windows * gain > leaders[own]
             allowed &= ~(beaten & (point.feasible | (count >= 2 * engine.WINDOW)))
         walk = walk.changed(stalls=stalls, length=torch.minimum(walk.length, reach))
         step = walk.length[:, None] * direction

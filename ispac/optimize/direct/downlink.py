@@ -197,7 +197,7 @@ def _topped_up(users: Tensor, beams: Tensor, probe: Tensor, min_sinr: Tensor) ->
 
 def best_beams(problem: Problem, phases: Tensor, near: Point[State] | None = None) -> tuple[Tensor, Tensor]:
     """The best precoders and probe for E, at unit power. The barrier leaves every constraint a little slack."""
-    if problem.point.kappa.shape[-1] > 1:
+    if problem.point.monostatic:
         problem = replace(problem, sensing=replace(problem.point, kappa=LIT_PREFERENCE * problem.point.kappa))
     dual, basis = _dual(problem, phases, HARD_PENALTY)
     start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, near.state.x, near.state.tau)

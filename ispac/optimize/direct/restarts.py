@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.optimize.direct.bound import UNASKED, rough_bound
+from ispac.optimize.direct.descent import Rivals
 from ispac.optimize.direct.digital import reached
 from ispac.optimize.direct.engines import engine_for, working_rows
 from ispac.optimize.direct.point import Point
@@ -29,7 +30,7 @@ ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
 NEAR = 0.03  # in the log of the objective, within which two runs agree. A race gives up on smaller gains.
 FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
-FULL = 3  # times that the gap counts for a full F, which can reach the bound
+REACH = 1.05  # stands for FAR where the array can reach the bound
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
@@ -40,6 +41,7 @@ class Search(Batch):
     free: Tensor  # the first run's level before its phases were rounded
     floor: Tensor  # the highest bound on the objective so far
     penalty: Tensor  # that its descent needed
+    effort: Tensor  # the evaluations of the first run
     agreeing: Tensor  # fresh runs that ended near it, with the first
     fruitless: Tensor  # starts since it was found
     tried: Tensor  # starts in all
@@ -47,14 +49,16 @@ class Search(Batch):
     @classmethod
     def of(cls, result: Result, point: Point[Any], free: Tensor) -> "Search":
         level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
-        return cls(result, level, free, result._bound, point.barrier.penalty, runs, 0 * runs, 0 * runs)
+        penalty, none = point.barrier.penalty, 0 * runs
+        return cls(result, level, free, result._bound, penalty, result.iterations, runs, none, none)
 
     def needed(self, problem: Problem, tolerance: float) -> Tensor:
         """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
-        ideal = self.floor / analog_gain(problem) ** max(0, 1 - FEW_CHAINS / problem.rf_chains)
-        allowed = (1 + tolerance) * ideal.maximum(self.result._hybrid_bound)
-        gap = (self.result.cost / allowed).log() / math.log(engine_for(problem).FAR)
-        gap = gap * (1 if problem.has_subarrays else FULL) if problem.goal == "crb" else torch.full_like(gap, 2)
+        gain, hybrid = analog_gain(problem), self.result._hybrid_bound
+        ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / problem.rf_chains))
+        far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), REACH)
+        gap = (self.result.cost / ((1 + tolerance) * ideal)).log() / far.log()
+        gap = gap if problem.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
 
@@ -91,16 +95,13 @@ def _race(
     search: Search, problem: Problem, starts: Tensor, numbers: Tensor, tolerance: float
 ) -> tuple[Point[Any], Tensor]:
     """Where each start ends, and the evaluations that it has left. Few-bit designs compare only on their grid."""
-    rivals, bits = search.level, search.result.draws.scenario.phase_bits
-    if bits is None:
-        return refine(
-            problem, starts, tolerance=tolerance, rivals=rivals - NEAR, barrier=rough(problem, search.penalty)
-        )
+    rivals, barrier = Rivals(search.level, search.effort), rough(problem, search.penalty)
+    if (bits := search.result.draws.scenario.phase_bits) is None:
+        rivals = replace(rivals, level=rivals.level - NEAR)
+        return refine(problem, starts, tolerance=tolerance, rivals=rivals, barrier=barrier)
     apart = replace(problem, index=torch.arange(len(starts), device=starts.device))
-    point, left = refine(
-        apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, barrier=rough(problem, search.penalty)
-    )
-    if len(rows := indices(point.feasible & (point.level < rivals + NEAR))):
+    point, left = refine(apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, barrier=barrier)
+    if len(rows := indices(point.feasible & (point.level < rivals.level + NEAR))):
         point = point.put(rows, quantise(problem[rows], point[rows], bits, 1 + numbers[rows]))
     return point, left
 

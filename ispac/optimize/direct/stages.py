@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices, select
-from ispac.optimize.direct.descent import Stop, Watch, descend
+from ispac.optimize.direct.descent import Rivals, Stop, Watch, descend
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.nulls import nulled
 from ispac.optimize.direct.penalties import Barrier
@@ -74,7 +74,7 @@ def refine(
     watch: Watch | None = None,
     tolerance: float = TOLERANCE,
     near: Point[Any] | None = None,
-    rivals: Tensor | None = None,
+    rivals: Rivals | None = None,
     gap: float = 0.0,
     barrier: Barrier | None = None,
 ) -> tuple[Point[Any], Tensor]:
@@ -96,16 +96,17 @@ def refine(
 
     def again(wanted: Tensor, weight: float, stop: Stop) -> None:
         nonlocal point
-        if len(rows := indices(wanted & (left > 0) & (True if leaders is None else point.level <= leaders))):
+        if len(rows := indices(wanted & (left > 0) & (True if rivals is None else point.level <= rivals.level))):
             anew = Barrier(torch.full_like(penalty[rows], weight), penalty[rows])
             start = engine.settle(part := problem[rows], point.phases[rows], anew, point[rows])
-            racing = None if leaders is None else leaders[rows]
+            racing = None if rivals is None else rivals[rows]
             reached, left[rows] = descend(engine, part, start, stop, left[rows], watch, racing)
             point = point.put(rows, reached)
 
     # The feasibility phase. It leaves the barrier scaled for the penalty, so its draws descend once more.
     if (short := ~point.feasible).any():
-        leaders = None if rivals is None else torch.minimum(rivals, best_levels(problem.index, point))
+        if rivals is not None:
+            rivals = replace(rivals, level=rivals.level.minimum(best_levels(problem.index, point)))
         for higher, most in zip(PENALTIES[1:], EXCESSES, strict=True):
             penalty[raised := ~point.feasible & (penalty < higher) & point.value.isfinite()] = higher
             near_enough = True if point.excess is None else point.excess < most

@@ -20,7 +20,7 @@ from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.1, 0.05
-FAR = 1.15
+FAR = 1.25
 ROUGH, TURN, WINDOW = 0.01, 0.4, 10
 REACH, COARSE, FINE = 18.0, 37, 17  # of the share's search: its logits' range, and the points of its two grids
 ACTIVE = 0.05  # the margin, in the log of an SINR, under which its constraint may have a multiplier

@@ -83,6 +83,11 @@ class PointTarget(Sensing):
         return self.importance[:, RANGE_BEAM:]
 
     @property
+    def monostatic(self) -> bool:
+        """Then a beam on the target, which any sub-arrays pass whole, tells as much as one along a derivative."""
+        return self.kappa.shape[-1] > 1
+
+    @property
     def by_receiver(self) -> Tensor:
         """κκᵀ (B, 2, 2)."""
         return self.kappa @ self.kappa.mT
