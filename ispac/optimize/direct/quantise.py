@@ -37,12 +37,13 @@ def _aligned(problem: Problem, phases: Tensor, bits: int) -> Tensor:
 
 def _fixed_in_turns(problem: Problem, phases: Tensor, point: Point[Any], bits: int) -> Point[Any]:
     """The phases that rounding harms least are fixed first, and the others make up for them."""
-    held = torch.zeros_like(point.phases, dtype=torch.bool)
+    held = torch.zeros_like(point.phases, dtype=torch.bool) if problem.held is None else problem.held
+    free = (~held).sum(1, keepdim=True)
     barrier = replace(point.barrier, weight=torch.full_like(problem.unit, engine_for(problem).smoothing(problem)[0]))
     for share in HELD_SHARES:
         rounded = nearest_on_grid(phases, bits)
         harm = (point.curvature[:, : problem.phase_count] * (phases - rounded).square()).masked_fill(held, -1)
-        held = held.scatter(1, harm.argsort(1)[:, : round(share * problem.phase_count)], True)
+        held = harm.argsort(1).argsort(1) < problem.phase_count - free + (share * free).round()
         start = torch.where(held, rounded, phases)
         point = refine(
             replace(problem, held=held), start, TURN_ITERATIONS, tolerance=TURN_TOLERANCE, near=point, barrier=barrier
@@ -108,7 +109,7 @@ def quantise(problem: Problem, free: Point[Any], bits: int, attempts: Tensor) ->
     margins = problem.unit.new_tensor(MARGINS)[attempts % len(MARGINS), None] ** (2.0 ** (4 - bits))
     careful = replace(problem, min_sinr=margins * problem.min_sinr)
     point = _fixed_in_turns(careful, _aligned(problem, free.phases, bits), free, bits)
-    engine = engine_for(problem)
+    engine, problem = engine_for(problem), replace(problem, held=None)
     barrier = Barrier(
         torch.full_like(problem.unit, engine.smoothing(problem)[0]), point.barrier.penalty.clamp(min=PENALTIES[1])
     )

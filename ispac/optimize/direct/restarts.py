@@ -84,25 +84,28 @@ def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
     return starts
 
 
-def _mixed(problem: Problem, best: Tensor, fresh: Tensor, numbers: Tensor) -> Tensor:
-    """The ``best`` phases, with a quarter of the chains starting afresh."""
-    chains = torch.arange(problem.rf_chains, device=best.device)
-    anew = (chains - numbers[:, None]) % problem.rf_chains < math.ceil(problem.rf_chains / 4)
-    return problem.analog.flat(problem.by_chain(fresh).where(anew[..., None], problem.by_chain(best)))
+def _kept(problem: Problem, numbers: Tensor) -> Tensor:
+    """Whether each phase (B, phases) starts from the best design's. A quarter of the chains do not."""
+    chains = torch.arange(problem.rf_chains, device=numbers.device)
+    kept = (chains - numbers[:, None]) % problem.rf_chains >= math.ceil(problem.rf_chains / 4)
+    return problem.analog.flat(kept[..., None].expand_as(problem.by_chain(problem.zero_phases())))
 
 
 def _race(
-    search: Search, problem: Problem, starts: Tensor, numbers: Tensor, tolerance: float
+    search: Search, problem: Problem, starts: Tensor, kept: Tensor, numbers: Tensor, tolerance: float
 ) -> tuple[Point[Any], Tensor]:
-    """Where each start ends, and the evaluations that it has left. Few-bit designs compare only on their grid."""
+    """Where each start ends, and the evaluations that it has left. Few-bit designs compare only on their grid.
+
+    There the ``kept`` phases are held, so that a chain that was lucky on the grid stays so.
+    """
     rivals, barrier = Rivals(search.level, search.effort), rough(problem, search.penalty)
     if (bits := search.result.draws.scenario.phase_bits) is None:
         rivals = replace(rivals, level=rivals.level - NEAR)
         return refine(problem, starts, tolerance=tolerance, rivals=rivals, barrier=barrier)
-    apart = replace(problem, index=torch.arange(len(starts), device=starts.device))
+    apart = replace(problem, index=torch.arange(len(starts), device=starts.device), held=kept)
     point, left = refine(apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, barrier=barrier)
     if len(rows := indices(point.feasible & (point.level < rivals.level + NEAR))):
-        point = point.put(rows, quantise(problem[rows], point[rows], bits, 1 + numbers[rows]))
+        point = point.put(rows, quantise(apart[rows], point[rows], bits, 1 + numbers[rows]))
     return point, left
 
 
@@ -112,8 +115,8 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     each, tiled = search[draw], problem[draw]
     numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
     fresh, starts = (numbers < STARTS) | (numbers % 4 < 2) | ~each.result.feasible, other_starts(tiled, seed, numbers)
-    starts = starts.where(fresh[:, None], _mixed(tiled, _phases(each.result), starts, numbers // 2 + numbers % 2))
-    point, left = _race(each, tiled, starts, numbers, tolerance)
+    kept = _kept(tiled, numbers // 2 + numbers % 2) & ~fresh[:, None]
+    point, left = _race(each, tiled, _phases(each.result).where(kept, starts), kept, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
     order = levels.argsort(stable=True)
     best = order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
