@@ -57,9 +57,10 @@ class Search(Batch):
         gain, hybrid = analog_gain(problem), self.result._hybrid_bound
         ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / problem.rf_chains))
         far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), REACH)
-        gap = (self.result.cost / ((1 + tolerance) * ideal)).log() / far.log()
+        rounding = (self.level - self.free).clamp(min=0)
+        gap = ((self.result.cost / ((1 + tolerance) * ideal)).log() - rounding) / far.log()
         gap = gap if problem.goal == "crb" else torch.full_like(gap, 2)
-        return torch.maximum(gap, (self.level - self.free) / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
+        return torch.maximum(gap, rounding / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
 
 def _phases(result: Result) -> Tensor:
