@@ -34,10 +34,16 @@ REACH = 1.05  # stands for FAR where the array can reach the bound
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
+def _checked_level(problem: Problem, point: Point[Any], result: Result) -> Tensor:
+    """Infinite without a design. A descent may leave a region dark between its own nodes, which only the model sees."""
+    level = point.level.maximum((result.cost / problem.unit).log()) if problem.goal == "crb" else point.level
+    return level.where(point.feasible & result.feasible, math.inf)
+
+
 @dataclass(frozen=True)
 class Search(Batch):
     result: Result
-    level: Tensor  # of its descent; infinite without a design
+    level: Tensor
     free: Tensor  # the first run's level before its phases were rounded
     floor: Tensor  # the highest bound on the objective so far
     penalty: Tensor  # that its descent needed
@@ -47,8 +53,8 @@ class Search(Batch):
     tried: Tensor  # starts in all
 
     @classmethod
-    def of(cls, result: Result, point: Point[Any], free: Tensor) -> "Search":
-        level, runs = point.level.where(point.feasible & result.feasible, math.inf), result.feasible.long()
+    def of(cls, problem: Problem, result: Result, point: Point[Any], free: Tensor) -> "Search":
+        level, runs = _checked_level(problem, point, result), result.feasible.long()
         penalty, none = point.barrier.penalty, 0 * runs
         return cls(result, level, free, result._bound, penalty, result.iterations, runs, none, none)
 
@@ -119,12 +125,15 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     kept = _kept(tiled, numbers // 2 + numbers % 2) & ~fresh[:, None]
     point, left = _race(each, tiled, _phases(each.result).where(kept, starts), kept, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
-    order = levels.argsort(stable=True)
-    best = order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
-    if len(won := indices(levels[best] < level)):
-        found = reached(result.draws[won], problem[won], point[best[won]], result._bound[won], left[best[won]] > 0)
-        level = level.index_put((won,), levels[best[won]].where(found.feasible, level[won]))
-        better = replace(result[won].better(found), _hybrid_bound=result._hybrid_bound[won])
+    if len(rows := indices(levels < each.level)):
+        hopeful = each.result[rows]
+        found = reached(hopeful.draws, tiled[rows], point[rows], hopeful._bound, left[rows] > 0)
+        levels[rows] = _checked_level(tiled[rows], point[rows], found)
+        won, sizes = draw[rows].unique(return_counts=True)
+        order = levels[rows].argsort(stable=True)
+        best = order[draw[rows][order].argsort(stable=True)][sizes.cumsum(0) - sizes]
+        level = level.index_put((won,), level[won].minimum(levels[rows[best]]))
+        better = replace(result[won].better(found[best]), _hybrid_bound=result._hybrid_bound[won])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
     agree, same = fresh & (levels - point.blur < level[draw] + NEAR), search.level <= level + NEAR
     return replace(

@@ -58,7 +58,7 @@ def from_start(
         result = result.put(rows, result[rows].better(kept))
     if watch:
         watch(problem, point.phases, point)
-    return Search.of(with_hybrid_bound(result, problem), point, free)
+    return Search.of(problem, with_hybrid_bound(result, problem), point, free)
 
 
 def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: float) -> Result:
