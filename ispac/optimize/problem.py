@@ -20,10 +20,10 @@ from ispac.physics.links import LinkModel, link_of
 from ispac.physics.system import Design, Draws, banded
 
 
-def _sensing_side(draws: Draws) -> tuple[Tensor, Sensing]:
+def _sensing_side(draws: Draws, fineness: float) -> tuple[Tensor, Sensing]:
     """The draws say whether there is a region, since theirs may differ from the scenario's."""
     if draws.spread.any() or beyond_a_point(draws.scenario):
-        return compose(draws)
+        return compose(draws, fineness)
     rows, point = PointTarget.of(draws)
     return link_of(draws.scenario).seen(rows)[:, None], point
 
@@ -53,11 +53,12 @@ class Problem(Batch):
     cap: Tensor | None = None  # (B,) on the scaled objective
 
     @classmethod
-    def of(cls, draws: Draws) -> "Problem":
+    def of(cls, draws: Draws, fineness: float = 1) -> "Problem":
+        """A region and a block are sampled at ``fineness`` times the usual number of nodes."""
         scenario = draws.scenario
         if not scenario.senses:  # there is no probe, and so no echo
             scenario = scenario.replace(cancel_echo=True)
-        target, sensing = _sensing_side(replace(draws, scenario=scenario))
+        target, sensing = _sensing_side(replace(draws, scenario=scenario), fineness)
         link = link_of(scenario)
         users = link.seen(math.sqrt(link.user_snr(scenario)) * banded(draws.channels))
         probe = scenario.bs_power * scenario.other_antennas * (scenario.hears_echo or not link.combines)

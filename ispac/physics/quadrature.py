@@ -21,6 +21,12 @@ PEAKS, ZOOMS = 4, 4  # how many of them are followed between the nodes, and in h
 Rule = Callable[[int], tuple[np.ndarray, np.ndarray]]  # nodes on [−1, 1] and their weights
 
 
+def finer(draws: Draws, density: Density, factor: float) -> Density:
+    """With about ``factor`` times the nodes in all."""
+    each = factor ** (1 / max(2, int(draws.spread.any(0).sum()) + draws.scenario.moves))
+    return tuple((each * least, each * more) for least, more in density)
+
+
 @cache
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(count)

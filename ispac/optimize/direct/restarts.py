@@ -45,6 +45,8 @@ class Search(Batch):
     result: Result
     level: Tensor
     free: Tensor  # the first run's level before its phases were rounded
+    promise: Tensor  # the lowest level of any run, on the problem's own nodes
+    promising: Tensor  # that run's phases
     floor: Tensor  # the highest bound on the objective so far
     penalty: Tensor  # that its descent needed
     effort: Tensor  # the evaluations of the first run
@@ -55,8 +57,16 @@ class Search(Batch):
     @classmethod
     def of(cls, problem: Problem, result: Result, point: Point[Any], free: Tensor) -> "Search":
         level, runs = _checked_level(problem, point, result), result.feasible.long()
-        penalty, none = point.barrier.penalty, 0 * runs
-        return cls(result, level, free, result._bound, penalty, result.iterations, runs, none, none)
+        first = point.level.where(point.feasible, math.inf), point.phases, result._bound, point.barrier.penalty
+        return cls(result, level, free, *first, result.iterations, runs, 0 * runs, 0 * runs)
+
+    @property
+    def phases(self) -> Tensor:
+        return _phases(self.result)
+
+    def marked(self, problem: Problem, tolerance: float) -> Result:
+        unconfirmed = self.agreeing < self.needed(problem, tolerance).clamp(max=2)
+        return replace(self.result, unsure=self.result.cost.isfinite() & unconfirmed)
 
     def needed(self, problem: Problem, tolerance: float) -> Tensor:
         """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
@@ -116,6 +126,12 @@ def _race(
     return point, left
 
 
+def _lowest(levels: Tensor, draw: Tensor) -> Tensor:
+    """The place of each draw's lowest level, where ``draw`` is sorted."""
+    order, counts = levels.argsort(stable=True), draw.unique(return_counts=True)[1]
+    return order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
+
+
 def _round(search: Search, problem: Problem, seed: int, counts: Tensor, tolerance: float) -> Search:
     """``counts`` (B,) more starts. After the first few, every other pair of them keeps most of the best design."""
     result, draw = search.result, torch.arange(len(problem), device=counts.device).repeat_interleave(counts)
@@ -123,15 +139,16 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
     fresh, starts = (numbers < STARTS) | (numbers % 4 < 2) | ~each.result.feasible, other_starts(tiled, seed, numbers)
     kept = _kept(tiled, numbers // 2 + numbers % 2) & ~fresh[:, None]
-    point, left = _race(each, tiled, _phases(each.result).where(kept, starts), kept, numbers, tolerance)
+    point, left = _race(each, tiled, each.phases.where(kept, starts), kept, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
+    best = _lowest(levels, draw)
+    promising = point.phases[best].where((levels[best] < search.promise)[:, None], search.promising)
+    search = replace(search, promise=search.promise.minimum(levels[best]), promising=promising)
     if len(rows := indices(levels < each.level)):
         hopeful = each.result[rows]
         found = reached(hopeful.draws, tiled[rows], point[rows], hopeful._bound, left[rows] > 0)
         levels[rows] = _checked_level(tiled[rows], point[rows], found)
-        won, sizes = draw[rows].unique(return_counts=True)
-        order = levels[rows].argsort(stable=True)
-        best = order[draw[rows][order].argsort(stable=True)][sizes.cumsum(0) - sizes]
+        won, best = draw[rows].unique(), _lowest(levels[rows], draw[rows])
         level = level.index_put((won,), level[won].minimum(levels[rows[best]]))
         better = replace(result[won].better(found[best]), _hybrid_bound=result._hybrid_bound[won])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
@@ -159,7 +176,7 @@ def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
     return replace(search, result=result, floor=floor.maximum(result._bound))
 
 
-def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Result:
+def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Search:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
     search, largest = _bounded(search, problem, tolerance), STARTS * (ENOUGH - 1)
     while least != 0:
@@ -171,5 +188,4 @@ def restart(search: Search, problem: Problem, seed: int, tolerance: float, least
         groups = counts[rows].cumsum(0) // working_rows(problem)
         for some in rows.split(groups.unique(return_counts=True)[1].tolist()):
             search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
-    unconfirmed = search.agreeing < search.needed(problem, tolerance).clamp(max=2)
-    return replace(search.result, unsure=search.result.cost.isfinite() & unconfirmed)
+    return search

@@ -7,20 +7,22 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.errors import Progress
+from ispac.errors import InputError, Progress
 from ispac.optimize.direct import downlink, stages
 from ispac.optimize.direct.bound import bounded, unasked
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import digital_design, reached
 from ispac.optimize.direct.engines import working_chunks, working_rows
 from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.restarts import Search, restart, with_hybrid_bound
+from ispac.optimize.direct.restarts import NEAR, Search, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status, ruled_out
 from ispac.optimize.starts import fixed_point_phases
 from ispac.physics.arrays import analog_phases, nearest_on_grid
 from ispac.physics.system import Draws
+
+FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
 
 
 def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, stop: Status) -> Result:
@@ -59,6 +61,22 @@ def from_start(
     if watch:
         watch(problem, point.phases, point)
     return Search.of(problem, with_hybrid_bound(result, problem), point, free)
+
+
+def _on_finer_nodes(search: Search, problem: Problem, tolerance: float) -> Search:
+    """Where the model finds less than a run promised, that run and the best one go on with more nodes, if those fit."""
+    if problem.is_point or not len(rows := indices(search.level > search.promise + NEAR)):
+        return search
+    own, twice = search[rows], search.result[rows.repeat(2)]
+    try:
+        finer = Problem.of(twice.draws, FINENESS)
+    except InputError:
+        return search
+    phases = torch.cat([own.promising, own.phases.where(own.phases.isfinite(), own.promising)])
+    found = from_start(twice.draws, finer, phases, twice._bound, tolerance=tolerance).result
+    result = own.result.better(found[: len(rows)]).better(found[len(rows) :])
+    level = own.level.fmin(own.level + (result.cost / own.result.cost).log())
+    return search.put(rows, replace(own, result=result, level=level))
 
 
 def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: float) -> Result:
@@ -121,8 +139,8 @@ def solve_direct(
             progress(int(some[-1]), len(draws))
     if searches:  # the few draws that need more starts get them together
         part = replace(problem[rows], multipliers=None)
-        restarted = restart(Search.join(searches), part, seed, tolerance, restarts)
-        results = [_from_lowest_crb(restarted, part, seed, tolerance)]
+        search = _on_finer_nodes(restart(Search.join(searches), part, seed, tolerance, restarts), part, tolerance)
+        results = [_from_lowest_crb(search.marked(part, tolerance), part, seed, tolerance)]
     if progress:
         progress(len(draws), len(draws))
     result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bound)

@@ -55,11 +55,11 @@ def _assist_basis(rows: Tensor, targets: int, loss: float) -> Tensor:
     return torch.linalg.eigh(lit.mH @ lit).eigenvectors.flip(-1).mH @ basis
 
 
-def _heard(draws: Draws) -> tuple[Tensor, Tensor]:
+def _heard(draws: Draws, density: quadrature.Density) -> tuple[Tensor, Tensor]:
     """Both sides (G, M, S, n, N) of the echoes that the users must bear, as ``Composite`` scales them."""
     scenario, link = draws.scenario, link_of(draws.scenario)
-    states = Nodes.of(draws, ECHO_NODES, quadrature.lobatto).states[:, : None if scenario.hears_echo else 0]
-    a, b = responses(scenario, states, quadrature.moments(draws, ECHO_NODES))
+    states = Nodes.of(draws, density, quadrature.lobatto).states[:, : None if scenario.hears_echo else 0]
+    a, b = responses(scenario, states, quadrature.moments(draws, density))
     gain = reflections(scenario, states[..., 1]) * math.sqrt(scenario.bs_power * b.shape[-1] / scenario.noise_power)
     return link.seen(a * gain[:, None, None, ..., None]).flatten(2, 3), link.seen(b).flatten(2, 3) / b.shape[-1] ** 0.5
 
@@ -81,14 +81,12 @@ def _tables(main: Tensor, other: Tensor, targets: int, sends_main: bool) -> tupl
     return table, table[..., :0]
 
 
-def compose(draws: Draws) -> tuple[Tensor, Composite]:
+def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     """The sensing rows (B, M, L, N_a), the most important first, and their objective."""
     scenario, link, targets = draws.scenario, link_of(draws.scenario), draws.scenario.targets
-    nodes, (moments, shares) = (
-        Nodes.of(draws, quadrature.DESIGN, quadrature.gauss),
-        quadrature.block(draws, quadrature.DESIGN),
-    )
-    rows, (echo_main, echo_assist) = TargetRows.at(scenario, nodes.states, (moments, shares)), _heard(draws)
+    density, watched = (quadrature.finer(draws, each, fineness) for each in (quadrature.DESIGN, ECHO_NODES))
+    nodes, (moments, shares) = Nodes.of(draws, density, quadrature.gauss), quadrature.block(draws, density)
+    rows, (echo_main, echo_assist) = TargetRows.at(scenario, nodes.states, (moments, shares)), _heard(draws, watched)
     loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
     main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
     basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echo_main, loss)
