@@ -8,6 +8,7 @@ import ispac
 from ispac.optimize.direct.nulls import BEARABLE, nulled
 from ispac.optimize.direct.stages import first_point
 from ispac.optimize.problem import Problem
+from ispac.optimize.sensing import compose
 from ispac.optimize.starts import random_phases
 
 RUGGED = {"link": "uplink", "rf_chains": 2, "target_angle_deg": [10, 40], "phase_bits": 2, "min_sinr_db": 0}
@@ -51,6 +52,39 @@ def test_a_full_array_is_not_content_with_a_small_gap():
     target = {"target_angle_deg": 59.4, "target_range_m": 11.4, "objective": "position"}
     result = ispac.design(array | target | {"users": 2, "min_sinr_db": 4.6, "noise_dbm": -80}, count=3, seed=5015)
     assert (result.cost < 1.02 * result.bound).all()
+
+
+def test_a_monostatic_receiver_finds_the_beam_on_its_target():
+    """First runs light the range derivative instead, and end 6% to 9% above the bound."""
+    array = {"main_antennas": 128, "rf_chains": 2, "connection": "full", "echo_receiver": "main", "assist_antennas": 4}
+    target = {"target_angle_deg": -61.4, "target_range_m": 23.8, "users": 1, "min_sinr_db": 6.5, "noise_dbm": -90}
+    result = ispac.design(array | target, count=4, seed=9326)
+    assert (result.cost < 1.01 * result.bound).all()
+
+
+def test_a_small_gap_to_the_hybrid_bound_is_evidence():
+    """One start is stationary, 11% above that bound."""
+    array = {"link": "uplink", "main_antennas": 32, "aperture_m": 0.16607, "target_wavefront": "spherical"}
+    target = {"target_angle_deg": -17.6, "target_range_m": 16.8, "users": 1, "min_sinr_db": 16.7, "noise_dbm": -80}
+    result = ispac.design(array | target, count=4, seed=9217)
+    assert (result.cost < 1.01 * result.hybrid_bound).all()
+
+
+def test_a_further_start_is_not_given_up_on_a_plateau():
+    """Starts that are judged by their first 20 evaluations leave this draw 8 times as high."""
+    array = {"link": "uplink", "rf_chains": 2, "assist_antennas": 8, "bs_power_dbm": 20, "noise_dbm": -90}
+    target = {"target_angle_deg": -17.2, "target_range_m": 14.5, "target_spread_deg": 1, "target_spread_m": 2.175}
+    draws = ispac.draw(array | target | {"users": 1, "min_sinr_db": 16, "min_target_share": 0.03}, count=4, seed=9230)
+    assert ispac.design(draws[:1], seed=9230).cost < 0.0042
+
+
+def test_a_design_that_slips_between_the_nodes_goes_on_with_finer_ones(monkeypatch):
+    """On these few nodes, the echo is so much louder between them that the model has to weaken the probe."""
+    monkeypatch.setattr(compose, "WATCHED", compose.ECHO_NODES)
+    array = {"link": "uplink", "rf_chains": 32, "assist_antennas": 8, "bs_power_dbm": 20, "noise_dbm": -90}
+    target = {"target_angle_deg": -25.3, "target_range_m": 4.3, "target_spread_deg": 4, "target_spread_m": 0.645}
+    keys = array | target | {"users": 2, "min_sinr_db": 16.1, "target_wavefront": "spherical"}
+    assert ispac.design(ispac.draw(keys, count=4, seed=58)[2:3], restarts=0).cost < 1.6e-6  # 1.75e-6 without
 
 
 def test_few_bits_for_three_targets():

@@ -23,7 +23,8 @@ from ispac.physics.system import Draws, objective_weights
 REGION_LOSS, POINT_LOSS = 3e-3, 1e-6
 ECHO_LOSS = 0.02  # the amplitude of the uplink's echo, over the noise, that may fall outside the rows
 PROBE_LOSS = 0.1  # of the main array's loss, on the assisting array: weak directions matter once a probe spares users
-ECHO_NODES: quadrature.Density = ((8, 8), (3, 3.5), (4, 5), (3, 8))  # where and when the uplink's SINRs are watched
+ECHO_NODES: quadrature.Density = ((8, 8), (3, 3.5), (4, 5), (3, 8))  # of the uplink's echo, for the rows and its mean
+WATCHED: quadrature.Density = ((16, 16), *ECHO_NODES[1:])  # where and when its SINRs are watched
 # Where targets all but coincide, rounding would swamp the objective's slope, and a descent could not even meet the
 # SINRs. So a Gram matrix with this spread of eigenvalues, under even light, gets the larger ridge.
 SINGULAR, SINGULAR_RIDGE = 1e-12, 1e-8
@@ -84,12 +85,13 @@ def _tables(main: Tensor, other: Tensor, targets: int, sends_main: bool) -> tupl
 def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     """The sensing rows (B, M, L, N_a), the most important first, and their objective."""
     scenario, link, targets = draws.scenario, link_of(draws.scenario), draws.scenario.targets
-    density, watched = (quadrature.finer(draws, each, fineness) for each in (quadrature.DESIGN, ECHO_NODES))
+    density, *others = (quadrature.finer(draws, each, fineness) for each in (quadrature.DESIGN, ECHO_NODES, WATCHED))
     nodes, (moments, shares) = Nodes.of(draws, density, quadrature.gauss), quadrature.block(draws, density)
-    rows, (echo_main, echo_assist) = TargetRows.at(scenario, nodes.states, (moments, shares)), _heard(draws, watched)
+    rows = TargetRows.at(scenario, nodes.states, (moments, shares))
+    (echoes, _), (echo_main, echo_assist) = (_heard(draws, each) for each in others)
     loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
     main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
-    basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echo_main, loss)
+    basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echoes, loss)
     assist = identity(other)[None, None] if sends_main else _assist_basis(other, targets, loss)
     other = other if sends_main else times(other, assist.mH)
 
@@ -115,14 +117,14 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
         .flatten(2, 3)
         .transpose(2, 3)
     )
-    heard = times(echo_main, basis.mH)
+    heard = times(echoes, basis.mH)
     _, values, ways = torch.linalg.svd(heard.flatten(2, 3) / max(1, heard.shape[2]) ** 0.5, full_matrices=False)
     return basis.expand(len(draws), -1, -1, -1), Composite(
         (value.exp() / scenario.bs_power).expand(len(draws)).clone(),
         (levels / levels.sum(-1, keepdim=True)).flatten(1).expand(len(draws), -1).clone(),
         lit.mH @ lit,
         assist,
-        heard,
+        times(echo_main, basis.mH),
         echo_assist if sends_main else times(echo_assist, assist.mH),
         (values[..., None] * ways)[:, :, : int((values > ECHO_LOSS).sum(-1).max())],
         *_tables(seen, other, targets, sends_main),

@@ -23,7 +23,7 @@ class Composite(Sensing):
     assist_rows: Tensor  # (G, M, L′, N_b) orthonormal
     echo_main: Tensor  # (G, M, S, n, L) β_s·a on the rows, in units of the noise at full probe power and array gain
     echo_assist: Tensor  # (G, M, S, n, L′) b, of unit length, on the assisting array's rows
-    echo_rows: Tensor  # (G, M, ·, L) whose Gram matrix is that of ``echo_main``, averaged over S
+    echo_rows: Tensor  # (G, M, ·, L) whose Gram matrix is about that of ``echo_main``, averaged over S
     main_table: Tensor  # on the downlink it gives the whole product, summed over the band and the block
     other_table: Tensor  # empty on the downlink
     weights: Tensor  # W (G, nU, ·, S)
