@@ -27,6 +27,12 @@ def test_a_poor_optimum_of_the_papers_system_is_left():
     assert (default.cost / best.cost)[best.feasible].max() < 1.05
 
 
+def test_a_draw_whose_users_take_nearly_all_the_power():
+    """A barrier that keeps the scale of its infeasible start ends at 9.4, and its dual values put off better starts."""
+    result = ispac.design(ispac.draw({"min_sinr_db": 20}, count=39, seed=7600)[38:], seed=7600)
+    assert result.cost < 8.6 * result.bound
+
+
 def test_a_design_that_nothing_confirms_is_named(run):
     code, _, errors = run("design", *sets(**RUGGED), "--seed", 3, "--restarts", 0, "--out", "a")
     assert code == 0 and "may be far from the best" in errors and summary("a")["draws"]["unsure"] == [True]

@@ -156,7 +156,7 @@ def descend(
         if stop.when_feasible:
             allowed &= ~point.feasible
         if rivals is not None:
-            leaders.scatter_reduce_(0, own := groups[walk.row], point.level.where(point.feasible, math.inf), "amin")
+            leaders.scatter_reduce_(0, own := groups[walk.row], point.assured, "amin")
             windows = ((rivals.effort[walk.row] - count) / engine.WINDOW).clamp(min=OPTIMISM)
             beaten = point.level - point.blur - windows * gain > leaders[own]
             allowed &= ~(beaten & (point.feasible | (count >= 2 * engine.WINDOW)))

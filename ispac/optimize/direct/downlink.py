@@ -89,6 +89,7 @@ def _point(
         multipliers=(x[:, 1 : users + 1] / above[:, None])[:, None],
         excess=excess,
         conditioning=conditioning,
+        optimism=dual.degree * iterate.tau / information.abs(),
     )
 
 
@@ -124,14 +125,16 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse.
 
     A barrier that was scaled to a poor start would make Newton's method creep. So once the information has outgrown
-    its scale, the barrier follows, and an offset lets the value go on from where it was.
+    its scale, the barrier follows, and an offset lets the value go on from where it was. A lighter barrier, which an
+    infinite value asks for, also drops the scale that an infeasible start had blown up.
     """
     state = point.state
     (dual, basis), information = _dual(problem, variables, point.barrier.penalty, point), (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
     outgrown = point.feasible & point.value.isfinite() & (information > OUTGROWN * state.scale)
-    scale, rest = state.scale, point.value - state.offset
-    tau = torch.minimum(state.tau, 1.5 * point.barrier.weight * scale).where(point.value.isinf(), state.tau)
+    lightened, rest = point.value.isinf(), point.value - state.offset
+    scale = torch.minimum(state.scale, barrier.scale_of(dual, state.x)).where(lightened, state.scale)
+    tau = torch.minimum(state.tau, 1.5 * point.barrier.weight * scale).where(lightened, state.tau)
     floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
     if rescaled := bool(outgrown.any()):
         tau, floor = (

@@ -48,6 +48,7 @@ class Point(Batch, Generic[S]):
     multipliers: Tensor  # (B, M, K) as a ``Result`` has them
     excess: Tensor | None = None  # (B,) the part of the value that pays for unmet constraints
     conditioning: Tensor | None = None  # (B,) about the most that can be gained, over what a step promises
+    optimism: Tensor | None = None  # (B,) how far a level that is a dual value may lie under what a design reaches
 
     @classmethod
     def of(
@@ -102,6 +103,11 @@ class Point(Batch, Generic[S]):
     @property
     def phases(self) -> Tensor:
         return self.variables[:, : self.phase_count]
+
+    @property
+    def assured(self) -> Tensor:
+        """A level (B,) that some design reaches, which others can be held to."""
+        return (self.level if self.optimism is None else self.level + self.optimism).where(self.feasible, math.inf)
 
     def model(self) -> tuple[Tensor, Tensor]:
         """The gradient and the curvature in the coordinates of a step, where nulls have theirs last."""

@@ -116,8 +116,8 @@ def refine(
 
 
 def best_levels(index: Tensor, point: Point[Any]) -> Tensor:
-    """For each row, the lowest feasible level among the rows of its draw."""
-    levels, groups = point.level.where(point.feasible, math.inf), index.unique(return_inverse=True)[1]
+    """For each row, the lowest assured level among the rows of its draw."""
+    levels, groups = point.assured, index.unique(return_inverse=True)[1]
     return torch.full_like(levels, math.inf).scatter_reduce(0, groups, levels, "amin")[groups]
 
 
