@@ -30,7 +30,7 @@ ENOUGH = 4  # confirmations, whatever the gap
 COARSE = 0.05  # of the log of the objective that rounding the phases has cost, for each confirmation
 NEAR = 0.03  # in the log of the objective, within which two runs agree. A race gives up on smaller gains.
 FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
-REACH = 1.05  # stands for FAR where the array can reach the bound
+WITHIN_REACH = 1.05  # stands for FAR where the array can reach the bound
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
@@ -43,15 +43,15 @@ def _checked_level(problem: Problem, point: Point[Any], result: Result) -> Tenso
 @dataclass(frozen=True)
 class Search(Batch):
     result: Result
-    level: Tensor
+    level: Tensor  # of its descent, as the model checked it
     free: Tensor  # the first run's level before its phases were rounded
     promise: Tensor  # the lowest level of any run, on the problem's own nodes
     promising: Tensor  # that run's phases
     floor: Tensor  # the highest bound on the objective so far
     penalty: Tensor  # that its descent needed
     effort: Tensor  # the evaluations of the first run
-    agreeing: Tensor  # fresh runs that ended near it, with the first
-    fruitless: Tensor  # starts since it was found
+    agreeing: Tensor  # fresh runs that ended near the best, with the first
+    fruitless: Tensor  # starts since that was found
     tried: Tensor  # starts in all
 
     @classmethod
@@ -72,7 +72,7 @@ class Search(Batch):
         """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
         gain, hybrid = analog_gain(problem), self.result._hybrid_bound
         ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / problem.rf_chains))
-        far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), REACH)
+        far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), WITHIN_REACH)
         rounding = (self.level - self.free).clamp(min=0)
         gap = ((self.result.cost / ((1 + tolerance) * ideal)).log() - rounding) / far.log()
         gap = gap if problem.goal == "crb" else torch.full_like(gap, 2)
