@@ -53,7 +53,7 @@ def motion(link):
     alone, batch = (slower(moving, velocity, *each) for each in ((1, 12), (32, 3)))
     print(f"{link}: {alone} times alone, {batch} in a batch of 32", flush=True)
     for snapshots in (512, 2048):
-        longer = slower(moving | velocity, {"snapshots": snapshots}, 1, 3)
+        longer = slower(moving | velocity, {"snapshots": snapshots}, 1, 12)
         print(f"{link}, {snapshots} snapshots: {longer} times, {memory(moving | velocity | {'snapshots': snapshots})}")
 
 

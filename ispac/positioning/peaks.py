@@ -11,7 +11,7 @@ from ispac.batch import Batch, diagonal, indices
 from ispac.positioning.echo import Echo
 from ispac.positioning.search import Region, grid_over
 
-SCORING_STEPS = 6  # for each unknown
+SCORING_STEPS = 16  # for each unknown, at most. Where the target is nearly dark, an ascent follows a long ridge.
 LENGTHS = (0.4, 0.1, 0.02)  # of a Gauss-Newton step, which are tried where the whole one does not help
 SETTLED = 1e-10  # the promised gain over the unexplained share, at which an ascent ends
 GRID_POINTS = (3, 2, 2)  # a lobe, in sinθ, 1/r and sinφ. An angle makes up for most of an error in the range.
