@@ -53,6 +53,13 @@ def test_joint_attains_the_bound(link):
     assert all(0.8 < ratio < 1.25 for ratio in ratios), ratios
 
 
+@pytest.mark.filterwarnings("ignore::ispac.IspacWarning")
+def test_joint_leaves_a_wrong_sideways_velocity_under_a_dark_beam():
+    """One of these trials has a local maximum at -7.4 m/s, for 14 m/s."""
+    found = ispac.locate(reference("downlink-moving")[0].scenario, trials=16, seed=48).summary
+    assert max(found["ratio_velocity_mps"]) < 1.5
+
+
 def test_an_ambiguous_velocity_is_named():
     with pytest.warns(ispac.IspacWarning, match="velocity is ambiguous: 8 m/s"):
         ispac.locate(small(link="uplink", **MOVING), trials=2, true_velocity_mps=[8, 6])

@@ -23,7 +23,7 @@ from ispac.positioning.search import Region, grid_over
 FALSE_ALARM = 1e-3  # the chance that noise alone passes for a target, or for a flaw in the fit
 LINE_POINTS = 3  # a lobe, in each velocity
 DELAY_POINTS = 64  # a lobe. A design that favours the band's edges has sidelobes nearly as high as its peak.
-RANGE_STARTS, MOST_PERIODS = 3, 8
+STARTS, MOST_PERIODS = 3, 8  # the first in range, and in each sideways velocity
 RESEEDINGS = 2  # rounds in which each of several targets is searched for again, beside the others
 
 
@@ -81,7 +81,7 @@ def _with_delay(likelihood: Likelihood, region: Region, states: Tensor) -> Tenso
 
 def range_starts(region: Region, places: Tensor) -> list[Tensor]:
     """``places`` (trials, 1, ·) at a few evenly spread ranges."""
-    distances = 1 / grid_over(region.nearness, RANGE_STARTS + 2, places)[1:-1]
+    distances = 1 / grid_over(region.nearness, STARTS + 2, places)[1:-1]
     return [places.index_fill(2, places.new_tensor(1, dtype=torch.long), distance) for distance in distances]
 
 
@@ -125,8 +125,13 @@ def _one_target(likelihood: Likelihood, region: Region, guided: bool) -> Peak:
         return peak
     heard = music_peaks(still[rows], places, 1, 1).states
     starts = range_starts(region, heard) if echo.scenario.hears_far_field else [heard]
-    others = (_climbed(likelihood[rows], region, start, speed[rows]) for start in starts)
-    return peak.put(rows, reduce(Peak.higher, others, peak[rows]))
+    part = likelihood[rows]
+    best = reduce(Peak.higher, (_climbed(part, region, start, speed[rows]) for start in starts), peak[rows])
+    # Under such a beam, a wrong angle and a wrong sideways velocity can hold each other in place.
+    for axis, span in enumerate(region.velocities[1:], region.dimensions + 1):
+        for sideways in grid_over(span, STARTS + 2, place)[1:-1]:
+            best = best.higher(ascend(part, region, best.states.index_fill(2, rows.new_tensor(axis), sideways)))
+    return peak.put(rows, best)
 
 
 def add_target(likelihood: Likelihood, region: Region, beside: Tensor) -> Peak:
