@@ -76,6 +76,14 @@ def test_a_small_gap_to_the_hybrid_bound_is_evidence():
     assert (result.cost < 1.01 * result.hybrid_bound).all()
 
 
+def test_some_starts_do_not_null_the_echo():
+    """All that do agree on twice this objective."""
+    array = {"link": "uplink", "carrier_ghz": 60, "main_antennas": 32, "rf_chains": 2, "aperture_m": 0.0775, "users": 2}
+    target = {"target_angle_deg": 33.9, "target_range_m": 3.2, "objective": "position", "target_wavefront": "spherical"}
+    powers = {"min_sinr_db": -2.8, "bs_power_dbm": 40, "noise_dbm": -80}
+    assert (ispac.design(array | target | powers, count=2, seed=6126).cost < 7.5e-7).all()
+
+
 def test_a_further_start_is_not_given_up_on_a_plateau():
     """Starts that are judged by their first 20 evaluations leave this draw 8 times as high."""
     array = {"link": "uplink", "rf_chains": 2, "assist_antennas": 8, "bs_power_dbm": 20, "noise_dbm": -90}

@@ -89,14 +89,17 @@ def with_hybrid_bound(result: Result, problem: Problem) -> Result:
 
 
 def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
-    """One for each row. Number 0 is the focus, and most others are random phases after the fixed-point iteration."""
-    starts = random_phases(problem, seed, 1 + numbers)
+    """One for each row. Number 0 is the focus, and most others are random phases after the fixed-point iteration.
+
+    That and a null of the echo can lead every start into one basin, so some stay as they are drawn.
+    """
+    starts, prepared = random_phases(problem, seed, 1 + numbers), (numbers == 0) | (numbers % 4 != 0)
     if len(rows := indices(numbers == 0)):
         starts[rows] = focus_phases(problem[rows]) + JITTER / math.pi * starts[rows]
     for kind, senses in ((numbers % 2 == 1, True), (numbers % 6 == 2, problem.goal == "crb")):
-        if len(rows := indices(kind)):
+        if len(rows := indices(kind & prepared)):
             starts[rows] = fixed_point_phases(problem[rows], starts[rows], senses)
-    if len(rows := indices(numbers % 8 != 5)):
+    if len(rows := indices(prepared & (numbers % 8 != 5))):
         starts[rows] = toward_full_probe(problem[rows], starts[rows])
     return starts
 
