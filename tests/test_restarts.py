@@ -85,7 +85,7 @@ def test_some_starts_do_not_null_the_echo():
 
 
 def test_a_further_start_is_not_given_up_on_a_plateau():
-    """Starts that are judged by their first 20 evaluations leave this draw 8 times as high."""
+    """Starts that are judged by their first 20 evaluations leave this draw 14 times as high."""
     array = {"link": "uplink", "rf_chains": 2, "assist_antennas": 8, "bs_power_dbm": 20, "noise_dbm": -90}
     target = {"target_angle_deg": -17.2, "target_range_m": 14.5, "target_spread_deg": 1, "target_spread_m": 2.175}
     draws = ispac.draw(array | target | {"users": 1, "min_sinr_db": 16, "min_target_share": 0.03}, count=4, seed=9230)

@@ -60,10 +60,6 @@ class Search(Batch):
         first = point.level.where(point.feasible, math.inf), point.phases, result._bound, point.barrier.penalty
         return cls(result, level, free, *first, result.iterations, runs, 0 * runs, 0 * runs)
 
-    @property
-    def phases(self) -> Tensor:
-        return _phases(self.result)
-
     def marked(self, problem: Problem, tolerance: float) -> Result:
         unconfirmed = self.agreeing < self.needed(problem, tolerance).clamp(max=2)
         return replace(self.result, unsure=self.result.cost.isfinite() & unconfirmed)
@@ -79,12 +75,12 @@ class Search(Batch):
         return torch.maximum(gap, rounding / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
 
-def _phases(result: Result) -> Tensor:
+def phases_of(result: Result) -> Tensor:
     return analog_phases(result.design.analog, result.draws.scenario).flatten(1)
 
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
-    proved = hybrid_bound(problem, _phases(result).nan_to_num(0), result.score.objective)
+    proved = hybrid_bound(problem, phases_of(result).nan_to_num(0), result.score.objective)
     return replace(result, _hybrid_bound=torch.maximum(result._hybrid_bound, proved))
 
 
@@ -142,7 +138,7 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
     fresh, starts = (numbers < STARTS) | (numbers % 4 < 2) | ~each.result.feasible, other_starts(tiled, seed, numbers)
     kept = _kept(tiled, numbers // 2 + numbers % 2) & ~fresh[:, None]
-    point, left = _race(each, tiled, each.phases.where(kept, starts), kept, numbers, tolerance)
+    point, left = _race(each, tiled, phases_of(each.result).where(kept, starts), kept, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
     best = _lowest(levels, draw)
     promising = point.phases[best].where((levels[best] < search.promise)[:, None], search.promising)

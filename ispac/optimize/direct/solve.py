@@ -14,12 +14,12 @@ from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import digital_design, reached
 from ispac.optimize.direct.engines import working_chunks, working_rows
 from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.restarts import NEAR, Search, restart, with_hybrid_bound
+from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status, ruled_out
 from ispac.optimize.starts import fixed_point_phases
-from ispac.physics.arrays import analog_phases, nearest_on_grid
+from ispac.physics.arrays import nearest_on_grid
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
@@ -72,7 +72,8 @@ def _on_finer_nodes(search: Search, problem: Problem, tolerance: float) -> Searc
         finer = Problem.of(twice.draws, FINENESS)
     except InputError:
         return search
-    phases = torch.cat([own.promising, own.phases.where(own.phases.isfinite(), own.promising)])
+    best = phases_of(own.result)
+    phases = torch.cat([own.promising, best.where(best.isfinite(), own.promising)])
     found = from_start(twice.draws, finer, phases, twice._bound, tolerance=tolerance).result
     result = own.result.better(found[: len(rows)]).better(found[len(rows) :])
     level = own.level.fmin(own.level + (result.cost / own.result.cost).log())
@@ -88,8 +89,7 @@ def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: flo
     if not len(rows := rows[lowest.feasible]):
         return result
     design, draws, bound = lowest.design[lowest.feasible], result.draws[rows], result.bound[rows]
-    phases = analog_phases(design.analog, draws.scenario).flatten(1)
-    found = from_start(draws, problem[rows], phases, bound, tolerance=tolerance).result
+    found = from_start(draws, problem[rows], phases_of(lowest)[lowest.feasible], bound, tolerance=tolerance).result
     found = found.better(Result.checked(draws, design, bound, Status.BUDGET))
     return result.put(rows, replace(found, unsure=found.feasible))
 

@@ -23,6 +23,7 @@ from ispac.physics.system import Draws, objective_weights
 REGION_LOSS, POINT_LOSS = 3e-3, 1e-6
 ECHO_LOSS = 0.02  # the amplitude of the uplink's echo, over the noise, that may fall outside the rows
 PROBE_LOSS = 0.1  # of the main array's loss, on the assisting array: weak directions matter once a probe spares users
+# A network sees the rows, so stored weights keep their predictions only while ECHO_NODES stays as it is.
 ECHO_NODES: quadrature.Density = ((8, 8), (3, 3.5), (4, 5), (3, 8))  # of the uplink's echo, for the rows and its mean
 WATCHED: quadrature.Density = ((16, 16), *ECHO_NODES[1:])  # where and when its SINRs are watched
 # Where targets all but coincide, rounding would swamp the objective's slope, and a descent could not even meet the
