@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ispac.batch import diagonal
 from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
+from ispac.diagnostics.channels import hopeless_users
 from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
 from ispac.physics.unknowns import UNKNOWNS, split
-from ispac.studies.designing.advice import hopeless_users
 
 
 def _bound_columns(score: Score, region: bool) -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ispac.diagnostics.scenario import tell_system
 from ispac.errors import Progress, require_choice, require_count, require_seed
 from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_summary
@@ -20,7 +21,6 @@ from ispac.plots.style import write_plot
 from ispac.scenario import Scenario
 from ispac.studies.curves import experiments
 from ispac.studies.curves.tabulate import PANELS, panel_for
-from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.running.workers import Workers, fill_shards
 
 LINKS = ("downlink", "uplink")

@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ispac.diagnostics.designs import advise_on_shards, doubts_of
+from ispac.diagnostics.keys import warn_of_idle_among
+from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import InputError, Progress, require_count, require_seed, warn
 from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_summary
@@ -20,12 +23,9 @@ from ispac.positioning.estimators import ESTIMATORS, estimator_for
 from ispac.scenario import POSITION_KEYS, Scenario, ScenarioLike, as_scenario, read_positions
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
-from ispac.studies.designing.advice import advise_on_shards, doubts_of
-from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.methods import METHODS
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import STARTS
-from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
 

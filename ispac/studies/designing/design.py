@@ -5,6 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ispac.diagnostics.channels import advise_on_channels
+from ispac.diagnostics.designs import advise_on_breaches, advise_on_draws, doubts_of
+from ispac.diagnostics.keys import Source, warn_of_idle_among
+from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, warn
 from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
@@ -13,12 +17,9 @@ from ispac.files.results import result_arrays
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_breaches, advise_on_channels, advise_on_draws, doubts_of
-from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.report import write_design, write_pictures
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import given_start
-from ispac.studies.designing.unused import Source, warn_of_idle_among
 
 SizeCheck = Callable[[Scenario, int], None]
 

@@ -9,6 +9,9 @@ from typing import Any
 
 import torch
 
+from ispac.diagnostics.channels import advise_on_channels
+from ispac.diagnostics.designs import advise_on_structure
+from ispac.diagnostics.keys import ARRAY_KEYS, Source, changed_keys, idle_keys, warn_of_idle
 from ispac.errors import InputError, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.channels import ChannelFile, given_channels
@@ -28,8 +31,6 @@ from ispac.optimize.result import Result
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_channels, advise_on_structure
-from ispac.studies.designing.unused import ARRAY_KEYS, Source, changed_keys, idle_keys, warn_of_idle
 
 DesignLike = Result | Design | PathLike
 COMPARED = 8  # draws on which the conventions are compared

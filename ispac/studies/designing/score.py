@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ispac.diagnostics.designs import advise_on_draws, doubts_of
+from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.files.conventions import Convention
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.results import design_arrays
@@ -14,8 +16,6 @@ from ispac.physics.fisher import crb_and_reason
 from ispac.physics.score import Score, mean_crb, score_design
 from ispac.physics.system import Draws
 from ispac.scenario import ScenarioLike
-from ispac.studies.designing.advice import advise_on_draws, doubts_of
-from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.given import DesignLike, given_design
 from ispac.studies.designing.report import write_design
 

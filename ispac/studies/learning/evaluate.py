@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
@@ -26,7 +27,6 @@ from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin, distinct, fingerprints
 from ispac.recipe import Recipe
-from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import LABEL_STARTS
 from ispac.studies.designing.starts import STARTS as DESIGN_STARTS

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ispac.diagnostics.designs import advise_on_shards, doubts_of
+from ispac.diagnostics.keys import warn_of_idle_among
+from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import Progress, require_seed
 from ispac.files.dataset import Dataset, tally
 from ispac.files.formats.variable import Array
@@ -20,10 +23,7 @@ from ispac.physics.system import Draws
 from ispac.plugins import fingerprints
 from ispac.recipe import Recipe
 from ispac.scenario import ScenarioLike, as_scenario
-from ispac.studies.designing.advice import advise_on_shards, doubts_of
-from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.solve import Solver
-from ispac.studies.designing.unused import warn_of_idle_among
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers, fill_shards
 

@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
 from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
@@ -40,7 +41,6 @@ from ispac.learn.module import MONITOR, WEIGHTS, Loss, WarmStartModule
 from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.scenario import Link
-from ispac.studies.designing.assumptions import tell_system
 from ispac.studies.running.workers import one_thread
 
 LOG_FOLDER = "tensorboard"

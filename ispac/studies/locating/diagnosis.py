@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from ispac.diagnostics.designs import DIM_SHARE
 from ispac.errors import warn
 from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
@@ -13,7 +14,6 @@ from ispac.physics.system import Design, Draws
 from ispac.plugins import Plugin
 from ispac.positioning.checks import OPTIONS
 from ispac.positioning.estimators import estimator_for
-from ispac.studies.designing.advice import DIM_SHARE
 from ispac.studies.designing.solve import solve
 from ispac.studies.locating.trials import Experiment, Trials, run_trials
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks, indices
+from ispac.diagnostics.keys import changed_keys, idle_for_echo, warn_of_idle
+from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
@@ -27,8 +29,6 @@ from ispac.positioning.fit import MISFIT, Fit, best_reading, judge
 from ispac.positioning.likeliest import FALSE_ALARM
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.assumptions import tell_system
-from ispac.studies.designing.unused import changed_keys, idle_for_echo, warn_of_idle
 from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
 from ispac.studies.locating.trials import joined, trial_chunks
 

@@ -8,6 +8,8 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
+from ispac.diagnostics.designs import DARK, advise_on_breaches, advise_on_draws, doubts_of
+from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import (
     InfeasibleError,
     InputError,
@@ -33,8 +35,6 @@ from ispac.positioning.search import Region, Span
 from ispac.positioning.simulate import Cancellation
 from ispac.scenario import Scenario, ScenarioLike
 from ispac.scenario.checks import SPREAD_KEYS
-from ispac.studies.designing.advice import DARK, advise_on_breaches, advise_on_draws, doubts_of
-from ispac.studies.designing.assumptions import advise_on_scenarios, tell_system
 from ispac.studies.designing.design import Cases
 from ispac.studies.designing.given import DesignLike, given_design
 from ispac.studies.designing.solve import Solver

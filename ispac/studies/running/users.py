@@ -9,14 +9,14 @@ from typing import Any
 from torch import Tensor
 
 from ispac.batch import chunks
+from ispac.diagnostics.channels import advise_on_channels, hopeless_users
+from ispac.diagnostics.keys import ARRAY_KEYS, Source
 from ispac.errors import InputError, require_count, tell, warn
 from ispac.files.channels import fit_scenario, open_channels, tell_layout
 from ispac.files.positions import given_positions
 from ispac.files.rows import ChannelRows
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
-from ispac.studies.designing.advice import advise_on_channels, hopeless_users
-from ispac.studies.designing.unused import ARRAY_KEYS, Source
 
 SCAN_VALUES = 2**19  # channel entries in memory at a time, while a file is checked
 

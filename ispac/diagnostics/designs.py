@@ -1,4 +1,4 @@
-"""Warnings about channels and designs that are legal but doubtful, and what to try without a design."""
+"""Warnings about designs that are legal but doubtful, and what to try without a design."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal
+from ispac.batch import diagonal
+from ispac.diagnostics.channels import hopeless_users
 from ispac.errors import warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.formats.variable import Array
@@ -22,15 +23,10 @@ from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws, banded
 from ispac.positioning.checks import AMBIGUOUS, is_ambiguous
 from ispac.scenario import Scenario
-from ispac.studies.designing.shapes import advise_on_shape
-from ispac.studies.designing.unused import Source
 
 DIM_SHARE = 0.01
 WEAK_PROBE = 0.5  # of what a full probe would put on the target
-LOSSLESS_GAIN = 1e-4  # a mean |h|² above this has no plausible path loss in it
-PARALLEL = 1e-11  # what single precision leaves between two copies of a unit channel, squared
 LEAST_STREAM = 1e-4  # of the strongest one's power
-_SIZES = {"aperture_m", "spacing_wavelengths", "main_positions_m"}
 DARK = (
     f"the design barely lights the target{{among}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
     "set min_target_share, for example to 0.1"
@@ -50,58 +46,6 @@ _DRAW_DOUBTS = (
     "the design may be far from the best{among}: it is well above its bound, and no second start reached it; for more "
     "certainty pass --restarts, for example 100",
 )
-
-
-def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, first_draw: int = 0) -> None:
-    gains = abs2(channels.detach())
-    if gains.mean() > LOSSLESS_GAIN:
-        level = float(10 * gains.mean().log10())
-        remedy = {
-            "file": f"lower channel_gain_db from {scenario.channel_gain_db:g}"
-            if scenario.channel_gain_db
-            else "set channel_gain_db",
-            **dict.fromkeys(("drawn", "placed"), "move the users away"),
-        }.get(source, "scale them")
-        warn(
-            f"the channels seem to have no path loss (mean gain {level:.1f} dB, where users at 25 m and "
-            f"28 GHz have -89 dB); {remedy}"
-        )
-    if source in ("file", "array") and scenario.users and not scenario.model_fields_set & _SIZES:
-        carrier = "" if "carrier_ghz" in scenario.model_fields_set else f" and carrier of {scenario.carrier_ghz:g} GHz"
-        warn(
-            f"the bound uses the default aperture of {scenario.aperture_m:g} m{carrier}, which the channels do not "
-            "tell; for your array set aperture_m or spacing_wavelengths, and carrier_ghz"
-        )
-    if source in ("file", "array"):
-        advise_on_shape(channels, scenario)
-    for cause in hopeless_users(Draws.of(scenario, channels.detach()), first_draw)[1]:
-        warn(cause)
-
-
-def hopeless_users(draws: Draws, first_draw: int = 0) -> tuple[Tensor, list[str]]:
-    """The draws (B,) whose SINR targets no power can meet, and a sentence on each cause.
-
-    Users whose channels span d dimensions can only reach targets with Σ γ/(1 + γ) < d.
-    """
-    unit, needs = (
-        torch.nn.functional.normalize(banded(draws.channels), dim=-1, eps=1e-300),
-        1 / (1 + 1 / draws.min_sinr),
-    )
-    gram = unit @ unit.mH
-    blocked = (diagonal(gram) == 0).any(1)
-    twins = ((abs2(gram) > 1 - PARALLEL).any(1) & (needs[:, None] + needs[..., None] >= 1)).triu(1)
-    ranks = (torch.linalg.eigvalsh(gram) > PARALLEL).sum(-1).amin(1)
-    crowded = (needs.sum(-1) >= ranks) & ~blocked.any(-1) & ~twins.flatten(1).any(-1) & bool(draws.scenario.users)
-    causes = []
-    for flags, words in (
-        (blocked, "user {} has no channel in draw {draw} (all zeros)"),
-        (twins, "users {} and {} have the same channel in draw {draw}, up to a factor"),
-        (crowded, "the users' channels span only {rank} dimensions in draw {draw}, too few for their SINR targets"),
-    ):
-        for draw, *users in (places := flags.nonzero().tolist())[:1]:
-            cause = words.format(*(user + 1 for user in users), draw=first_draw + draw, rank=int(ranks[draw]))
-            causes.append(cause + f", and so do {len(places) - 1} more" * (len(places) > 1) + "; no power helps")
-    return blocked.any(-1) | twins.flatten(1).any(-1) | crowded, causes
 
 
 def advise_on_structure(scenario: Scenario, design: Design) -> None:
