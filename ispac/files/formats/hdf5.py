@@ -1,19 +1,53 @@
 """Plain HDF5, whose axes are as h5py shows them, and MATLAB v7.3, which is HDF5 with the axes in reverse."""
 
-from dataclasses import dataclass
-from functools import partial
+import errno
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from ispac.errors import InputError
 from ispac.files.formats.variable import Array, Index, Variable, Variables, gathered, kind_of, nested, unreadable
+from ispac.files.locks import NO_LOCKS
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
 _NUMBERS = ("double", "single", "int", "uint")
 MOST_DEPTH = 16
 MOST_ENTRIES = 10**6
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno in NO_LOCKS:
+            return h5py.File(path, "r", locking=False)
+        if error.errno == errno.EAGAIN or "unable to lock" in str(error):
+            raise InputError(
+                f"{path} is locked by a program that has it open for writing; close it there, or read a copy"
+            ) from None
+        if "already open for write" in str(error):
+            raise InputError(
+                f"{path} is marked as open for writing; close it in the program that writes it, or if that has "
+                "crashed, clear the mark with `h5clear -s`"
+            ) from None
+        raise
+
+
+def _missing_filters(item: Any) -> list[str]:
+    """The filters, such as compressors, that a dataset or a group's datasets need and this h5py lacks."""
+    if isinstance(item, h5py.Group):
+        return [name for member in item.values() for name in _missing_filters(member)]
+    pipeline = item.id.get_create_plist()
+    missing = []
+    for position in range(pipeline.get_nfilters()):
+        number, _, _, name = pipeline.get_filter(position)
+        if not h5py.h5z.filter_avail(number):
+            described = name.decode(errors="replace").partition(";")[0]
+            missing.append(f"{number} ({described})" if described else str(number))
+    return missing
 
 
 def _parts(dtype: np.dtype[Any]) -> list[str]:
@@ -54,13 +88,28 @@ def _sparse(group: Any) -> Array:
 class _Walk:
     path: Path
     matlab: bool
+    in_cell: bool = False
 
     def _later(self, item: Any, shape: tuple[int, ...], kind: str, read: Any, sliced: bool = False) -> Variables:
-        def load(place: str, *index: Index) -> Array:
-            with h5py.File(self.path, "r") as file:
-                return np.asarray(read(file[place], *index))
+        # HDF5 would have to search the whole file for the name of each entry of a cell.
+        place = item.ref if self.in_cell else item.name
 
-        return {"": Variable(shape, kind, partial(load, item.name), part=partial(load, item.name) if sliced else None)}
+        def load(*index: Index) -> Array:
+            with _open(self.path) as file:
+                stored = file[place]
+                try:
+                    return np.asarray(read(stored, *index))
+                except OSError:
+                    missing = _missing_filters(stored)
+                    if not missing:
+                        raise
+                    raise InputError(
+                        f"{self.path} needs the HDF5 filter {missing[0]}, which is not installed; save it with gzip or "
+                        "without compression, or set HDF5_PLUGIN_PATH to a folder with that filter, such as the "
+                        "package hdf5plugin has"
+                    ) from None
+
+        return {"": Variable(shape, kind, load, part=load if sliced else None)}
 
     def members(self, group: Any, depth: int = 0) -> Variables:
         def member(name: str) -> Variables:
@@ -98,7 +147,7 @@ class _Walk:
             shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
             return self._later(group, shape, _kind(group["data"].dtype) if "data" in group else "real", _sparse)
         if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in group:
-            return _Walk(self.path, True).item(group["value"], depth + 1)
+            return replace(self, matlab=True).item(group["value"], depth + 1)
         return self.members(group, depth) or unreadable("empty group")
 
     def _cell(self, item: Any, depth: int) -> Variables:
@@ -106,10 +155,11 @@ class _Walk:
         if item.size > MOST_ENTRIES:
             return unreadable("too large a cell or struct")
         links = np.asarray(item[()]).T if self.matlab else np.asarray(item[()])
-        entries = [self.item(item.file[link], depth + 1) if link else unreadable("empty") for link in links.flat]
+        file, inside = item.file, replace(self, in_cell=True)
+        entries = [inside.item(file[link], depth + 1) if link else unreadable("empty") for link in links.flat]
         return gathered(links.shape, entries)
 
 
 def read_hdf5(path: Path, matlab: bool) -> Variables:
-    with h5py.File(path, "r") as file:
+    with _open(path) as file:
         return _Walk(path, matlab).members(file)
