@@ -203,3 +203,13 @@ def test_the_beam_picture_has_every_user_and_stays_inside_90_degrees():
     result = ispac.design({"users": 8, "min_sinr_db": -10, "target_angle_deg": 87}, refine=False)
     rows = beam_plot(result.draws, result.design).rows
     assert "User 8 alone" in {row["panel"] for row in rows} and max(abs(row["angle_deg"]) for row in rows) <= 90
+
+
+@pytest.mark.parametrize("blocked", [1, 2, 3])
+def test_the_median_bound_and_rate_agree_on_whether_there_is_a_design(tmp_path, blocked):
+    channels = ispac.draw(small(), count=4).channels
+    channels[:blocked] *= 1e-6
+    (row,) = ispac.sweep(small(), vary={"min_sinr_db": [0]}, channels=channels, refine=False, out=tmp_path)
+    assert row["feasible_share"] == 1 - blocked / 4
+    for prefix in ("", "fully_digital_"):
+        assert np.isfinite(row[f"{prefix}rcrb_range_m"]) == (row[f"{prefix}sum_rate"] > 0) == (blocked < 2)

@@ -93,17 +93,31 @@ def error_columns(result: Result, rows: Sequence[int], estimator: Plugin, trials
     return named | {"outlier_share": column("outlier_share")}
 
 
+def _median(name: str, values: Array) -> dict[str, float]:
+    """With its interval. Of an even count it is the lower of the two middle values.
+
+    If the upper one is a failure, so is the median: where exactly half the draws have no design, their rate of 0 is
+    the median rate, and the bound must say the same.
+    """
+    row = statistics.quantile(name, values, 0.5)
+    failures = np.count_nonzero(np.isnan(values) | np.isposinf(values))
+    if 2 * failures == len(values) > 0:
+        row[name] = math.inf
+    return row
+
+
 def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
     """Medians over all draws, in which a draw without a design has an infinite bound and power, and no rate."""
     columns = {name: np.nan_to_num(values) if name.endswith(_RATES) else values for name, values in columns.items()}
     row = {"draws": len(columns["feasible"]), **statistics.share("feasible_share", columns["feasible"])}
     for name in (name for name in (*_MEDIANS, *_RATES) if name in columns):
-        row |= statistics.quantile(name, columns[name], 0.5)
+        row |= _median(name, columns[name])
     plain = ("fully_digital", "worst", "trial", "iterations", "outlier")
-    row |= {name: statistics.median(values) for name, values in columns.items() if name.startswith(plain)}
+    row |= {name: _median(name, values)[name] for name, values in columns.items() if name.startswith(plain)}
     for name in filter(columns.__contains__, (f"rmse_{each.swept}" for each in UNKNOWNS)):
-        row |= statistics.quantile(name, columns[name], 0.5)
-        if math.isnan(row[f"{name}_low"]):  # too few draws, so the interval is that of the median draw's trials
+        row |= _median(name, columns[name])
+        # With too few draws, the interval is that of the median draw's trials.
+        if math.isnan(row[f"{name}_low"]) and math.isfinite(row[name]):
             middle = np.argsort(columns[name])[(len(columns[name]) - 1) // 2]
             row |= {name + end: float(columns[name + end][middle]) for end in ("_low", "_high")}
     return row
