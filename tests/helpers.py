@@ -2,6 +2,7 @@
 
 import csv
 import json
+import signal
 import time
 import uuid
 from pathlib import Path
@@ -56,6 +57,11 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def heed_interrupts():
+    """For a child process. A shell starts a background job with SIGINT ignored, which the job's children inherit."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def arrays(path):

@@ -5,12 +5,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
 import psutil
 import pytest
-from helpers import ROOT, SMALL, sets, slow_check, small, summary, wait_for
+from helpers import ROOT, SMALL, heed_interrupts, sets, slow_check, small, summary, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -98,7 +99,7 @@ def test_bad_choices_are_refused(choices, message):
 def test_two_workers_resume_after_a_signal_to_the_same_data(stop, plain, tmp_path):
     command = [sys.executable, "-m", "ispac", "generate", "--count", "768", "--method", "direct", *sets()]
     command += ["--workers", "2", "--out", str(tmp_path)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts) as process:
         wait_for(lambda: len(psutil.Process(process.pid).children()) > 2)
         children = psutil.Process(process.pid).children()
         wait_for(lambda: any(tmp_path.glob("shard-*.npz")))
@@ -191,6 +192,49 @@ def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(plain, cluster, 
     ispac.generate(**JOB, out="set", scheduler=address, progress=lambda done, total: done == 1 and workers[0].kill())
     assert workers[0].wait() == -signal.SIGKILL and not list(tmp_path.glob("*/set"))
     assert_same_data(tmp_path / "set", plain)
+
+
+NEIGHBOURS = {
+    "travels.py": """import ispac
+from first_neighbour import START
+
+def method(draws):
+    import late_neighbour
+
+    return ispac.design(draws, start=late_neighbour.bent(START), refine=False)
+
+def broken(draws):
+    return draws.no_such_thing
+""",
+    "first_neighbour.py": "import numpy as np\nSTART = np.loadtxt('start.txt')\n",
+    "late_neighbour.py": "def bent(phases):\n    return 2 * phases\n",
+    "start.txt": "0.1 0.3 " * 8,
+}
+
+
+def test_dask_gets_the_modules_beside_a_file_and_tells_of_faults_and_lost_workers(cluster, run, tmp_path):
+    address, _, add_workers = cluster
+    (worker,) = add_workers("one")
+    for name, text in NEIGHBOURS.items():
+        (tmp_path / name).write_text(text)
+    command = ("generate", *sets(min_sinr_db=-10), "--count", 4, "--method", "travels.py:method")
+    assert run(*command, "--scheduler", address, "--out", "there")[0] == 0
+    assert run(*command, "--workers", 1, "--out", "here")[0] == 0
+    assert_same_data("here", "there")
+
+    errors = run(*command[:-1], "travels.py:broken", "--scheduler", address, "--out", "broken")[2]
+    assert "AttributeError at travels.py, line 10" in errors
+    (tmp_path / "late_neighbour.py").write_text("def bent(phases):\n    return 1 / 0\n")
+    code, _, errors = run(*command, "--scheduler", address, "--out", "edited")
+    assert code == 2 and "ZeroDivisionError at late_neighbour.py, line 2" in errors
+
+    def kill_worker(done, total):
+        if done:
+            worker.kill()
+
+    with warnings.catch_warnings(action="error"), pytest.raises(ispac.IspacWarning, match="lost all its workers"):
+        warnings.filterwarnings("ignore", "(?!.*lost all)")
+        ispac.generate(**JOB, out="lost", scheduler=address, progress=kill_worker)
 
 
 def test_a_lost_scheduler_gets_one_message(cluster, tmp_path):

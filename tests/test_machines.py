@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, sets, small, summary, wait_for
+from helpers import ROOT, heed_interrupts, sets, small, summary, wait_for
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
@@ -56,13 +56,17 @@ def test_a_single_task_of_a_slurm_job_logs(dataset, tmp_path):
     assert EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("train/crb_loss")
 
 
-def test_a_file_system_without_flock_still_locks(tmp_path, monkeypatch):
+@pytest.mark.parametrize("answer", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_flock_still_locks(tmp_path, monkeypatch, answer):
     def refuse(*_):
-        raise OSError(errno.ENOSYS, "no flock")
+        raise OSError(answer, "no flock")
 
     monkeypatch.setattr("fcntl.flock", refuse)
-    with warnings.catch_warnings(action="ignore"), claim(tmp_path, "dataset", {}) as folder:
-        assert (folder / "manifest.json").exists()
+    with warnings.catch_warnings(action="ignore"):
+        with claim(tmp_path, "dataset", {}), pytest.raises(ispac.InputError, match="another process"):
+            ispac.generate(small(), count=1, out=tmp_path)
+        with claim(tmp_path, "dataset", {}) as folder:
+            assert (folder / "manifest.json").exists()
 
 
 def tensors_in(batch):
@@ -122,7 +126,9 @@ def test_ctrl_c_inside_scs_stops_the_run(tmp_path):
         "scs.SCS.solve = lambda *a, **k: print('inside', flush=True) or solve(*a, **k)\nispac.cli.main(sys.argv[1:])"
     )
     command = [sys.executable, "-c", program, "design", "--method", "pdd-ao", "--out", "a"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, text=True) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, text=True, preexec_fn=heed_interrupts
+    ) as process:
         assert process.stdout.readline().startswith("System:") and process.stdout.readline() == "inside\n"
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.2)

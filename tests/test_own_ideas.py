@@ -136,7 +136,8 @@ def test_a_fault_loses_no_finished_work(tmp_path):
     with pytest.raises(ispac.InputError, match="method method raised AssertionError"):
         ispac.generate(small(), count=8, method=method, out=tmp_path)
     data = ispac.generate(small(), count=8, method=method, out=tmp_path)
-    assert len(calls) == 5 and {name for shard in data for name in shard["method"]} == {"method"}
+    assert calls[3:] == [1, 1, 2, 2]  # a draw of each kept shard to check it, and then the two missing shards
+    assert {name for shard in data for name in shard["method"]} == {"method"}
 
 
 def test_closures_travel_to_workers_and_keep_their_names(tmp_path):

@@ -11,7 +11,7 @@ from typing import Annotated, Any, TextIO
 import typer
 
 from ispac import __version__
-from ispac.cli import curves, demo, designing, learning, locating
+from ispac.cli import curves, demo, designing, folders, learning, locating
 from ispac.errors import InfeasibleError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -81,7 +81,9 @@ class _Messages(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, "opening", False):
-            print(record.getMessage(), flush=True)
+            if record.getMessage() not in self.shown:
+                self.shown.add(record.getMessage())
+                print(record.getMessage(), flush=True)
             self.opened = True
             self.flush()
         else:
@@ -102,7 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         logger.setLevel(logging.INFO)
         logger.addHandler(printer)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), folders.reservations:
             warnings.showwarning = printer.warn
             app(arguments, prog_name="ispac")
     except (InputError, OSError, MemoryError, RuntimeError) as error:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import ispac
 from ispac.cli import code
 from ispac.cli import options as o
+from ispac.cli.folders import in_resumable_folder
 from ispac.errors import InfeasibleError, warn
 
 
@@ -43,6 +44,7 @@ def sweep(
     sets: o.Sets = None,
     seed: o.Seed = 0,
     out: o.Out = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Vary scenario keys over paired draws. The same command resumes."""
     from ispac.files.settings import normal_key, parse_overrides, parse_variations
@@ -75,14 +77,17 @@ def sweep(
     varied |= {key: [code.named(key, value) for value in varied[key]] for key in varied.keys() & RUN_KEYS}
     if network and "start" in varied:
         varied["start"].append(chosen.pop("start"))
-    functions = [*chosen.values(), *(value for values in varied.values() for value in values)]
-    folder = o.resumable_folder(out, "runs/sweep", *named, functions=functions)
     from ispac.cli.printing.designs import print_sweep
     from ispac.cli.progress import progress_bar
 
     chosen |= {"positions": o.positions(positions, coordinates), **o.worker_options(workers, scheduler)}
-    with progress_bar("shards", resumes=True) as progress:
-        table = ispac.sweep(settings, vary=varied, count=count, seed=seed, out=folder, progress=progress, **chosen)
+    chosen |= {"vary": varied, "count": count, "seed": seed, "overwrite": overwrite}
+
+    def work(folder: Path) -> list[dict[str, Any]]:
+        with progress_bar("shards", resumes=True, overwrite=overwrite) as progress:
+            return ispac.sweep(settings, out=folder, progress=progress, **chosen)
+
+    folder, table = in_resumable_folder(work, out, "runs/sweep", *named)
     print_sweep(table, list(varied))
     print(f"Results are in {folder}")
     if not any(row["feasible_share"] for row in table):
@@ -115,12 +120,16 @@ def figures(
     scheduler: o.Scheduler = None,
     seed: o.Seed = 0,
     out: o.Out = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Redraw the paper's results figures. The same command resumes."""
     from ispac.cli.progress import progress_bar
 
-    folder = o.resumable_folder(out, "runs/figures", quick, count, seed, *only or ())
-    with progress_bar("points", resumes=True) as progress:
-        pool = o.worker_options(workers, scheduler)
-        paths = ispac.figures(out=folder, quick=quick, count=count, seed=seed, progress=progress, only=only, **pool)
+    chosen: dict[str, Any] = {"quick": quick, "count": count, "seed": seed, "only": only, "overwrite": overwrite}
+
+    def work(folder: Path) -> list[Path]:
+        with progress_bar("points", resumes=True, overwrite=overwrite) as progress:
+            return ispac.figures(out=folder, progress=progress, **chosen | o.worker_options(workers, scheduler))
+
+    _, paths = in_resumable_folder(work, out, "runs/figures", quick, count, seed, *only or ())
     print(*paths, "Each has a PDF and a CSV beside it.", sep="\n")

@@ -45,12 +45,12 @@ def _print_step(step: str, result: Any) -> None:
     print(flush=True)
 
 
-def demo(seed: o.Seed = 0, out: o.Out = None) -> None:
+def demo(seed: o.Seed = 0, out: o.Out = None, overwrite: o.Overwrite = False) -> None:
     """Design both links, locate, generate, train and evaluate."""
     from ispac.studies.running.workers import one_thread
 
     with one_thread():
-        places = ispac.demo(out=o.fresh_folder(out, "demo"), seed=seed, show=_print_step)
+        places = ispac.demo(out=o.fresh_folder(out, "demo"), seed=seed, show=_print_step, overwrite=overwrite)
     for name, path in places.items():
         print(f"{name:20}{path}")
     print(f"Watch the training with: tensorboard --logdir {o.quoted(places['TensorBoard logs'])}")

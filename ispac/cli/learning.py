@@ -8,6 +8,7 @@ from typer import Argument, Option
 import ispac
 from ispac.cli import code
 from ispac.cli import options as o
+from ispac.cli.folders import in_resumable_folder
 from ispac.errors import InfeasibleError
 
 
@@ -32,6 +33,7 @@ def generate(
     sets: o.Sets = None,
     seed: o.Seed = 0,
     out: o.Out = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Draw a dataset and label it. The same command resumes."""
     from ispac.files.settings import load_recipe, parse_overrides
@@ -43,7 +45,6 @@ def generate(
         (file, positions, tolerance, analog_step, digital_step, group, restarts is not None and f"{restarts} restarts"),
     )
     labeller, prefix = code.named("method", method), f"data/{recipe.scenario.link}"
-    folder = o.resumable_folder(out, prefix, recipe.table(), count, method, seed, *given, functions=[labeller])
     from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
 
@@ -55,8 +56,13 @@ def generate(
         "channels": file,
         "positions": o.positions(positions, coordinates),
     }
-    with progress_bar("shards", resumes=True) as progress:
-        dataset = ispac.generate(recipe, count=count, seed=seed, out=folder, progress=progress, **chosen)
+    chosen |= {"count": count, "seed": seed, "overwrite": overwrite}
+
+    def work(folder: Path) -> "ispac.Dataset":
+        with progress_bar("shards", resumes=True, overwrite=overwrite) as progress:
+            return ispac.generate(recipe, out=folder, progress=progress, **chosen)
+
+    _, dataset = in_resumable_folder(work, out, prefix, recipe.table(), count, method, seed, *given)
     if not print_dataset(dataset):
         raise InfeasibleError("no row has a feasible design; lower min_sinr_db, or see the warnings")
 
@@ -75,12 +81,13 @@ def train(
     strategy: Annotated[str, Option(help="Passed to Lightning.")] = "auto",
     seed: o.Seed = 0,
     out: o.Out = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Train the warm-start network, or your own. The same command resumes."""
     chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
     chosen |= ({"init": init} if init else {}) | ({"network": network} if network else {})
     data = ispac.Dataset(dataset)
-    folder = o.resumable_folder(out, "runs/train", data.settings, chosen)
+    named = data.settings, dict(chosen)
     from ispac.cli.printing.learning import print_training
     from ispac.cli.progress import progress_bar
 
@@ -90,9 +97,14 @@ def train(
         "strategy": strategy,
         "network": network and code.network(network, seed),
     }
-    watch = f"Watch with: tensorboard --logdir {o.quoted(folder)}"
-    with progress_bar("epochs", resumes=True, first_words=watch) as progress:
-        model = ispac.train(data, out=folder, epochs=epochs, resume=resume, progress=progress, **chosen)
+    chosen |= {"epochs": epochs, "resume": resume, "overwrite": overwrite}
+
+    def work(folder: Path) -> Path:
+        watch = f"Watch with: tensorboard --logdir {o.quoted(folder)}"
+        with progress_bar("epochs", resumes=True, first_words=watch, overwrite=overwrite) as progress:
+            return ispac.train(data, out=folder, progress=progress, **chosen)
+
+    _, model = in_resumable_folder(work, out, "runs/train", *named)
     print_training(model)
 
 

@@ -1,17 +1,15 @@
 """Options that several commands share, and their defaults."""
 
-import hashlib
-import itertools
 import os
 import re
 import shlex
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import ispac
+from ispac.cli.folders import fresh_folder as fresh_folder
 from ispac.errors import InputError
 
 ScenarioFile = Annotated[
@@ -20,7 +18,7 @@ ScenarioFile = Annotated[
 DatasetFolder = Annotated[Path, Argument(metavar="DATASET", help="A folder that `generate` wrote.")]
 Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a scenario key. Repeatable.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace results that are already in --out.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out. Other files there are kept.")]
 Seed = Annotated[int, Option(help="Seed of all random draws.")]
 METHOD_HELP = "direct, pdd-ao, learned, zero-forcing, matched-filter, alt-min, or your own as FILE.py:NAME."
 MethodName = Annotated[str, Option(metavar="NAME", help=METHOD_HELP)]
@@ -61,35 +59,6 @@ Parts = Annotated[
 Roles = Annotated[
     list[str] | None, Option(metavar="ROLE=NAME", help="Name a file's array, as in analog=F1. Repeatable.")
 ]
-
-
-def fresh_folder(out: Path | None, command: str) -> Path:
-    """``out``, or else the first of runs/COMMAND-1, runs/COMMAND-2, … that is unused, or that holds unfinished work."""
-    folders = (Path("runs") / f"{command}-{number}" for number in itertools.count(1))
-    return out or next(
-        folder
-        for folder in folders
-        if not folder.exists() or [path.name for path in folder.iterdir()] == ["unfinished"]
-    )
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()[:8]
-
-
-def resumable_folder(out: Path | None, prefix: str, *settings: Any, functions: Sequence[Any] = ()) -> Path:
-    """``out``, or else a folder named after the settings, so that the same command finds it again.
-
-    A finished run is not found again once one of the user's ``functions`` has changed.
-    """
-    folder = Path(f"{prefix}-{_digest(settings)}")
-    if out is None and (folder / "summary.json").exists() and (own := list(filter(callable, functions))):
-        from ispac.files.store import changed_code
-        from ispac.plugins import Plugin, distinct, fingerprints
-
-        code = fingerprints(distinct(Plugin.of("function", function, {}) for function in own))
-        return folder.with_name(f"{folder.name}-{_digest(code)}") if changed_code(folder, code) else folder
-    return out or folder
 
 
 def worker_options(workers: int | None, scheduler: str | None) -> dict[str, Any]:

@@ -56,17 +56,21 @@ class _Display:
 
 
 @contextmanager
-def progress_bar(unit: str, resumes: bool = False, first_words: str = "", quick: bool = False) -> Iterator[Progress]:
-    """A ``quick`` command shows nothing unless it takes long."""
+def progress_bar(
+    unit: str, resumes: bool = False, first_words: str = "", quick: bool = False, overwrite: bool = False
+) -> Iterator[Progress]:
+    """A ``quick`` command shows nothing unless it takes long. One that is to ``overwrite`` begins anew each time."""
     display, ended = _Display(unit, first_words, not quick), threading.Event()
     clock = threading.Thread(target=display.keep_showing, args=(ended,), daemon=True)
     if quick:
         clock.start()
     try:
         yield display
-    except (KeyboardInterrupt, SystemExit, OSError, MemoryError, InputError):
-        if resumes and display.text:
-            print("Stopped. Finished work is kept, and the same command resumes.", file=sys.stderr)
+    except (KeyboardInterrupt, SystemExit, OSError, MemoryError, InputError) as stop:
+        is_undone = overwrite and isinstance(stop, InputError)
+        if resumes and display.text and not is_undone:
+            how = " without --overwrite" if overwrite else ""
+            print(f"Stopped. Finished work is kept, and the same command resumes{how}.", file=sys.stderr)
         raise
     finally:
         ended.set()

@@ -1,5 +1,6 @@
 """Datasets: a manifest and shards, of which only one at a time is in memory."""
 
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -18,8 +19,9 @@ from ispac.files.formats.variable import Array
 from ispac.files.loaders import BatchesOfOneKind, LabelledBatches, Place, Rows, Shards, as_it_is
 from ispac.files.output import MANIFEST, PathLike
 from ispac.files.results import stored_draws
-from ispac.files.store import OPTIONAL, read_shard, shard_path
+from ispac.files.store import FINGERPRINTS, OPTIONAL, read_shard, shard_path
 from ispac.files.text import read_json
+from ispac.optimize.result import Status
 from ispac.physics.system import Design, Draws
 from ispac.recipe import SPLITS, Recipe
 from ispac.scenario import Scenario
@@ -27,6 +29,7 @@ from ispac.scenario import Scenario
 POOR = 2.0  # times the fully digital bound, above which a label is counted as looking poor
 Members = list[tuple[int, list[int]]]  # shards, and places within each
 _LABELS = ("phases", "objective", "fully_digital_bound", "row")
+_TALLIED = ("status", "split", "seconds", "phases", "objective", "fully_digital_bound", "unsure")
 _LABELLED = ("scenario", "channels", "target_angle", "target_range", "min_sinr", *OPTIONAL, *_LABELS)
 
 
@@ -55,6 +58,8 @@ class Labelled(Batch):
 class Dataset:
     """A folder that `generate` wrote. Its length is its number of rows, and `dataset[row]` is a dict of tensors.
 
+    A row's `unsure` is true if its label may be far from the best design.
+
     Iterating gives each shard's NumPy arrays by name. A shard is one file, with some of the rows.
 
     Attributes:
@@ -75,6 +80,8 @@ class Dataset:
             self._shards = math.ceil(self.settings["count"] / self.settings["shard_size"])
         except (KeyError, TypeError, ZeroDivisionError) as error:
             raise InputError(f"{self.path / MANIFEST} is damaged ({error!r})") from None
+        # The releases whose manifests had no fingerprints did not mark pdd-ao's labels.
+        self._marking_methods = ("direct", "pdd-ao") if FINGERPRINTS in manifest else ("direct",)
         self._read = Shards(self.path)
         for index in range(self._shards):
             if not shard_path(self.path, index).exists():
@@ -119,24 +126,45 @@ def recipe_of(dataset: Dataset) -> Recipe:
 
 
 def tally(dataset: Dataset) -> dict[str, Any]:
-    """Rows by status and by split, the seconds that their labels took, and how far those are from the bound."""
-    status, split, seconds = Counter[str](), Counter[str](), 0.0
+    """Rows by status and by split, the seconds that their labels took, and how far those can be trusted."""
+    status, split, unsure = Counter[str](), Counter[str](), Counter[str]()
+    seconds, labels, unassessed, poor_unmarked = 0.0, 0, 0, 0
     ratios = []
+    digest = hashlib.sha256()
     for shard in range(dataset._shards):
-        arrays = read_shard(dataset.path, shard, ("status", "split", "seconds", "objective", "fully_digital_bound"))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios.append(arrays["objective"] / arrays["fully_digital_bound"])
+        arrays = read_shard(dataset.path, shard, _TALLIED)
         status.update(arrays["status"].tolist())
         split.update(arrays["split"].tolist())
         seconds += float(arrays["seconds"].sum())
+        digest.update(arrays["phases"].tobytes() + arrays["objective"].tobytes())
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = arrays["objective"] / arrays["fully_digital_bound"]
+        ratios.append(ratio)
+
+        has_label = np.isin(arrays["status"], (Status.CONVERGED.value, Status.BUDGET.value))
+        is_marked = has_label & arrays.get("unsure", False)
+        labels += int(has_label.sum())
+        unsure.update(arrays["split"][is_marked].tolist())
+        poor_unmarked += int((np.isfinite(ratio) & (ratio > POOR) & ~is_marked).sum())
+        if "unsure" not in arrays or dataset.settings["method"] not in dataset._marking_methods:
+            unassessed += int((has_label & ~is_marked).sum())
+
     known = np.concatenate(ratios)
     known = known[np.isfinite(known)]
     levels = np.quantile(known, (0.5, 0.9, 1)).tolist() if len(known) else [math.nan] * 3
-    quality = {
+    return {
+        "status_counts": dict(status),
+        "split_counts": dict(split),
+        "label_seconds": seconds,
         "over_bound": dict(zip(("median", "p90", "worst"), levels, strict=True)),
+        "labels": labels,
+        "labels_sha256": digest.hexdigest(),
+        "unsure_labels": unsure.total(),
+        "unsure_by_split": {name: unsure[name] for name in SPLITS if unsure[name]},
+        "unassessed_labels": unassessed,
         "poor_labels": int((known > POOR).sum()),
+        "poor_unmarked_labels": poor_unmarked,
     }
-    return {"status_counts": dict(status), "split_counts": dict(split), "label_seconds": seconds, **quality}
 
 
 def has_multipliers(dataset: Dataset) -> bool:

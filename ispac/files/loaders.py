@@ -33,7 +33,9 @@ class Shards:
 
     def row(self, place: Place) -> dict[str, Tensor]:
         numeric = {name: values for name, values in self[place[0]].items() if values.ndim and values.dtype.kind != "U"}
-        return {name: torch.tensor(values[place[1]]) for name, values in numeric.items()}
+        row = {name: torch.tensor(values[place[1]]) for name, values in numeric.items()}
+        row.setdefault("unsure", torch.tensor(False))  # which the shards of early releases lack
+        return row
 
 
 class Rows(Dataset[dict[str, Tensor]]):

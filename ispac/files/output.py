@@ -18,11 +18,10 @@ import numpy as np
 
 from ispac import __version__
 from ispac.errors import InputError
+from ispac.files.earlier import MANIFEST, SUMMARY, files_of_run, recorded_command, require_ours, same_files
 
 FORMAT_VERSION = 1
 WEIGHTS_VERSION = 3  # of models and checkpoints
-SUMMARY = "summary.json"
-MANIFEST = "manifest.json"
 PARTIAL = ".partial"
 
 PathLike = str | os.PathLike[str]
@@ -113,15 +112,27 @@ def require_folder(out: PathLike) -> Path:
 
 
 def require_unused(out: PathLike | None, overwrite: bool, names: Sequence[str] = (SUMMARY,)) -> None:
-    """Refuse a folder that already holds one of ``names``."""
+    """Refuse a folder that already holds one of ``names``, unless ispac wrote those and may ``overwrite`` them."""
     if out is None:
         return
     folder = require_folder(out)
     if SUMMARY in names and (folder / MANIFEST).exists():
-        raise InputError(f"{folder} holds a dataset, sweep or training run; choose another --out")
+        raise InputError(
+            f"{folder} holds a dataset, sweep or training run, which this command never replaces; choose another --out"
+        )
     taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}; choose another --out, or pass --overwrite")
+    earlier = files_of_run(folder, recorded_command(folder))
+    require_ours(folder / name for name in taken if folder / name not in earlier)
+
+
+def _outdated(folder: Path, stage: Path) -> list[Path]:
+    """The files of the earlier run that the run in ``stage`` replaces. An export has no summary, and joins any run."""
+    command = recorded_command(stage)
+    if command is None:
+        return files_of_run(folder, "export")
+    return files_of_run(folder, command) if same_files(command, recorded_command(folder)) else []
 
 
 @contextmanager
@@ -135,8 +146,12 @@ def result_folder(out: PathLike, overwrite: bool) -> Iterator[Path]:
         yield stage
         names = sorted((path.name for path in stage.iterdir()), key=lambda name: name == SUMMARY)
         require_unused(folder, overwrite, names)
+        outdated = _outdated(folder, stage) if overwrite else []
         for name in names:
             (stage / name).replace(folder / name)
+        for path in outdated:
+            if path.name not in names:
+                path.unlink()
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         if is_new:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ispac.cli.printing.tables import counts
-from ispac.files.dataset import POOR, Dataset
+from ispac.files.dataset import Dataset
 from ispac.files.output import SUMMARY
 from ispac.files.text import read_json
 
@@ -18,7 +18,6 @@ def print_dataset(dataset: Dataset) -> int:
     if summary.get("over_bound", {}).get("median"):
         spread = ", ".join(f"{value:.3g} ({name})" for name, value in summary["over_bound"].items())
         print(f"Objective over the fully digital bound: {spread}")
-        print(f"{summary['poor_labels']} labels look poor, at over {POOR:g} times it: a local optimum, or a hard draw")
     return sum(summary["status_counts"].get(name, 0) for name in ("converged", "budget"))
 
 

@@ -20,8 +20,9 @@ from ispac.plots.labels import axis_title
 from ispac.plots.style import write_plot
 from ispac.scenario import Scenario
 from ispac.studies.curves import experiments
-from ispac.studies.curves.tabulate import PANELS, panel_for
-from ispac.studies.running.workers import Workers, fill_shards
+from ispac.studies.curves.tabulate import PANELS, SHARDS, panel_for
+from ispac.studies.running.shards import Plan, fill_shards
+from ispac.studies.running.workers import Job, Workers
 
 LINKS = ("downlink", "uplink")
 SIZES = ((32, 8), (64, 16))  # main and assisting antennas
@@ -176,11 +177,13 @@ def figures(
     scheduler: str | None = None,
     progress: Progress | None = None,
     only: Sequence[str] | None = None,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Write each figure as PNG and PDF with its CSV, and return the PNG files. The same call resumes.
 
     ``count`` draws stand behind each point: the paper's 100, or 20 with ``quick``, which also has fewer points.
     ``only`` names the figures to draw. "monostatic-range" and "range-bandwidth" are drawn only if named.
+    ``overwrite`` replaces an earlier run in ``out``, and keeps any other files there.
     """
     count = (20 if quick else 100) if count is None else count
     require_count("count", count, 1, 10_000)
@@ -188,10 +191,14 @@ def figures(
     plan, pool = _plan(quick, only), Workers(workers, scheduler)
     settings = {"quick": quick, "count": count, "seed": seed} | ({"only": only} if only else {})
     points, numbers = [point for figure in plan for point in figure.points], itertools.count()
-    with claim(out, "figures", settings) as folder:
+
+    def job(shard: int, rows: range) -> Job:
+        return partial(_measure, points[shard], len(rows), seed)
+
+    with claim(out, "figures", settings, overwrite) as folder:
         tell_system(Scenario(), ["the link, and the keys on each figure's axes"])
-        (shards := folder / "shards").mkdir(exist_ok=True)
-        fill_shards(shards, lambda index: partial(_measure, points[index], count, seed), len(points), pool, progress)
+        shards = folder / SHARDS
+        fill_shards(folder, shards, Plan(len(points), lambda shard: range(count), job), pool, progress)
         for figure in plan:
             table = [
                 {

@@ -18,7 +18,7 @@ from ispac.files.formats.variable import Array
 from ispac.files.output import PathLike, write_summary
 from ispac.files.store import claim
 from ispac.learn.model import model_path
-from ispac.plugins import Plugin, distinct, fingerprints
+from ispac.plugins import Plugin, distinct
 from ispac.positioning.estimators import ESTIMATORS, estimator_for
 from ispac.scenario import POSITION_KEYS, Scenario, ScenarioLike, as_scenario, read_positions
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
@@ -26,8 +26,9 @@ from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.methods import METHODS
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import STARTS
+from ispac.studies.running.shards import Plan, fill_shards
 from ispac.studies.running.users import ShardUsers, given_users
-from ispac.studies.running.workers import Job, Workers, fill_shards
+from ispac.studies.running.workers import Job, Workers
 
 COUNT, TRIALS = 100, 50
 # What may be varied beside the scenario's keys, with the defaults.
@@ -46,6 +47,10 @@ class _Point:
         scenario = base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS})
         solver = Solver.of(keys["method"], keys["start"], keys["refine"], keys["tolerance"], keys["restarts"])
         return cls(scenario, solver, keys["estimator"] and estimator_for(scenario, keys["estimator"]))
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [plugin for plugin in (self.solver.method, self.solver.start, self.estimator) if plugin]
 
 
 def _solve_shard(point: _Point, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
@@ -112,10 +117,12 @@ def sweep(
     trials: int | None = None,
     tolerance: float | None = None,
     restarts: int | None = None,
+    overwrite: bool = False,
 ) -> list[dict[str, Any]]:
     """Design the same draws at every combination of some values, plot the curves, and return the rows of sweep.csv.
 
-    The same call resumes an interrupted sweep. The arguments that are not listed here are as for `design`.
+    The same call resumes an interrupted sweep, unless a function of yours no longer gives the stored results. The
+    arguments that are not listed here are as for `design`.
 
     Args:
         vary: Lists of values, by scenario key or by "method", "start", "refine", "estimator", "tolerance" or
@@ -127,6 +134,7 @@ def sweep(
         together: Groups of varied keys that go through their values in step.
         estimator: With one, each draw also gets the RMSE of that estimator.
         trials: The echoes behind each RMSE.
+        overwrite: Whether to replace an earlier run in `out`, and not resume it. Other files there are kept.
     """
     base, pool = as_scenario(scenario), Workers(workers, scheduler)
     require_seed(seed)
@@ -148,10 +156,8 @@ def sweep(
     vary = {key: _plugged(key, values) for key, values in vary.items()}
     options = {key: _plugged(key, [value])[0] for key, value in options.items()}
     vary, arrays = _named_arrays(vary)
-    varied = [
-        keys | {key: arrays[keys[key]] for key in POSITION_KEYS if keys.get(key)}
-        for keys in combinations(vary, together)
-    ]
+    labels = combinations(vary, together)
+    varied = [keys | {key: arrays[keys[key]] for key in POSITION_KEYS if keys.get(key)} for keys in labels]
     base, users = given_users(base, channels, positions, count, COUNT)
     points = [_Point.of(base, options | keys) for keys in varied]
     users.require_fit(scenarios := [point.scenario for point in points], vary)
@@ -171,18 +177,24 @@ def sweep(
     settings |= {"trials": trials} if any(point.estimator for point in points) else {}
     settings |= {"model_sha256": hashlib.sha256(model_path(model, base.link).read_bytes()).hexdigest()} if model else {}
 
-    def job(shard: int) -> Job:
-        point, part = divmod(shard, parts)
-        rows = users.of(range(part * size, min((part + 1) * size, count)), points[point].scenario)
-        return partial(_solve_shard, points[point], rows, trials, seed)
+    def rows(shard: int) -> range:
+        first = shard % parts * size
+        return range(first, min(first + size, count))
 
-    code = fingerprints(each for p in points for each in (p.solver.method, p.solver.start, p.estimator))
-    with claim(out, "sweep", settings | {"shard_size": size}, code) as folder:
+    def job(shard: int, some: range) -> Job:
+        point = points[shard // parts]
+        return partial(_solve_shard, point, users.of(some, point.scenario), trials, seed)
+
+    def place(shard: int) -> str:
+        return ", ".join(f"{key} = {_named(value)}" for key, value in labels[shard // parts].items())
+
+    plan = Plan(len(points) * parts, rows, job, lambda shard: points[shard // parts].plugins, place)
+    inputs = channels, positions, model
+    with claim(out, "sweep", settings | {"shard_size": size}, overwrite, inputs) as folder:
         tell_system(scenarios[0], list(vary))
         warn_of_idle_among(scenarios, users.source, vary)
         advise_on_scenarios(list(dict.fromkeys(scenarios)))
-        (folder / SHARDS).mkdir(exist_ok=True)
-        fill_shards(folder / SHARDS, job, len(points) * parts, pool, progress)
+        fill_shards(folder, folder / SHARDS, plan, pool, progress)
         methods = {point.solver.method.name for point in points}
         advise_on_shards(folder / SHARDS, len(points) * parts, methods.pop() if len(methods) == 1 else "direct")
         table = tabulate(folder)

@@ -1,8 +1,6 @@
 """``evaluate``: the learned start against the starts that need no learning, on test rows."""
 
-import hashlib
 import math
-import shutil
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,20 +15,21 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
-from ispac.files.arrays import ArrayFile
-from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
-from ispac.files.output import PathLike, require_unused, write_arrays
+from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of, tally
+from ispac.files.output import PathLike, require_unused
 from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
 from ispac.learn.nearest import NearestLabel
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.physics.arrays import analog_phases
 from ispac.physics.system import Draws
-from ispac.plugins import Plugin, distinct, fingerprints
+from ispac.plugins import Plugin, distinct
 from ispac.recipe import Recipe
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import LABEL_STARTS
 from ispac.studies.designing.starts import STARTS as DESIGN_STARTS
 from ispac.studies.learning.generate import draw_rows
+from ispac.studies.learning.kept import RESERVED, KeptRuns
+from ispac.studies.learning.labels import report_labels
 from ispac.studies.learning.race import Curves, race_in_turns
 from ispac.studies.learning.scoreboard import UNLEARNED, WHOLE, Runs, set_statistics, write_evaluation
 from ispac.studies.running.users import ShardUsers
@@ -39,7 +38,6 @@ from ispac.studies.running.workers import one_thread
 STARTS = (*UNLEARNED, "learned")
 BATCH = 256
 REPEATS = {"direct": 3}
-UNFINISHED = "unfinished"  # the folder of the runs so far, until all are done
 
 
 def _solvers(starts: Sequence[Any], base: Solver, model: Model, library: Dataset) -> dict[str, Solver]:
@@ -72,12 +70,12 @@ def _solved_apart(draws: Draws, row: Tensor, solver: Solver, seed: int) -> Label
 
 @dataclass
 class _Runner:
-    """Runs the races, and keeps each in ``folder``, from where a stopped evaluation takes it again."""
+    """Runs the races, and keeps each one that is finished, if the evaluation has a folder."""
 
     solvers: dict[str, Solver]
     seed: int
     repeats: int
-    folder: Path | None
+    kept: KeptRuns | None
     progress: Progress | None
     rows: int
     done: int = 0
@@ -88,15 +86,7 @@ class _Runner:
             self.progress(self.done, self.rows * len(self.solvers) * self.repeats)
 
     def _kept(self, rows: Labelled, size: int, name: str, run: Callable[[], Curves]) -> Curves:
-        start = self.solvers[name.split(" ", 1)[1]].start
-        digest = hashlib.sha256(repr((name, rows.row.tolist(), fingerprints([start]))).encode()).hexdigest()[:16]
-        if (path := self.folder and self.folder / f"{digest}.npz") and path.exists():
-            curves = Curves(*(torch.from_numpy(ArrayFile(path)[field]) for field in Curves.__annotations__))
-        else:
-            curves = run()
-            if path:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_arrays(path, {field: values.numpy() for field, values in vars(curves).items()})
+        curves = run() if self.kept is None else self.kept.curves(rows, name, run)
         self.tick(size)
         return curves
 
@@ -218,6 +208,7 @@ def evaluate(
         warn("--model sets only the trained range here, since the start learned is left out")
     solvers = _solvers(starts, solver, network, labels)
     tell_system(recipe.scenario, sorted(recipe.varied))
+    unsure = report_labels(tally(data), "evaluate")
     seen = network.training.get("dataset", {})
     if "channels_sha256" in data.settings:
         if outside:
@@ -229,11 +220,15 @@ def evaluate(
     elif "learned" in solvers and seen.get("seed") == data.settings["seed"] and seen != data.settings:
         warn("the model was trained on another dataset with this seed, whose users recur here; use another seed")
     beyond, name = outside_recipe(recipe, network) if outside else None, solver.method.name
-    settings = data.settings, labels.settings, network.training, name, fingerprints([solver.method]), seed, tolerance
-    folder = None if out is None else Path(out) / UNFINISHED / hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
-    run_set = _Runner(solvers, seed, repeats, folder, progress, min(available, limit or available) + outside)
+    kept = None
+    if out is not None:
+        settings = data.settings, labels.settings, network.training, name, RESERVED, seed, tolerance
+        kept = KeptRuns(Path(out), settings, solvers, seed, tally(labels)["labels_sha256"])
+    run_set = _Runner(solvers, seed, repeats, kept, progress, min(available, limit or available) + outside)
     with one_thread():
         run_set.tick(0)
+        if kept:
+            kept.check(partial(_test_rows, data, limit))
         tested, labellers = _test_rows(data, limit), LABEL_STARTS if data.settings["method"] == name else ()
         if len(unlearned := solvers.keys() & set(UNLEARNED)) == 1 and unlearned <= set(labellers):
             tested, labellers = (_solved_apart(rows.draws, rows.row, solver, seed) for rows in tested), ()
@@ -253,8 +248,10 @@ def evaluate(
         "repeats": repeats,
         "outside_recipe": beyond and beyond.table(),
     }
+    summary |= unsure
     summary["sets"] = {label: set_statistics(runs, network) for label, runs in sets.items()}
     if out is not None:
         write_evaluation(summary, sets, out, overwrite)
-        shutil.rmtree(Path(out) / UNFINISHED, ignore_errors=True)
+    if kept:
+        kept.finish()
     return summary

@@ -19,13 +19,15 @@ from ispac.files.output import SUMMARY, PathLike, write_summary
 from ispac.files.results import result_arrays
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
+from ispac.files.text import read_json
 from ispac.physics.system import Draws
-from ispac.plugins import fingerprints
 from ispac.recipe import Recipe
-from ispac.scenario import ScenarioLike, as_scenario
+from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.solve import Solver
+from ispac.studies.learning.labels import report_labels
+from ispac.studies.running.shards import Plan, fill_shards
 from ispac.studies.running.users import ShardUsers, given_users
-from ispac.studies.running.workers import Job, Workers, fill_shards
+from ispac.studies.running.workers import Job, Workers
 
 LEAST_SHARDS = 4
 # How often a key that is drawn for each shard is drawn, in all and for each shape, if the dataset has so many rows.
@@ -44,7 +46,7 @@ def _label_shard(recipe: Recipe, solver: Solver, seed: int, shard: int, users: S
     return result_arrays(result, solver.method.name) | {
         "row": np.array(users.rows),
         "split": splits,
-        "doubts": doubts_of(result.draws, result.design, result.score, result.unsure),
+        "doubts": doubts_of(result.draws, result.design, result.score),  # unsure labels get a statement of their own
     }
 
 
@@ -52,6 +54,14 @@ def _least_shards(recipe: Recipe) -> int:
     if recipe.shard_keys or recipe.choices:
         return max(LEAST_VALUES, VALUES_A_SHAPE * len(recipe.shapes()))
     return max(LEAST_SHARDS, len(recipe.shapes()))
+
+
+def _place(recipe: Recipe, seed: int, shard: int) -> str:
+    """A shard's varied keys, but for those that are drawn from a continuous range, which no two shards share."""
+    scenario = recipe.shard_scenario(shard, seed)
+    values = {key: getattr(scenario, key) for key in sorted(recipe.varied) if key in Scenario.model_fields}
+    shared = {key: value for key, value in values.items() if key not in recipe.ranges or isinstance(value, int)}
+    return ", ".join(f"{key} = {value}" for key, value in shared.items())
 
 
 def _as_recipe(recipe: Recipe | ScenarioLike | PathLike) -> Recipe:
@@ -78,6 +88,7 @@ def generate(
     analog_step: str | None = None,
     digital_step: str | None = None,
     restarts: int | None = None,
+    overwrite: bool = False,
 ) -> Dataset:
     """Make a dataset of model-labelled rows, or finish an earlier call with the same settings.
 
@@ -90,6 +101,7 @@ def generate(
         out: The dataset's folder.
         workers: How many local processes share the work.
         scheduler: The address of a Dask scheduler, to work there instead.
+        overwrite: Whether to replace an earlier run in `out`, and not resume it. Other files there are kept.
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
     solver = Solver.of(
@@ -112,17 +124,23 @@ def generate(
         **users.settings,
     }
 
-    def job(shard: int) -> Job:
-        rows = users.of(range(shard * size, min((shard + 1) * size, count)), plan.shard_scenario(shard, seed))
-        return partial(_label_shard, plan, solver, seed, shard, rows)
+    def rows(shard: int) -> range:
+        return range(shard * size, min((shard + 1) * size, count))
 
-    with claim(out, "dataset", settings, fingerprints([solver.method])) as folder:
+    def job(shard: int, some: range) -> Job:
+        return partial(_label_shard, plan, solver, seed, shard, users.of(some, plan.shard_scenario(shard, seed)))
+
+    work = Plan(math.ceil(count / size), rows, job, lambda shard: [solver.method], partial(_place, plan, seed))
+    with claim(out, "dataset", settings, overwrite, (channels, positions)) as folder:
         tell_system(plan.scenario, sorted(plan.varied))
         warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices])
         advise_on_scenarios(corners)
-        made = fill_shards(folder, job, math.ceil(count / size), pool, progress)
+        made = fill_shards(folder, folder, work, pool, progress)
         dataset = Dataset(folder)
-        advise_on_shards(folder, math.ceil(count / size), solver.method.name)
-        if made or not (folder / SUMMARY).exists():
-            write_summary(folder, "generate", settings | users.record | tally(dataset))
+        advise_on_shards(folder, work.shards, solver.method.name)
+        counts = tally(dataset)
+        report_labels(counts, "generate")
+        summary = read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else {}
+        if made or not counts.keys() <= summary.keys():
+            write_summary(folder, "generate", settings | users.record | counts)
     return dataset

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -23,7 +24,7 @@ from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
 from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
-from ispac.files.store import claim
+from ispac.files.store import START_ANEW, claim
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
 from ispac.learn.data import Batches, LabelData
 from ispac.learn.model import (
@@ -41,6 +42,9 @@ from ispac.learn.module import MONITOR, WEIGHTS, Loss, WarmStartModule
 from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.scenario import Link
+from ispac.studies.learning.labels import report_labels
+from ispac.studies.learning.resuming import check_resumed
+from ispac.studies.running.versions import Versions
 from ispac.studies.running.workers import one_thread
 
 LOG_FOLDER = "tensorboard"
@@ -139,11 +143,12 @@ def _fit(trainer: lightning.Trainer, module: WarmStartModule, labels: LabelData,
 
 
 def _seeded(
-    own: OwnNetwork | None, folder: Path, link: Link, first: Model | None, seed: int
+    own: OwnNetwork | None, earlier: Path | None, link: Link, first: Model | None, seed: int
 ) -> WarmStartNetwork | OwnNetwork:
-    """The network to train. Ours goes on with the shape that the run in ``folder`` began with."""
-    resumed = own is None and (folder / LAST_FILE).exists()
-    shape = load_model(folder, link).network.shape if resumed else Shape.newest(link)
+    """The network to train. Ours goes on with the shape that the run in the folder ``earlier`` began with."""
+    shape = Shape.newest(link)
+    if own is None and earlier is not None and (earlier / LAST_FILE).exists():
+        shape = load_model(earlier, link).network.shape
     torch.manual_seed(seed)
     if own is not None:
         return own
@@ -169,6 +174,7 @@ def train(
     progress: Progress | None = None,
     init: PathLike | None = None,
     network: torch.nn.Module | None = None,
+    overwrite: bool = False,
 ) -> Path:
     """Train on the train rows, and return the file of the model that validated best. An interrupted call resumes.
 
@@ -185,6 +191,7 @@ def train(
         accelerator: Passed to Lightning, as are `devices` and `strategy`.
         init: A model to begin from, or "shipped".
         network: Your own module, `f(draws) -> phases`, in place of ours. It is left with the best epoch's weights.
+        overwrite: Whether to replace an earlier run in `out`, and not resume it. Other files there are kept.
     """
     data = dataset if isinstance(dataset, Dataset) else Dataset(dataset)
     require_choice("loss", loss, get_args(Loss))
@@ -205,8 +212,10 @@ def train(
         warn(f"{lack}, so only its phases count")
     if loss == "multipliers" and own is not None:
         raise InputError("your network gives phases and no multipliers; choose another --loss")
-    if (folder / SUMMARY).exists() and not resume:
-        raise InputError(f"{folder} already holds results; choose another --out, or pass --resume to train on")
+    if resume and overwrite:
+        raise InputError("give --resume or --overwrite, not both")
+    if (folder / SUMMARY).exists() and not (resume or overwrite):
+        raise InputError(f"{folder} already holds results; pass --resume to train on, or {START_ANEW}")
     rows, held_out = (Batches(data, split, batch_size, own is not None) for split in ("train", "validation"))
     labels = LabelData(rows, held_out, seed)
     chosen: dict[str, Any] = {"loss": loss, "batch_size": batch_size, "learning_rate": learning_rate, "seed": seed}
@@ -219,17 +228,25 @@ def train(
         own.inner = load_weights(own.inner, source) if source else own.inner
     settings: dict[str, Any] = {**chosen, "dataset": data.settings}
     settings |= {"init_sha256": hashlib.sha256(source.read_bytes()).hexdigest()} if source else {}
-    training = {**settings, "epochs": epochs, "label_seconds": tally(data)["label_seconds"]}
+    counts = tally(data)
+    training = {**settings, "epochs": epochs} | {name: counts[name] for name in ("label_seconds", "labels_sha256")}
     training |= {"init_seconds": first.invested_seconds} if first else {}
 
     with _quiet_lightning(), one_thread(), torch.random.fork_rng([]):
-        module = WarmStartModule(_seeded(own, folder, link, first, seed).train(), loss, learning_rate)
+        seeded = _seeded(own, None if overwrite else folder, link, first, seed)
+        module = WarmStartModule(seeded.train(), loss, learning_rate)
         keeper = KeepBest(folder, {"ranges": {key: recipe.extent(key) for key in RANGE_KEYS}, "training": training})
         trainer = _trainer(epochs, keeper, progress, **_hardware(accelerator, devices, strategy))
-        with claim(folder, "training", settings):
+        with claim(folder, "training", settings, overwrite, (data, source)):
             tell_system(recipe.scenario, sorted(recipe.varied))
+            unsure = report_labels(counts, "train")
             last = folder / LAST_FILE
             done = read_checkpoint(last)["epoch"] + 1 if last.exists() else 0
+            # The checkpoint has a network's weights, so its version is that of its class.
+            versions = Versions(folder, [replace(own.plugin, function=type(own.inner))] if own is not None else [])
+            if done:
+                check_resumed(versions, module, held_out, counts["labels_sha256"], keeper.state_key)
+            versions.record()
             if resume and not done:
                 warn(f"{folder} holds no run to resume, so training starts anew")
             elif resume and done >= epochs:
@@ -241,7 +258,10 @@ def train(
                 size |= {"steps": module.network.shape.steps, "hidden": module.network.shape.hidden}
             if progress:
                 progress(min(done, epochs), epochs)
-            _fit(trainer, module, labels, last)
+            try:
+                _fit(trainer, module, labels, last)
+            finally:
+                versions.record_own_state()
             state = read_checkpoint(last)["callbacks"][keeper.state_key]
             logger = TensorBoardLogger(folder, LOG_FOLDER, version="", default_hp_metric=False)
             logger.log_hyperparams(chosen | size, {f"best/{MONITOR.split('/')[1]}": state["best"]})
@@ -249,7 +269,8 @@ def train(
             best, content = read_tensors(folder / MODEL_FILE)
             training["train_seconds"] = state["seconds"]
             write_tensors(folder / MODEL_FILE, best, content | {"training": training})
-            write_summary(folder, "train", training | size | {key: state[key] for key in ("best_epoch", "metrics")})
+            outcome = {key: state[key] for key in ("best_epoch", "metrics")}
+            write_summary(folder, "train", training | size | outcome | unsure)
     if own is not None:
         load_weights(own.inner, folder).eval()
     return folder / MODEL_FILE

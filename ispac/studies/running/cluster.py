@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
@@ -65,17 +66,32 @@ def dask_pool(address: str, function: Callable[..., Any]) -> Iterator[Pool]:
         except Exception:  # of many types, depending on how far the client has got with closing
             raise lost from None
 
+    threads: int | None = None  # of all workers, when they were last counted
+
+    def count_threads() -> int:
+        """The run asks every few seconds, so this is where it notices that nobody works for it."""
+        nonlocal threads
+        before = threads
+        threads = sum(ask(client.nthreads).values())
+        if not threads and before is None:
+            warn(f"the scheduler at {address} has no workers yet; waiting for one")
+        elif not threads and before:
+            warn(
+                f"the scheduler at {address} has lost all its workers (at {time.strftime('%H:%M:%S')}); waiting for a "
+                "new one. You can also stop the run, and resume it later"
+            )
+        return max(1, threads)
+
     def submit(*arguments: Any) -> Future[Any]:
         job = pickle.dumps((function, arguments))
         return _checked(ask(lambda: executor.submit(_guarded(__version__), job)))
 
     # Dask logs a traceback for each task and message that a lost connection cuts off.
     with log_level(logging.CRITICAL, "distributed", "distributed.client", "tornado.application"), client:
-        if not ask(client.nthreads):
-            warn(f"the scheduler at {address} has no workers yet; waiting for one")
+        count_threads()
         executor = client.get_executor(pure=False)
         try:
-            yield submit, lambda: max(1, sum(ask(client.nthreads).values()))
+            yield submit, count_threads
         except CancelledError:
             raise lost from None
         except KilledWorker:

@@ -1,4 +1,4 @@
-"""Run tasks in this process, in local processes or on Dask, and keep their results as shards.
+"""Run tasks in this process, in local processes or on Dask.
 
 A job carries all that it needs and returns its arrays, so workers need no shared disk.
 """
@@ -6,23 +6,21 @@ A job carries all that it needs and returns its arrays, so workers need no share
 import itertools
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from ispac.errors import InputError, Progress, require_count, warn
+from ispac.errors import InputError, require_count
 from ispac.files.formats.variable import Array
-from ispac.files.output import write_arrays
-from ispac.files.store import read_shard, shard_path
 from ispac.studies.running.cluster import Pool, dask_pool
 
 Job = Callable[[], Mapping[str, Array]]
@@ -44,6 +42,11 @@ def one_thread() -> Iterator[None]:
 def _run(job: Job, index: int) -> tuple[int, Mapping[str, Array]]:
     with one_thread():
         return index, job()
+
+
+def _run_pickled(job: bytes, index: int) -> tuple[int, Mapping[str, Array]]:
+    """A local process would die of a job that its pool fails to unpickle, and the cause would be lost."""
+    return _run(pickle.loads(job), index)
 
 
 @contextmanager
@@ -94,14 +97,14 @@ class Workers:
         theirs, ours = context.Pipe(duplex=False)
         try:
             with theirs, ProcessPoolExecutor(self.count, context, _follow_parent, (theirs,)) as pool, ours:
-                yield lambda *arguments: pool.submit(_run, *arguments), lambda: self.count
+                yield lambda job, index: pool.submit(_run_pickled, pickle.dumps(job), index), lambda: self.count
         except BrokenExecutor:
             raise ChildProcessError(
                 "a worker process died. If it ran out of memory, use fewer --workers; in a script, call ispac under "
                 '`if __name__ == "__main__":`'
             ) from None
 
-    def run(self, task: Task, indices: list[int]) -> Iterator[tuple[int, Mapping[str, Array]]]:
+    def run(self, task: Task, indices: list[int]) -> Generator[tuple[int, Mapping[str, Array]], None, None]:
         """Results as they finish. Only a few tasks for each worker are out at a time."""
         if not indices or (self.scheduler is None and min(self.count, len(indices)) == 1):
             yield from (_run(task(index), index) for index in indices)
@@ -111,7 +114,8 @@ class Workers:
             running: set[Future[tuple[int, Mapping[str, Array]]]] = set()
             failure = None  # which waits until the shards in flight are in
             while True:
-                more = itertools.islice(waiting, 0 if failure else max(0, 2 * capacity() - len(running)))
+                room = max(0, 2 * capacity() - len(running))
+                more = itertools.islice(waiting, 0 if failure else room)
                 with _interrupts_held():
                     running |= {submit(task(index), index) for index in more}
                 if not running:
@@ -124,27 +128,3 @@ class Workers:
                         failure = failure or error
             if failure:
                 raise failure
-
-
-def _is_whole(folder: Path, index: int) -> bool:
-    path = shard_path(folder, index)
-    if not path.exists():
-        return False
-    try:
-        read_shard(folder, index)
-    except InputError as error:
-        path.replace(path.with_suffix(".damaged"))
-        warn(f"{error}; it is kept as {path.stem}.damaged and made again")
-        return False
-    return True
-
-
-def fill_shards(folder: Path, task: Task, count: int, workers: Workers, progress: Progress | None) -> int:
-    """Make those of the ``count`` shards that are missing or damaged, and return how many that was."""
-    missing = [index for index in range(count) if not _is_whole(folder, index)]
-    report = progress or (lambda done, total: None)
-    report(count - len(missing), count)
-    for done, (index, arrays) in enumerate(workers.run(task, missing), count - len(missing) + 1):
-        write_arrays(shard_path(folder, index), {**arrays, "shard": index})
-        report(done, count)
-    return len(missing)

@@ -6,9 +6,7 @@ keyword-only parameters, and no others.
 
 import hashlib
 import inspect
-import os
 import pickle
-import sysconfig
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -23,12 +21,9 @@ from torch import Tensor, nn
 
 from ispac.batch import Batch
 from ispac.errors import InputError
-
-
-def _is_installed(file: str) -> bool:
-    """Whether the file is ispac's, Python's or a package's, and so not the user's own."""
-    sites = (sysconfig.get_path(kind) for kind in ("purelib", "platlib", "stdlib"))
-    return file.startswith((*sites, str(Path(__file__).parent) + os.sep))
+from ispac.plugins.sources import is_installed
+from ispac.plugins.survey import Survey
+from ispac.plugins.travel import Parcel
 
 
 @dataclass(frozen=True)
@@ -55,21 +50,40 @@ class Plugin:
         return cls(role, f"{name} (own)" if name in built_in else name, value, True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A user's code travels to a worker whole, unless it is installed, since the worker may not have its file."""
-        import cloudpickle
-
-        module = inspect.getmodule(_code_of(self.function))
-        whole = (file := getattr(module, "__file__", None)) and not _is_installed(file)
+        """A user's code travels to a worker whole, unless it is installed, since the worker may not have its files."""
         try:
-            with ExitStack() as registered:
-                if whole and module and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
-                    cloudpickle.register_pickle_by_value(module)
-                    registered.callback(cloudpickle.unregister_pickle_by_value, module)
-                return _arrived, (self.role, self.name, cloudpickle.dumps(self.function), self.is_users)
+            return _arrived, (self.role, self.name, self._parcel, self.is_users)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"the {self.role} {self.name} cannot be sent to a worker ({error}); use --workers 1"
             ) from None
+
+    @cached_property
+    def _parcel(self) -> Parcel:
+        """Packed once, so that all shards of a run get the same version."""
+        return Parcel.of(self.function, getattr(_code_of(self.function), "__module__", ""))
+
+    @property
+    def title(self) -> str:
+        return f"the {self.role} {self.name}"
+
+    def fingerprint(self) -> dict[str, str]:
+        """Digests of the code and the values that the function refers to, by name."""
+        return Survey(self.function).digests()
+
+    def source_digest(self) -> str:
+        """Of the function's own source and weights. Folders without fingerprints know a function by this."""
+        function, source = self.function, _code_of(self.function)
+        bound = (function.args, function.keywords) if isinstance(function, partial) else ()
+        digest = hashlib.sha256(repr(bound).encode())
+        try:
+            text = getattr(inspect.getmodule(source), "__source__", "") or inspect.getsource(source)
+            digest.update(text.encode())
+        except (OSError, TypeError):  # typed at a prompt
+            digest.update(getattr(getattr(source, "__code__", None), "co_code", b""))
+        for weights in function.state_dict().values() if isinstance(function, nn.Module) else ():
+            digest.update(weights.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+        return digest.hexdigest()[:16]
 
     @cached_property
     def options(self) -> set[str]:
@@ -100,9 +114,14 @@ class Plugin:
         except MemoryError:
             raise
         except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            own = [frame for frame in frames if not _is_installed(frame.filename)] or frames
-            where = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
+            # Code that came to a worker has lost its file's name, but its module's globals have kept it.
+            places = [
+                (frame.f_globals.get("__file__") or frame.f_code.co_filename, line)
+                for frame, line in traceback.walk_tb(error.__traceback__)
+            ]
+            own = [(file, line) for file, line in places if not is_installed(file) and not file.startswith("<frozen")]
+            file, line = (own or places)[-1]
+            where = f"{Path(file).name}, line {line}"
             raise InputError(
                 f"the {self.role} {self.name} raised {type(error).__name__} at {where}: {error}"
             ) from error
@@ -129,9 +148,14 @@ class Plugin:
         return values
 
 
-def _arrived(role: str, name: str, function: bytes, is_users: bool) -> Plugin:
-    """Only between the processes of one run. No file that ispac reads leads here."""
-    return Plugin(role, name, pickle.loads(function), is_users)
+def _arrived(role: str, name: str, parcel: Parcel, is_users: bool) -> Plugin:
+    try:
+        with Plugin(role, name, parcel.open).blamed():
+            return Plugin(role, name, parcel.open(), is_users)
+    except InputError as error:
+        raise InputError(
+            f"a worker could not load your code: {error}. The packages that it imports must be installed there"
+        ) from None
 
 
 def _code_of(function: Any) -> Any:
@@ -157,23 +181,3 @@ def distinct(plugins: Iterable[Plugin]) -> list[Plugin]:
         number = alike.index(id(plugin.function)) + 1
         found.append(replace(plugin, name=f"{plugin.name} {number}") if number > 1 else plugin)
     return found
-
-
-def fingerprints(plugins: Iterable[Plugin | None]) -> dict[str, str]:
-    """For each of a user's, a digest of its source and its weights, by which a resumed run notices a change."""
-    digests = {}
-    for plugin in (plugin for plugin in plugins if plugin and plugin.is_users):
-        function, source = plugin.function, _code_of(plugin.function)
-        digest = hashlib.sha256(
-            repr((function.args, function.keywords) if isinstance(function, partial) else ()).encode()
-        )
-        try:
-            digest.update(
-                getattr(inspect.getmodule(source), "__source__", "").encode() or inspect.getsource(source).encode()
-            )
-        except (OSError, TypeError):  # typed at a prompt
-            digest.update(getattr(getattr(source, "__code__", None), "co_code", b""))
-        for weights in function.state_dict().values() if isinstance(function, nn.Module) else ():
-            digest.update(weights.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
-        digests[plugin.name] = digest.hexdigest()[:16]
-    return digests
