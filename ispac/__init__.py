@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ispac.files.channels import ChannelFile, load_channels
     from ispac.files.dataset import Dataset
     from ispac.files.export import export
+    from ispac.files.positions import load_positions
     from ispac.files.settings import load_scenario
     from ispac.optimize.result import Result
     from ispac.physics.system import Design, Draws
@@ -35,8 +36,8 @@ __version__ = "0.3.0"
 __all__ = [
     "ChannelFile", "Dataset", "Design", "Draws", "Echoes", "InfeasibleError", "InputError", "IspacWarning", "Result",
     "Scenario", "beampattern", "crb", "demo", "design", "draw", "estimate", "evaluate", "export", "figures", "generate",
-    "load_channels", "load_scenario", "locate", "loss", "plot", "redraw", "response", "score", "simulate", "sweep",
-    "train",
+    "load_channels", "load_positions", "load_scenario", "locate", "loss", "plot", "redraw", "response", "score",
+    "simulate", "sweep", "train",
 ]  # fmt: skip
 
 _HOMES = {
@@ -58,6 +59,7 @@ _HOMES = {
     "export": "files.export",
     **dict.fromkeys(("ChannelFile", "load_channels"), "files.channels"),
     "redraw": "studies.curves.tabulate",
+    "load_positions": "files.positions",
     "load_scenario": "files.settings",
     "plot": "studies.designing.report",
 }

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 MAX_BYTES = 8 * 2**30
 MAX_COUNT = 10_000_000
@@ -23,6 +24,17 @@ class InfeasibleError(RuntimeError):
 
 class IspacWarning(UserWarning):
     """The request is legal, but its result may not mean what the user expects."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a check has found, and what the user can do about it."""
+
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.remedy}"
 
 
 def warn(message: str) -> None:

@@ -5,6 +5,7 @@ import json
 import signal
 import time
 import uuid
+import warnings
 from pathlib import Path
 
 import h5py
@@ -39,6 +40,18 @@ def small(**keys):
 
 def sets(**keys):
     return [word for key, value in (SMALL | keys).items() for word in ("--set", f"{key}={value}")]
+
+
+def heard(function, *arguments, **options):
+    """The result, and the text of all warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = function(*arguments, **options)
+    return result, " | ".join(str(each.message) for each in caught)
+
+
+def by_rows(values, axis, rows):
+    """From our numbering to one row after the other, from the top."""
+    return values.unflatten(axis, (-1, rows)).transpose(axis - 1, axis).flatten(axis - 1, axis)
 
 
 def summary(folder):

@@ -17,6 +17,7 @@ from ispac.physics.system import Draws
 
 STORED = ROOT / "tests" / "stored" / "v1"
 LATER = ["ChannelFile", "redraw", "Draws", "Echoes", "beampattern", "draw", "loss", "response", "simulate"]
+LATER += ["load_positions"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -63,6 +63,9 @@ OTHER = {
     "snapshot_us": 50,
     "frame_ms": 50,
     "target_acceleration_mps2": 3,
+    "main_axes": "yxz",
+    "assist_axes": "yxz",
+    "empty_subcarriers": [1],
 }
 
 

@@ -195,7 +195,7 @@ def test_positions(tmp_path, text):
         ("30,20\n", "--coordinates"),
         ("angle,range\n30,-20\n", "must be positive"),
         ("angle,range\n30,20\n(45),20\n", "line 3, column 1"),
-        ("id,angle,range\n1,30,20 m\n", "no plain number under range"),
+        ("id,angle,range\n1,30,20 yd\n", "the cell '20 yd' under 'range'"),
         ("x,y\n-1,2\n", "within ±90"),
         ("x_ft,y_ft\n1,2\n", "unknown unit"),
         ("angle,range\n30,2O\n10,20\n", "line 2, column 2.*2O"),

@@ -37,6 +37,8 @@ def sweep(
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
     group: o.Group = False,
+    antenna_order: o.AntennaOrder = "columns",
+    subcarrier_order: o.SubcarrierOrder = "rising",
     positions: o.Positions = None,
     coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
@@ -67,7 +69,8 @@ def sweep(
         "restarts": restarts,
         "start": None if start == "auto" else start,
     }
-    given |= {"channels": o.channel_file(channels, variable, axes, convention, parts, group), "positions": positions}
+    file = o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
+    given |= {"channels": file, "positions": positions}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     chosen |= {"refine": False} if no_refine else {}
     named = settings, dict(varied), count or COUNT, method, seed, *chosen.items(), *["group"] * group

@@ -31,6 +31,8 @@ def design(
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
     group: o.Group = False,
+    antenna_order: o.AntennaOrder = "columns",
+    subcarrier_order: o.SubcarrierOrder = "rising",
     coordinates: o.Coordinates = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
@@ -49,7 +51,7 @@ def design(
     with one_thread(), progress_bar("draws", quick=True) as progress:
         result = ispac.design(
             settings,
-            o.channel_file(channels, variable, axes, convention, parts, group),
+            o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order),
             count=count,
             positions=o.positions(positions, coordinates),
             refine=not no_refine,

@@ -26,6 +26,8 @@ def generate(
     convention: o.Convention = "transpose",
     parts: o.Parts = None,
     group: o.Group = False,
+    antenna_order: o.AntennaOrder = "columns",
+    subcarrier_order: o.SubcarrierOrder = "rising",
     positions: o.Positions = None,
     coordinates: o.Coordinates = None,
     workers: o.WorkerCount = None,
@@ -39,7 +41,7 @@ def generate(
     from ispac.files.settings import load_recipe, parse_overrides
 
     recipe = load_recipe(scenario, parse_overrides(sets or []))
-    file = o.channel_file(channels, variable, axes, convention, parts, group)
+    file = o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
     given = filter(
         None,
         (file, positions, tolerance, analog_step, digital_step, group, restarts is not None and f"{restarts} restarts"),

@@ -26,6 +26,9 @@ def locate(
         str | None, Option(metavar="A,B,...", help="Each one's true elevation in degrees.")
     ] = None,
     true_velocity: Annotated[str | None, Option(metavar="AWAY,ACROSS", help="The true velocity in m/s.")] = None,
+    true_spread: Annotated[
+        str | None, Option(metavar="DEG,M", help="Draw each trial's truth within these half-widths of the target.")
+    ] = None,
     true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
     sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=o.METHOD_HELP)] = None,
@@ -37,6 +40,8 @@ def locate(
     axes: o.Axes = None,
     convention: o.FullConvention = "transpose",
     group: o.Group = False,
+    antenna_order: o.AntennaOrder = "columns",
+    subcarrier_order: o.SubcarrierOrder = "rising",
     parts: o.Parts = None,
     sets: o.Sets = None,
     seed: o.Seed = 0,
@@ -61,7 +66,10 @@ def locate(
         "sic": sic,
         "method": code.named("method", method),
         "true_wavefront": true_wavefront,
+        "true_spread": o.span("--true-spread", true_spread, "DEG,M"),
     }
+    if echo or design:
+        shared |= {"antenna_order": antenna_order, "subcarrier_order": subcarrier_order}
     from ispac.cli.printing.positions import print_positions
     from ispac.cli.progress import progress_bar
     from ispac.files.settings import parse_value
@@ -80,7 +88,8 @@ def locate(
             if design and not (frames and frames > 1):
                 o.refuse_unused("does not go with --design, which is used as it is", method=method)
             name = variable[-1].removeprefix("channels=") if variable else None
-            shared["channels"] = o.channel_file(channels, name, axes, convention, parts, group)
+            orders = () if design else (antenna_order, subcarrier_order)
+            shared["channels"] = o.channel_file(channels, name, axes, convention, parts, group, *orders)
             shared |= {name: value for name, value in simulated.items() if value is not None}
             found = ispac.locate(
                 settings,

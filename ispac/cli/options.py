@@ -35,7 +35,17 @@ Channels = Annotated[
     ),
 ]
 Positions = Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")]
-Coordinates = Annotated[str | None, Option(metavar="polar|cartesian", help="Of positions without a header.")]
+Coordinates = Annotated[
+    str | None,
+    Option(
+        metavar="polar|zenith|cartesian|AXES",
+        help="How to read --positions. zenith is 3GPP's theta and phi. AXES, such as yxz, are broadside, along and up.",
+    ),
+]
+AntennaOrder = Annotated[
+    str, Option(metavar="columns|rows|columns-up|rows-up", help="How your data number a panel, from the top or up.")
+]
+SubcarrierOrder = Annotated[str, Option(metavar="rising|fft", help="fft if your data have the DC subcarrier first.")]
 StartName = Annotated[
     str, Option(metavar="NAME", help="auto, random, focus, fixed-point, learned, or your FILE.py:NAME.")
 ]
@@ -71,13 +81,13 @@ def worker_options(workers: int | None, scheduler: str | None) -> dict[str, Any]
     }
 
 
-def span(option: str, text: str | None) -> tuple[float, float] | None:
+def span(option: str, text: str | None, form: str = "LOW,HIGH") -> tuple[float, float] | None:
     if text is None:
         return None
     try:
         low, high = map(float, text.split(","))
     except ValueError:
-        raise InputError(f"{option} takes LOW,HIGH, not {text!r}") from None
+        raise InputError(f"{option} takes {form}, not {text!r}") from None
     return low, high
 
 
@@ -96,16 +106,31 @@ def refuse_unused(reason: str, **options: Any) -> None:
 
 
 def channel_file(
-    path: Path | None, variable: str | None, axes: str | None, convention: Any, parts: str | None, group: bool
+    path: Path | None,
+    variable: str | None,
+    axes: str | None,
+    convention: Any,
+    parts: str | None,
+    group: bool,
+    antenna_order: Any = "columns",
+    subcarrier_order: Any = "rising",
 ) -> Any:
+    from ispac.files.channels import ChannelFile
+    from ispac.files.orders import Orders
+
     if path is None:
         given = None if convention == "transpose" else convention
+        orders = Orders(antenna_order, subcarrier_order).unusual()
         return refuse_unused(
-            "needs --channels", variable=variable, axes=axes, convention=given, parts=parts, group=group or None
+            "needs --channels",
+            variable=variable,
+            axes=axes,
+            convention=given,
+            parts=parts,
+            group=group or None,
+            **orders,
         )
-    from ispac.files.channels import ChannelFile
-
-    return ChannelFile(path, variable, axes, convention, parts, group)
+    return ChannelFile(path, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
 
 
 def positions(path: Path | None, coordinates: Any) -> Any:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal
 from ispac.diagnostics.keys import Source
-from ispac.diagnostics.shapes import advise_on_shape
+from ispac.diagnostics.shapes import other_shape
+from ispac.diagnostics.subcarriers import empty_subcarriers, fft_order
 from ispac.errors import warn
 from ispac.physics.system import Draws, banded
 from ispac.scenario import Scenario
@@ -36,7 +37,9 @@ def advise_on_channels(channels: Tensor, scenario: Scenario, source: Source, fir
             "tell; for your array set aperture_m or spacing_wavelengths, and carrier_ghz"
         )
     if source in ("file", "array"):
-        advise_on_shape(channels, scenario)
+        for check in (other_shape, fft_order):
+            if finding := check(channels.detach(), scenario):
+                warn(str(finding))
     for cause in hopeless_users(Draws.of(scenario, channels.detach()), first_draw)[1]:
         warn(cause)
 
@@ -56,8 +59,12 @@ def hopeless_users(draws: Draws, first_draw: int = 0) -> tuple[Tensor, list[str]
     ranks = (torch.linalg.eigvalsh(gram) > PARALLEL).sum(-1).amin(1)
     crowded = (needs.sum(-1) >= ranks) & ~blocked.any(-1) & ~twins.flatten(1).any(-1) & bool(draws.scenario.users)
     causes = []
+    if empty := empty_subcarriers(draws.channels, draws.scenario):
+        causes.append(str(empty))
+    silent = (diagonal(gram) == 0).all(1)
     for flags, words in (
-        (blocked, "user {} has no channel in draw {draw} (all zeros)"),
+        (silent, "user {} has no channel in draw {draw} (all zeros)"),
+        (blocked & ~silent & (empty is None), "user {} has no channel on some subcarriers in draw {draw}"),
         (twins, "users {} and {} have the same channel in draw {draw}, up to a factor"),
         (crowded, "the users' channels span only {rank} dimensions in draw {draw}, too few for their SINR targets"),
     ):

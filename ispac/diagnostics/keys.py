@@ -5,7 +5,7 @@ from typing import Literal
 
 from ispac.errors import warn
 from ispac.physics.channels import MEASURED_GHZ
-from ispac.scenario import Scenario
+from ispac.scenario import AXES_KEYS, POSITION_KEYS, Scenario
 from ispac.scenario.checks import SPANS
 
 Source = Literal["drawn", "placed", "file", "array", "stored"]  # where the channels come from
@@ -17,7 +17,9 @@ ARRAY_KEYS = (
     "origin",
     "main_rows",
     "main_positions_m",
+    "main_axes",
     "bandwidth_mhz",
+    "empty_subcarriers",
 )
 _DRAWING = ("user_wavefront", "scatterers", *SPANS)
 _AT_REST = "the target is at rest without target_velocity_mps"
@@ -26,13 +28,21 @@ _ECHO_MODEL = (
     *("target_wavefront", "target_angle_deg", "target_range_m", "target_spread_deg", "target_spread_m"),
     *("echo_receiver", "origin", "connection", "spacing_wavelengths", "main_rows", "assist_rows", "main_positions_m"),
     *("assist_positions_m", "target_elevation_deg", "target_spread_elevation_deg", "subcarriers", "bandwidth_mhz"),
-    *("target_velocity_mps", "snapshot_us"),
+    *("target_velocity_mps", "snapshot_us", "main_axes", "assist_axes", "empty_subcarriers"),
 )
+
+
+def _idle_axes(scenario: Scenario) -> dict[str, str]:
+    return {
+        axes: f"it names the axes of {positions}, which is not set"
+        for axes, positions in zip(AXES_KEYS, POSITION_KEYS, strict=True)
+        if getattr(scenario, positions) is None
+    }
 
 
 def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, str]:
     """Each key that changes nothing here, with the reason."""
-    idle = {}
+    idle = _idle_axes(scenario)
     if source != "file":
         how = {
             "drawn": "are drawn",
@@ -58,7 +68,8 @@ def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, 
         idle |= dict.fromkeys(("user_power_dbm", "cancel_echo"), "users send on the uplink only")
     if scenario.echo_receiver == "main":
         idle |= dict.fromkeys(
-            ("assist_antennas", "assist_rows", "assist_positions_m"), "a monostatic system has no assisting array"
+            ("assist_antennas", "assist_rows", "assist_positions_m", "assist_axes"),
+            "a monostatic system has no assisting array",
         )
     if frames == 1:
         idle |= dict.fromkeys(("frame_ms", "target_acceleration_mps2"), "it is for `locate --frames`")
@@ -84,6 +95,7 @@ def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, 
 def idle_for_echo(scenario: Scenario, snapshots: int) -> dict[str, str]:
     reason = "an estimate from your own echo needs only the arrays' geometry and where to search"
     idle = {key: reason for key in Scenario.model_fields if key not in _ECHO_MODEL}
+    idle |= _idle_axes(scenario)
     idle |= {} if scenario.moves else {"snapshot_us": _AT_REST}
     return idle if snapshots == scenario.snapshots else idle | {"snapshots": f"the echo has {snapshots} snapshots"}
 

@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import torch
 
+from ispac.diagnostics.axes import doubts_of_axes
 from ispac.errors import tell, warn
 from ispac.physics.arrays import main_response
 from ispac.physics.channels import MEASURED_GHZ
@@ -41,6 +42,8 @@ def tell_system(scenario: Scenario, varied: Collection[str] = (), users: bool = 
         _targets(scenario),
     )
     band = f", {scenario.subcarriers} subcarriers over {scenario.bandwidth_mhz or 0:g} MHz" * (scenario.subcarriers > 1)
+    if scenario.empty_subcarriers:
+        band += f" beside {len(scenario.empty_subcarriers)} empty"
     facts = [
         scenario.link,
         f"{main} over {scenario.aperture_m:.3g} m, {chains}, "
@@ -110,6 +113,7 @@ def _grating_lobes(scenario: Scenario) -> dict[str, str]:
 def _doubts(scenario: Scenario) -> dict[str, str]:
     """Messages by their kind."""
     doubts, distances = _other_units(scenario) | _grating_lobes(scenario), [distance for _, distance in scenario.places]
+    doubts = {kind: str(finding) for kind, finding in doubts_of_axes(scenario).items()} | doubts
     size = math.hypot(
         scenario.main_array.size, scenario.main_array.extent[2] * (scenario.main_rows < scenario.main_antennas)
     )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.errors import warn
+from ispac.errors import Finding
 from ispac.physics.arrays import main_response
 from ispac.physics.system import banded
 from ispac.scenario import Scenario
@@ -39,22 +39,46 @@ def _as_listed(users: Tensor, scenario: Scenario) -> float:
     return float(torch.stack(gains).amax(0).mean()) / users.shape[1]
 
 
-def advise_on_shape(channels: Tensor, scenario: Scenario) -> None:
-    users, antennas = (
-        banded(channels)[:MOST_USERS, scenario.subcarriers // 2].flatten(0, 1)[:MOST_USERS],
-        channels.shape[-1],
+def _remedy(rows: int, scenario: Scenario) -> str:
+    """A panel that is numbered by rows gives the same channels as its transpose that is numbered by columns."""
+    if rows == 1:
+        return "set main_rows = 1, or give main_positions_m in the order of the channels"
+    transposed = scenario.main_antennas // rows
+    by_rows = (
+        "pass --antenna-order rows if the top row comes first, or rows-up if the bottom one does (in Python, "
+        "antenna_order of ChannelFile)"
     )
+    if transposed == scenario.main_rows:
+        return (
+            f"if your panel has {transposed} rows, it is numbered row by row, so {by_rows}; if you gave that option, "
+            f"drop it; set main_rows = {rows} only if the panel really has {rows} rows"
+        )
+    listed = ", or list main_positions_m in the order of the channels" if scenario.main_positions_m else ""
+    return (
+        f"if they are numbered column by column, set main_rows = {rows}; if row by row, which the channels cannot "
+        f"tell apart from that, set main_rows = {transposed} and {by_rows}{listed}"
+    )
+
+
+def other_shape(channels: Tensor, scenario: Scenario) -> Finding | None:
+    antennas = channels.shape[-1]
+    first = banded(channels)[:MOST_USERS]
+    strongest = abs2(first).sum((0, 2, 3)).argmax()  # the middle subcarrier may be empty
+    users = first[:, strongest].flatten(0, 1)[:MOST_USERS]
     if antennas < LEAST_ANTENNAS or users.numel() < LEAST_VALUES:
-        return
-    users = torch.nn.functional.normalize(users.detach(), dim=1, eps=1e-300)
+        return None
+    users = torch.nn.functional.normalize(users, dim=1, eps=1e-300)
     shares = {rows: _as_panel(users, rows) for rows in range(1, antennas // 2 + 1) if antennas % rows == 0}
-    if (best := max(shares.values())) < GOOD:
-        return
+    best = max(shares.values())
+    if best < GOOD:
+        return None
     rows = next(rows for rows in shares if shares[rows] > 0.98 * best)
     own = _as_listed(users, scenario) if scenario.main_positions_m else shares.get(scenario.main_rows, shares[1])
-    if 1 - own > FACTOR * (1 - best) + MARGIN:
-        other = f"a panel with main_rows = {rows}" if rows > 1 else "a line"
-        warn(
-            f"the channels do not fit the array that is assumed, so the bound may be far off: one direction explains "
-            f"{own:.0%} of a user's channel, but {best:.0%} if they are from {other}; set main_rows or main_positions_m"
-        )
+    if not 1 - own > FACTOR * (1 - best) + MARGIN:
+        return None
+    other = f"a panel whose antennas come in runs of {rows}" if rows > 1 else "a line"
+    return Finding(
+        "the channels do not fit the array that is assumed, so the bound may be far off: one direction explains "
+        f"{own:.0%} of a user's channel, but {best:.0%} if they are from {other}",
+        _remedy(rows, scenario),
+    )

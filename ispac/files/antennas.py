@@ -7,8 +7,8 @@ import numpy as np
 
 from ispac.errors import InputError, tell, warn
 from ispac.files.arrays import ArrayFile
+from ispac.files.columns import named_columns, require_numbers, role_of
 from ispac.files.output import PathLike
-from ispac.files.positions import named_columns, role_of
 from ispac.files.tables import read_table
 
 ANTENNA_NAME = re.compile(r"(ant|elem|array).*(pos|loc|coord|xyz)|(pos|loc|coord).*(ant|elem)|main_pos", re.IGNORECASE)
@@ -16,20 +16,29 @@ ANTENNA_NAME = re.compile(r"(ant|elem|array).*(pos|loc|coord|xyz)|(pos|loc|coord
 
 def _as_rows(values: np.ndarray, where: str) -> np.ndarray:
     rows = values.squeeze()
-    if rows.ndim not in (1, 2) or 3 not in rows.shape or rows.imag.any() or not np.isfinite(rows).all():
-        raise InputError(
-            f"{where} has shape {values.shape}, but must hold three finite numbers x, y, z for each antenna"
-        )
+    if not np.isfinite(rows).all():
+        raise InputError(f"{where} holds NaN or infinity, but each antenna needs three finite numbers x, y, z")
+    if rows.ndim not in (1, 2) or 3 not in rows.shape or rows.imag.any():
+        raise InputError(f"{where} has shape {values.shape}, but must hold three real numbers x, y, z for each antenna")
     return (rows if rows.shape[-1] == 3 else rows.T).real.reshape(-1, 3)
 
 
 def _from_table(path: Path) -> np.ndarray:
-    table = read_table(path)
+    table = read_table(path, with_units=True)
     values = np.array(table.rows)
-    if not (columns := named_columns(path, table.header, table.units, values.real)):
+    columns = named_columns(path, table, table.header)
+    require_numbers(path, table, {"x", "y", "z"} - columns.keys())
+    if not columns:
+        has_units = any(table.units) or any(map(any, table.cell_units))
         if table.header:
-            warn(f"{path}: {', '.join(table.header)} is taken for a row of titles, and read as x, y, z in metres")
-        return _as_rows(values, str(path))
+            unit = "" if has_units else " in metres"
+            warn(f"{path}: {', '.join(table.header)} is taken for a row of titles, and read as x, y, z{unit}")
+        if not has_units:
+            return _as_rows(values, str(path))
+        if values.shape[1] != 3:
+            raise InputError(f"{path} states units, so it must have one line with x, y and z for each antenna")
+        columns = named_columns(path, table, ["x", "y", "z"])
+        return _as_rows(np.column_stack(list(columns.values())) + 1j * values.imag.any(), str(path))
     if missing := [name for name in "xyz" if name not in columns]:
         raise InputError(f"{path} has no column {' or '.join(missing)}; name the columns x_m, y_m and z_m")
     if unused := [title for title in (*table.header, *table.words) if role_of(title) not in tuple("xyz")]:

@@ -1,7 +1,8 @@
 """A user's channels, from a file or an array."""
 
 import os
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from ispac.files.arrays import ArrayFile
 from ispac.files.axes import SUM, arrange_named, arranged_shape, as_complex
 from ispac.files.conventions import Convention, require_convention
 from ispac.files.layout import BAND_HINT, Fit, choose_variable
+from ispac.files.orders import MEANINGS, AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.output import PathLike
 from ispac.files.pools import files_of, from_files, grouped, pool_of
 from ispac.files.rows import ChannelRows
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.scenario.geometry import in_our_axes
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,25 @@ class ChannelFile:
     axes: str | None = None
     convention: Convention = "transpose"
     parts: str | None = None
-    group: bool = field(default=False, repr=False)
+    group: bool = False
+    antenna_order: AntennaOrder = "columns"
+    subcarrier_order: SubcarrierOrder = "rising"
+
+    @property
+    def orders(self) -> Orders:
+        return Orders(self.antenna_order, self.subcarrier_order)
+
+    def __repr__(self) -> str:
+        """A run's default folder is named after this text, so the orders are in it only if they are not ours."""
+        shown = {name: getattr(self, name) for name in ("path", "variable", "axes", "convention", "parts")}
+        fields = ", ".join(f"{name}={value!r}" for name, value in (shown | self.orders.unusual()).items())
+        return f"ChannelFile({fields})"
 
 
-def _compare_antennas(file: ArrayFile, scenario: Scenario) -> None:
+def _compare_antennas(file: ArrayFile, scenario: Scenario, orders: Orders) -> None:
     if (theirs := stored_antennas(file, named_only=True)) is None or len(theirs) != scenario.main_antennas:
         return
+    theirs = in_our_axes(theirs, scenario.main_axes or "xyz")[orders.antenna_places(len(theirs), scenario.main_rows)]
     apart = theirs - scenario.main_array.positions
     if (off := float(abs(apart - apart.mean(0)).max())) > scenario.wavelength / 16:
         warn(
@@ -54,7 +70,7 @@ def _open_file(source: ChannelFile, scenario: Scenario) -> ChannelRows:
     split = fit.split(name, item.shape, source.parts) if item.kind == "real" else None
     shape = split.halved(item.shape) if split else item.shape
     roles = fit.roles(name, shape)
-    _compare_antennas(file, scenario)
+    _compare_antennas(file, scenario, source.orders)
     whole = cache(partial(file.numbers, variable))
 
     def read(rows: slice) -> Tensor:
@@ -115,10 +131,10 @@ def _open(source: ChannelFile, scenario: Scenario) -> ChannelRows:
     return pool if whole else grouped(pool, scenario.users, names)
 
 
-def open_channels(values: Any, scenario: Scenario) -> ChannelRows:
-    """A path, a ChannelFile, or an array in memory."""
-    if isinstance(values, str | os.PathLike | ChannelFile):
-        rows = _open(values if isinstance(values, ChannelFile) else ChannelFile(values), scenario)
+def _as_stored(values: Any, scenario: Scenario) -> ChannelRows:
+    """With the antennas and the subcarriers in the source's order."""
+    if isinstance(values, ChannelFile):
+        rows = _open(values, scenario)
     else:
         tensor = as_complex(values, "channels")
         roles = Fit(scenario, documented=True).roles("channels", shape := tuple(tensor.shape))
@@ -135,6 +151,30 @@ def open_channels(values: Any, scenario: Scenario) -> ChannelRows:
     return rows
 
 
+def _with_or_without_empty(values: Any, scenario: Scenario) -> ChannelRows:
+    """A source may hold the band's empty subcarriers, or leave them out."""
+    if scenario.empty_subcarriers:
+        with suppress(InputError):
+            return _as_stored(values, scenario.with_whole_grid())
+    return _as_stored(values, scenario)
+
+
+def open_channels(values: Any, scenario: Scenario, orders: Orders | None = None) -> ChannelRows:
+    """A path, a ChannelFile, or an array in memory. The ``orders`` of a design that comes with them take precedence."""
+    values = ChannelFile(values) if isinstance(values, str | os.PathLike) else values
+    if orders is None:
+        orders = values.orders if isinstance(values, ChannelFile) else Orders()
+        orders.require_effect(scenario, with_assist=False)
+    elif isinstance(values, ChannelFile):
+        values = replace(values, **vars(orders))
+    stored = _with_or_without_empty(values, scenario)
+
+    def read(draws: slice) -> Tensor:
+        return orders.channels(stored.read(draws), scenario)
+
+    return replace(stored, shape=(*stored.shape[:3], scenario.subcarriers), read=read)
+
+
 def tell_layout(rows: ChannelRows) -> None:
     if not rows.record:
         return
@@ -149,6 +189,8 @@ def tell_layout(rows: ChannelRows) -> None:
         )
         remarks += BAND_HINT * (rows.shape[3] == 1 and not axes.startswith("draw") and len(rows.record["shape"]) > 3)
     remarks = f", on {rows.shape[3]} subcarriers" * (rows.shape[3] > 1) + remarks
+    for order in Orders(rows.record["antenna_order"], rows.record["subcarrier_order"]).unusual().values():
+        remarks += f"; it has {MEANINGS[order]}, and the results have them in ispac's order"
     tell("Read {} as {} draw(s) of {} user(s) and {} antennas{}".format(rows.name, *rows.shape[:3], remarks))
 
 
@@ -166,9 +208,11 @@ def fit_scenario(scenario: Scenario, users: int, source: str) -> Scenario:
     return fitted
 
 
-def given_channels(values: Any, scenario: Scenario) -> tuple[Tensor, dict[str, Any] | None]:
+def given_channels(
+    values: Any, scenario: Scenario, orders: Orders | None = None
+) -> tuple[Tensor, dict[str, Any] | None]:
     """All of them, as ``Draws`` has them. A file also gives a record of what was read."""
-    rows = open_channels(values, scenario)
+    rows = open_channels(values, scenario, orders)
     channels = rows.gained(slice(None), scenario)
     tell_layout(rows)
     rows.warn_if_real(channels)
@@ -184,6 +228,8 @@ def load_channels(
     convention: Convention = "transpose",
     parts: str | None = None,
     group: bool = False,
+    antenna_order: AntennaOrder = "columns",
+    subcarrier_order: SubcarrierOrder = "rising",
 ) -> Tensor:
     """Channels (B, K, N_a) from a NumPy, MATLAB, Octave, HDF5 or text file, with ``channel_gain_db`` applied.
 
@@ -192,5 +238,8 @@ def load_channels(
     user receives hᴴx, so its channels are conjugated. ``parts`` says how a real array holds real and imaginary
     parts: on an "axis" of 2, "stacked" or "paired"; or that it is just "real". With ``group`` the file is a pool of
     users, of which consecutive ones form the draws. So is a folder or a pattern with one file for each user.
+    ``antenna_order`` says how the file numbers a panel: by "columns" or "rows" from the top, or by "columns-up" or
+    "rows-up" from the bottom. With ``subcarrier_order="fft"`` its subcarriers begin with DC, as an FFT's output does.
     """
-    return given_channels(ChannelFile(path, variable, axes, convention, parts, group), as_scenario(scenario))[0]
+    file = ChannelFile(path, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
+    return given_channels(file, as_scenario(scenario))[0]

@@ -1,15 +1,53 @@
 """A user's echo and the waveform behind it."""
 
 import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from ispac.errors import InputError
 from ispac.files.axes import arrange_together, as_complex, fitting_orders, require_finite
+from ispac.files.orders import Orders
 from ispac.files.parts import Shape, choose_split, splits, warn_if_real
 from ispac.physics.links import link_of
+from ispac.physics.system import banded
+from ispac.positioning.echoes import Echoes
+from ispac.positioning.search import Region
 from ispac.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A user's arrays, with the antennas and the subcarriers still in the user's order."""
+
+    scenario: Scenario
+    echo: Tensor  # (trials, M, ·, T)
+    waveform: Tensor  # (trials, M, ·, T)
+    analog: Tensor | None  # the uplink's F (1 or trials, N_a, N_RF)
+
+    def part(self, trials: Tensor, snapshots: int) -> "Recording":
+        """The first ``snapshots`` of these ``trials``."""
+        analog = self.analog if self.analog is None or len(self.analog) == 1 else self.analog[trials]
+        echo, waveform = (values[..., :snapshots][trials] for values in (self.echo, self.waveform))
+        return replace(self, echo=echo, waveform=waveform, analog=analog)
+
+    def read(self, orders: Orders, region: Region) -> Echoes:
+        scenario, analog = self.scenario, self.analog
+        echo, waveform = (orders.subcarriers(values, scenario) for values in (self.echo, self.waveform))
+        other_rows = scenario.assist_rows if scenario.echo_receiver == "assist" else scenario.main_rows
+        if analog is None:
+            waveform = orders.antennas(waveform, -2, scenario.main_rows)
+            echo = orders.antennas(echo, -2, other_rows)
+        else:  # the uplink's echo has one row for each RF chain, and F says which antennas those hear
+            waveform = orders.antennas(waveform, -2, other_rows)
+            analog = orders.antennas(analog, -2, scenario.main_rows)
+        # A subcarrier whose echo was blanked, as DC often is, tells nothing, whatever was sent on it.
+        heard = echo.flatten(2).any(-1)
+        if not heard.all():
+            waveform = waveform * heard[..., None, None]
+        return Echoes(scenario, echo.squeeze(1), analog, region, waveform)
 
 
 def _lengths(shape: Shape, rows: Shape) -> list[int]:
@@ -44,7 +82,13 @@ def _joined(arrays: dict[str, Tensor], rows: dict[str, Shape], parts: str | None
 
 
 def arrange_echo(scenario: Scenario, echo: Any, waveform: Any, parts: str | None = None) -> tuple[Tensor, Tensor]:
-    """Both as (trials, [subcarriers,] antennas or chains, snapshots). The snapshots need not be the scenario's."""
+    """Both as (trials, subcarriers, antennas or chains, snapshots).
+
+    The snapshots need not be the scenario's, and the subcarriers may include the band's empty ones.
+    """
+    if scenario.empty_subcarriers:
+        with suppress(InputError):
+            return arrange_echo(scenario.with_whole_grid(), echo, waveform, parts)
     arrays = {"echo": as_complex(echo, "echo"), "waveform": as_complex(waveform, "waveform")}
     sent = link_of(scenario).roles(scenario.main_antennas, scenario.other_antennas)[0]
     heard = link_of(scenario).roles(scenario.rf_chains, scenario.other_antennas)[1]
@@ -59,4 +103,4 @@ def arrange_echo(scenario: Scenario, echo: Any, waveform: Any, parts: str | None
         require_finite(values, name)
         if not values.flatten(1).any(-1).all():
             raise InputError(f"the {name} of some trial is zero throughout")
-    return arranged["echo"], arranged["waveform"]
+    return banded(arranged["echo"]), banded(arranged["waveform"])

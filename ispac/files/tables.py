@@ -21,9 +21,10 @@ _REWRITES = (
     (r"(?<=[\d.])f0\b", ""),
 )
 _SPREADSHEET_ERROR = re.compile(r"#(?:[^\s#]+[!?]|N/?[ADVB]|#{2,})|Err:\d+", re.IGNORECASE)
-_UNIT = re.compile(
-    r"[(\[]?(?:-*|°|deg(?:rees?)?|rad(?:ians?)?|[kcm]?m|met(?:er|re)s?|ft|feet|units?|db)[)\]]?", re.IGNORECASE
-)
+_UNIT_NAME = r"°|deg(?:rees?)?|rad(?:ians?)?|[kcm]?m|(?:kilo|centi|milli)?met(?:er|re)s?|ft|feet|λ|lambda"
+_UNIT = re.compile(rf"[(\[]?(?:-*|{_UNIT_NAME}|units?|db)[)\]]?", re.IGNORECASE)
+_QUANTITY = re.compile(rf"(.*[\d.]) *({_UNIT_NAME})", re.IGNORECASE)
+_SPACE_BEFORE_UNIT = re.compile(rf"(?<=[\d.]) +(?=(?:{_UNIT_NAME})(?!\w))", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|median|all|Σ)\W*", re.IGNORECASE)
 _DISPLAY = re.compile(rf"^ *(?:{_NUMBER} +\*|Columns? \d+.*) *$", re.IGNORECASE | re.MULTILINE)
 
@@ -41,6 +42,14 @@ def parse_number(cell: str) -> complex | None:
         return None
 
 
+def _number_and_unit(cell: str) -> tuple[str, str]:
+    """ "5 mm" gives "5" and "mm". Any other cell stays as it is, with no unit."""
+    quantity = _QUANTITY.fullmatch(cell)
+    if quantity and parse_number(quantity[1]) is not None:
+        return quantity[1], quantity[2]
+    return cell, ""
+
+
 @dataclass(frozen=True)
 class Table:
     header: list[str]  # the titles of the columns in ``rows``; empty without a header row
@@ -49,6 +58,7 @@ class Table:
     lines: list[int]  # the number of each row's line
     words: dict[str, list[str]]  # the columns that hold no number, by their title
     numbered: int  # the line whose titles only number the columns, as a data frame's do; else 0
+    cell_units: list[list[str]]  # the unit that stands in each cell of ``rows``, or ""
 
 
 def counts_up(values: Any) -> bool:
@@ -96,7 +106,8 @@ def _split(path: Path, text: str) -> list[Row]:
 
     def numbers(rows: list[Row]) -> int:
         data = [row for _, row in rows if not _is_comment(row)][:30]
-        return sum(parse_number(cell) is not None for row in data if len(row) > 1 for cell in row)
+        cells = [_number_and_unit(cell)[0] for row in data if len(row) > 1 for cell in row]
+        return sum(parse_number(cell) is not None for cell in cells)
 
     # Commas are decimal commas if another delimiter also cuts the rows into numbers.
     marked = [rows for rows in splits[:3] if numbers(rows)]
@@ -123,15 +134,24 @@ def _headings(path: Path, above: list[Row], comments: list[Row], columns: list[i
     return titles, units
 
 
-def read_table(path: Path) -> Table:
-    """The numbers of a CSV or text file. Only empty rows and columns are passed over without a word."""
+def read_table(path: Path, with_units: bool = False) -> Table:
+    """The numbers of a CSV or text file. Only empty rows and columns are passed over without a word.
+
+    ``with_units``, a cell may have a unit of length or angle after its number.
+    """
+
+    def number_in(cell: str) -> complex | None:
+        return parse_number(_number_and_unit(cell)[0] if with_units else cell)
+
     text = read_text(path)
     if shown := _DISPLAY.search(text):
         raise InputError(f"{path} is a display of a matrix ({shown[0].strip()!r}); save the matrix itself instead")
+    if with_units:
+        text = _SPACE_BEFORE_UNIT.sub("", text)  # since spaces may also part the cells
     every = _split(path, _plain_numbers(text))
     rows, comments = ([row for row in every if _is_comment(row[1]) == wanted] for wanted in (False, True))
     width = max((len(cells) for _, cells in rows), default=0)
-    values = [[parse_number(cell) for cell in cells] + [None] * (width - len(cells)) for _, cells in rows]
+    values = [[number_in(cell) for cell in cells] + [None] * (width - len(cells)) for _, cells in rows]
     counts = [sum(value is not None for value in row) for row in values]
     if not any(counts):
         raise InputError(f"{path} holds no numbers")
@@ -160,4 +180,5 @@ def read_table(path: Path) -> Table:
         [line for line, _ in data],
         {(titles and titles[c]) or f"number {c + 1}": [cells[c] for _, cells in data] for c in wordy},
         numbered,
+        [[_number_and_unit(cells[column])[1] for column in columns] for _, cells in data],
     )

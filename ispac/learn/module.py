@@ -9,11 +9,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from ispac.errors import warn
 from ispac.learn.data import Examples
 from ispac.learn.design import whole_design
 from ispac.learn.losses import crb_loss, label_loss, multiplier_loss, predicted_objective
 from ispac.learn.network import Prediction, WarmStartNetwork
-from ispac.learn.own import OwnNetwork
+from ispac.learn.own import OwnNetwork, without_gradient
 from ispac.plots.beams import beam_plot
 
 Loss = Literal["crb", "label", "multipliers", "both"]
@@ -27,6 +28,7 @@ MONITOR = "validation/mean_log_ratio"
 WARM_UP_STEPS = 30
 FAR_WEIGHT = 0.02  # of what a log ratio has above 1, so that a network that is still far off can be seen to improve
 PICTURES = 5  # in a whole run
+WAKING_STEPS = 5  # A layer behind one that starts at zero has no gradient until a step has changed that one.
 
 
 class WarmStartModule(lightning.LightningModule):
@@ -35,6 +37,8 @@ class WarmStartModule(lightning.LightningModule):
         self.network = network
         self.loss, self.learning_rate = loss, learning_rate
         self.ratios: list[Tensor] = []
+        self.has_gradient: dict[str, bool] = {}  # for each of a user's weights, whether it has had any so far
+        self.steps, self.gradients_checked = 0, False
 
     def forward(self, examples: Examples) -> Prediction:
         if isinstance(self.network, OwnNetwork):
@@ -58,6 +62,21 @@ class WarmStartModule(lightning.LightningModule):
         for parameter in self.parameters():
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0, 0, 0)
+        self.steps += 1
+        if isinstance(self.network, OwnNetwork) and not self.gradients_checked:
+            for name, weights in self.network.inner.named_parameters():
+                if weights.grad is not None:
+                    self.has_gradient[name] = self.has_gradient.get(name, False) or bool(weights.grad.any())
+
+    def on_train_epoch_end(self) -> None:
+        """Warn once, as soon as it is plain that some of a user's weights do not learn."""
+        nothing_learns = not any(self.has_gradient.values())
+        if self.gradients_checked or not (nothing_learns or self.steps >= WAKING_STEPS):
+            return
+        self.gradients_checked = True
+        finding = without_gradient(self.has_gradient)
+        if finding and isinstance(self.network, OwnNetwork) and self.trainer.is_global_zero:
+            warn(f"in the network {self.network.plugin.name}, {finding}")
 
     def validation_step(self, examples: Examples, index: int) -> None:
         prediction = self(examples)

@@ -1,10 +1,11 @@
 """A user's network, as the training module and the model's file see it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-from ispac.errors import InputError
+from ispac.errors import Finding, InputError
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin
 
@@ -13,6 +14,21 @@ def phases_of(plugin: Plugin, found: Any, draws: Draws) -> Tensor:
     """What a user's start or network returned, as flat phases (B, ·) on the draws' device."""
     phases = plugin.tensor(found, "phases", (len(draws), *draws.scenario.phase_shape))
     return plugin.finite(phases, "phases").to(draws.channels.device).flatten(1)
+
+
+def without_gradient(has_gradient: Mapping[str, bool]) -> Finding | None:
+    """Whether some weights have had only a gradient of zero. ``has_gradient`` says so for each, by its name."""
+    stuck = [name for name, had in has_gradient.items() if not had]
+    if not stuck:
+        return None
+    which = "all its weights" if len(stuck) == len(has_gradient) else ", ".join(stuck[:4])
+    if len(has_gradient) > len(stuck) > 4:
+        which += f" and {len(stuck) - 4} more"
+    return Finding(
+        f"the gradient is zero for {which}, so they never change",
+        "steps such as round, sign and argmax pass no gradient, so write x + (step(x) - x).detach(), or set phase_bits "
+        "and return unrounded phases",
+    )
 
 
 class OwnNetwork(nn.Module):

@@ -42,7 +42,7 @@ def snapshot_times(scenario: Scenario, like: Tensor, snapshots: int | None = Non
 
 def delay_period(scenario: Scenario) -> float:
     """The step in range after which every subcarrier's phase repeats. A single carrier has none."""
-    spacing = (scenario.bandwidth_mhz or 0) * 1e6 / scenario.subcarriers
+    spacing = (scenario.bandwidth_mhz or 0) * 1e6 / scenario.grid_size
     return SPEED_OF_LIGHT / (2 * spacing) if scenario.subcarriers > 1 else math.inf
 
 

@@ -98,7 +98,9 @@ def warn_of_untold(echoes: Echoes, fit: Fit) -> None:
     warn(f"no {names} can be given{among}, because {cause}")
 
 
-def warn_of_fit(region: Region, fit: Fit, estimator: str) -> None:
+def warn_of_fit(region: Region, fit: Fit, estimator: str, misread: bool) -> None:
+    """``misread`` outputs miss the peak for a reason that has been named."""
+
     def among(flags: torch.Tensor) -> str:
         return f" in {int(flags.sum())} of {len(fit)} trials" if len(fit) > 1 else ""
 
@@ -119,8 +121,8 @@ def warn_of_fit(region: Region, fit: Fit, estimator: str) -> None:
     if fit.rest.any():
         warn(
             f"the estimate does not fit the whole echo{among(fit.rest)}: more than noise is left, such as another "
-            "target, clutter, users, or an array or wavefront that differs from the scenario's"
+            "target, clutter, users, or an array that differs from the scenario's"
         )
-    if fit.off_peak.any():
+    if fit.off_peak.any() and not misread:
         remedy = "use --estimator joint" if estimator == "two-stage" else "narrow --sector and --range"
         warn(f"the estimate misses the likelihood's peak by more than noise would{among(fit.off_peak)}; {remedy}")

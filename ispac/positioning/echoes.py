@@ -1,6 +1,6 @@
 """What an estimator is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,10 @@ from ispac.scenario import Scenario
 
 @dataclass(frozen=True)
 class Echoes:
-    """Received echoes, with all that the base station knows of them. They do not hold the true position.
+    """Received echoes, with all that the base station knows of them. Your estimator gets a copy.
+
+    They do not hold the true position. But in a simulation the scenario's target is the true one, unless the scenario
+    has a region or `locate` is given another truth.
 
     In a band, `echo` and `waveform` have the subcarriers as their second axis.
 
@@ -47,6 +50,12 @@ class Echoes:
             each if each is None or len(each) == 1 else each[trials] for each in (self.analog, self._beams)
         )
         return replace(self, echo=self.echo[trials], _streams=self._streams[trials], analog=analog, _beams=beams)
+
+    def _copy(self) -> "Echoes":
+        """With tensors of its own, so that writing to them changes neither the design nor later results."""
+        tensors = {field.name: getattr(self, field.name) for field in fields(self)}
+        copies: dict[str, Any] = {name: value.clone() for name, value in tensors.items() if isinstance(value, Tensor)}
+        return replace(self, **copies)
 
     @cached_property
     def waveform(self) -> Tensor:

@@ -16,6 +16,7 @@ from ispac.positioning.echo import Likelihood
 from ispac.positioning.echoes import Echoes, in_white_noise
 from ispac.positioning.likeliest import range_starts, search
 from ispac.positioning.music import music_peaks
+from ispac.positioning.outputs import misread_outputs
 from ispac.positioning.peaks import Peak, ascend, explained_in_parts
 from ispac.positioning.search import Estimate, Region, Spectrum, grid_over
 from ispac.positioning.two_stage import beyond_two_stages, two_stages
@@ -140,7 +141,8 @@ def estimator_for(scenario: Scenario, chosen: Any, frames: int = 1) -> Plugin:
 
 def run_estimator(estimator: Plugin, echoes: Echoes) -> Estimate:
     """A user's gives the angle and the distance, and then any elevation and velocity."""
-    found, scenario = estimator(echoes), echoes.scenario
+    scenario = echoes.scenario
+    found = estimator(echoes._copy() if estimator.is_users else echoes)
     if isinstance(found, Estimate):
         return found
     states = echoes.echo.real.new_full((len(echoes), *torch.tensor(scenario.states).shape), math.nan)
@@ -157,8 +159,14 @@ def run_estimator(estimator: Plugin, echoes: Echoes) -> Estimate:
         part.copy_(estimator.finite(estimator.tensor(values, what, tuple(part.shape)), what, "trial").detach())
     if left := list(parts)[len(found) :]:
         warn(f"the estimator {estimator.name} gives no {' or '.join(left)}; to do so, return ({', '.join(parts)})")
-    if (widest := states[..., : scenario.dimensions : 2].abs().nan_to_num(0).max()) > 2 * torch.pi:
-        raise estimator.refuse(f"an angle of {float(widest):.4g}", "one in radians")
-    states[..., 1].clamp_(min=1e-9)
     echo, region = in_white_noise(echoes)
-    return with_cuts(Likelihood.of(echo), region, states)
+    likelihood = Likelihood.of(echo)
+    misread = misread_outputs(likelihood, region, states)
+    widest = float(states[..., : scenario.dimensions : 2].abs().nan_to_num(0).max())
+    if widest > 2 * math.pi:
+        error = estimator.refuse(f"an angle of {widest:.4g}", "one in radians")
+        raise InputError(f"{error}: {misread}") if misread else error
+    if misread:
+        warn(f"in the estimator {estimator.name}, {misread}")
+    states[..., 1].clamp_(min=1e-9)
+    return replace(with_cuts(likelihood, region, states), misread=misread is not None)

@@ -69,11 +69,15 @@ def with_velocity(likelihood: Likelihood, region: Region, states: Tensor, sidewa
 def _with_delay(likelihood: Likelihood, region: Region, states: Tensor) -> Tensor:
     """One target's ``states``, moved to the delay's peak in the period that the wavefront's curvature points to."""
     scenario, (low, high) = likelihood.echo.scenario, region.ranges
-    period, count = delay_period(scenario), DELAY_POINTS * scenario.subcarriers
+    period, count = delay_period(scenario), DELAY_POINTS * scenario.grid_size
     first = (states[:, :, 1] - period / 2).clamp(low, max(low, high - period))
     turns = phasor(2 * (wavenumbers(scenario, states) - scenario.wavenumber) * (first - states[:, :, 1]))
-    both = (frame.in_slots(states) for frame in likelihood.frames)
-    energies = [abs2(torch.fft.ifft(each.sum((2, 3)) * turns, count)) / norms.sum((1, 2)) for each, norms in both]
+    energies = []
+    for frame in likelihood.frames:
+        correlations, norms = frame.in_slots(states)
+        by_subcarrier = correlations.new_zeros(len(states), scenario.grid_size)  # the empty ones stay zero
+        by_subcarrier[:, scenario.used_subcarriers] = correlations.sum((2, 3)) * turns
+        energies.append(abs2(torch.fft.ifft(by_subcarrier, count)) / norms.sum((1, 2)))
     distances = first + period / count * torch.arange(count).to(first)
     best = likelihood.share(energies).where(distances <= high, 0).argmax(1, keepdim=True)
     return torch.cat([states[..., :1], distances.gather(1, best)[..., None], states[..., 2:]], -1)
@@ -101,7 +105,12 @@ def _climbed(likelihood: Likelihood, region: Region, place: Tensor, speed: Tenso
     loose = likelihood.without_delay()
     if region.velocities:
         velocity = place.new_tensor(region.velocities).mean(-1).repeat(len(place), 1, 1)
-        velocity[:, 0, 0] = speed
+        streams, snapshots = likelihood.echo.waveform.shape[-2:]
+        if streams < snapshots:
+            velocity[:, 0, 0] = speed
+        else:  # such a waveform can mimic any Doppler shift, so only the place can tell the speed
+            moving = with_velocity(loose, region, torch.cat([place, velocity], -1), sideways=False)
+            velocity = moving[..., region.dimensions :]
         place = with_velocity(loose, region, torch.cat([place, velocity], -1))
     peak = ascend(loose, region, place)
     if likelihood.echo.scenario.subcarriers > 1:

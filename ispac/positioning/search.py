@@ -139,7 +139,7 @@ class Region:
         return [(high - low) * each for (low, high), each in zip(self.velocities, turns, strict=False)]
 
     def delay_lobes(self, scenario: Scenario) -> float:
-        return (self.ranges[1] - self.ranges[0]) * scenario.subcarriers / delay_period(scenario)
+        return (self.ranges[1] - self.ranges[0]) * scenario.grid_size / delay_period(scenario)
 
     def points(self, scenario: Scenario) -> list[int]:
         """Grid sizes that sample each of the ``lobes`` several times."""
@@ -174,6 +174,7 @@ class Spectrum:
 class Estimate:
     states: Tensor  # (trials, n, U), with NaN for what an estimator leaves out
     spectra: Callable[[], list[Spectrum]]  # of the first trials, which only a plot needs
+    misread: bool = False  # a warning has said that the estimator's outputs are in another order or unit
 
 
 def grid_over(span: Span, points: int, like: Tensor) -> Tensor:

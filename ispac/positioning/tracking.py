@@ -19,7 +19,7 @@ from ispac.positioning.fit import detection_threshold
 from ispac.positioning.frames import SIGMAS, Belief
 from ispac.positioning.likeliest import search, with_velocity
 from ispac.positioning.peaks import Peak, ascend
-from ispac.positioning.search import Estimate, Region
+from ispac.positioning.search import Region
 from ispac.scenario import Scenario
 
 FALSE_LOSS = 1e-5  # the chance that a measurement of a sound track falls outside its gate
@@ -132,7 +132,7 @@ class Tracker:
         centre, spread = _designable(
             scenario, self.ahead, self._vague(scenario, states, torch.full_like(missed, WIDEST))
         )
-        found = Estimate(now.mean[:, None], (own or with_cuts(likelihood, region, peak.states)).spectra)
+        found = replace(own or with_cuts(likelihood, region, peak.states), states=now.mean[:, None])
         return Belief(found, now.covariance, ~confirmed, centre, spread)
 
 

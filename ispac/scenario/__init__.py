@@ -10,10 +10,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationIn
 
 from ispac.errors import InputError
 from ispac.scenario.checks import MOST_SUBCARRIERS, SPANS, TARGET_KEYS, check, explain
-from ispac.scenario.geometry import Array, Positions, make_array
+from ispac.scenario.geometry import Array, Positions, make_array, names_axes
 
 SPEED_OF_LIGHT = 299_792_458.0
 POSITION_KEYS = ("main_positions_m", "assist_positions_m")
+AXES_KEYS = ("main_axes", "assist_axes")
 _FIRST_KEYS = 22
 # Keys that are given in place of others.
 _IN_PLACE_OF = {
@@ -87,6 +88,9 @@ class Scenario(BaseModel):
     snapshot_us: float = Field(default=125.0, gt=0)
     frame_ms: float = Field(default=100.0, gt=0)
     target_acceleration_mps2: float = Field(default=1.0, ge=0)
+    main_axes: str | None = None
+    assist_axes: str | None = None
+    empty_subcarriers: tuple[Annotated[int, Field(ge=0)], ...] = ()
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -105,6 +109,8 @@ class Scenario(BaseModel):
             raise ValueError("it should be a list, such as [-6, 14] for away and toward a greater angle")
         if info.field_name in TARGET_KEYS and isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
+        if info.field_name == "empty_subcarriers" and isinstance(value, int):
+            value = [value]
         if info.field_name in SPANS and not (isinstance(value, list | tuple) and len(value) == 2):
             raise ValueError("it should be [lowest, highest]")
         if info.field_name != "cancel_echo" and any(
@@ -112,6 +118,13 @@ class Scenario(BaseModel):
         ):
             raise ValueError("true and false are not valid here")
         return value.strip().lower().replace("center", "centre") if isinstance(value, str) else value
+
+    @field_validator(*AXES_KEYS)
+    @classmethod
+    def _three_axes(cls, axes: str | None) -> str | None:
+        if axes is not None and not names_axes(axes):
+            raise ValueError('it should name the axes to broadside, along the array and up, such as "yxz" or "y-xz"')
+        return axes
 
     def _derive(self, key: str, value: Any, source: str) -> None:
         if key in self.model_fields_set and getattr(self, key) != value:  # only a dump of this very scenario has both
@@ -223,19 +236,36 @@ class Scenario(BaseModel):
         return (self.snapshots - 1) * self.snapshot_us * 1e-6
 
     @property
+    def grid_size(self) -> int:
+        """The number of evenly spaced subcarriers that fill the band, with the empty ones."""
+        return self.subcarriers + len(self.empty_subcarriers)
+
+    @property
+    def used_subcarriers(self) -> np.ndarray:
+        """The numbers on that grid of those that are not empty, from 0 at the lowest frequency."""
+        return np.delete(np.arange(self.grid_size), list(self.empty_subcarriers))
+
+    def with_whole_grid(self) -> "Scenario":
+        """The same band with no subcarrier left empty."""
+        return self.replace(subcarriers=self.grid_size, empty_subcarriers=())
+
+    @property
     def frequencies(self) -> np.ndarray:
-        """Of the subcarriers, in Hz."""
-        offsets = (np.arange(self.subcarriers) + 0.5) / self.subcarriers - 0.5
+        """Of the subcarriers that are used, in Hz."""
+        offsets = (self.used_subcarriers + 0.5) / self.grid_size - 0.5
         return self.carrier_ghz * 1e9 + (self.bandwidth_mhz or 0) * 1e6 * offsets
 
     @property
     def main_array(self) -> Array:
         centred = self.origin == "centre"
-        return make_array(self.main_antennas, self.main_rows, self.spacing, self.main_positions_m, centred)
+        return make_array(
+            self.main_antennas, self.main_rows, self.spacing, self.main_positions_m, centred, self.main_axes
+        )
 
     @property
     def assist_array(self) -> Array:
-        return make_array(self.assist_antennas, self.assist_rows, self.wavelength / 2, self.assist_positions_m, False)
+        listed, spacing = self.assist_positions_m, self.wavelength / 2
+        return make_array(self.assist_antennas, self.assist_rows, spacing, listed, False, self.assist_axes)
 
     @property
     def other_array(self) -> Array:

@@ -66,6 +66,21 @@ def _band(scenario: "Scenario") -> None:
         )
 
 
+def _empty_subcarriers(scenario: "Scenario") -> None:
+    empty = scenario.empty_subcarriers
+    if not empty:
+        return
+    if scenario.subcarriers < 2:
+        raise ValueError("empty_subcarriers needs a band, so set subcarriers to the number that are used, 2 or more")
+    if len(set(empty)) < len(empty) or max(empty) >= scenario.grid_size:
+        raise ValueError(
+            f"empty_subcarriers must list different numbers from 0 to {scenario.grid_size - 1}, since the band has "
+            f"{scenario.subcarriers} subcarriers that are used and {len(empty)} that are empty"
+        )
+    if scenario.grid_size > MOST_SUBCARRIERS:
+        raise ValueError(f"subcarriers and empty_subcarriers may be at most {MOST_SUBCARRIERS:,} together")
+
+
 def _targets(scenario: "Scenario") -> None:
     counts = {key: len(value) for key in TARGET_KEYS if isinstance(value := getattr(scenario, key), tuple)}
     counts |= {"target_velocity_mps": len(scenario.velocities)} if len(scenario.velocities) > 1 else {}
@@ -110,7 +125,7 @@ def _region(scenario: "Scenario") -> None:
 
 
 def check(scenario: "Scenario") -> None:
-    for part in (_arrays, _users, _band, _targets, *[_region] * scenario.has_region):
+    for part in (_arrays, _users, _band, _empty_subcarriers, _targets, *[_region] * scenario.has_region):
         part(scenario)
 
 

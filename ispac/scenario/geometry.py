@@ -1,6 +1,7 @@
 """An array is its antennas' positions. x is broadside, y runs along a line array, and z is up."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -58,9 +59,30 @@ class Array:
         return np.array(lengths) / wavelength
 
 
+def names_axes(text: str) -> bool:
+    """Whether ``text`` has x, y and z once each, in any order and with any minus signs, as "yxz" and "y-xz" do."""
+    return bool(re.fullmatch(r"(-?[xyz]){3}", text)) and set("xyz") <= set(text)
+
+
+def in_our_axes(points: np.ndarray, axes: str) -> np.ndarray:
+    """``points`` (..., 3) of a source whose ``axes`` point to broadside, along the array and up, in that order."""
+    columns = []
+    for sign, letter in re.findall(r"(-?)([xyz])", axes):
+        column = points[..., "xyz".index(letter)]
+        columns.append(-column if sign else column)
+    return np.stack(columns, -1)
+
+
 @lru_cache(maxsize=64)
-def make_array(count: int, rows: int, spacing: float, listed: Positions | None, centred: bool) -> Array:
+def make_array(
+    count: int, rows: int, spacing: float, listed: Positions | None, centred: bool, axes: str | None = None
+) -> Array:
     """A panel, column by column from the top, or the ``listed`` positions. Its centre or antenna 0 is at zero."""
     columns, places = np.divmod(np.arange(count), rows)
-    positions = np.array(listed) if listed else spacing * np.column_stack([0 * columns, columns, -places])
-    return Array(positions - (positions.mean(0) if centred else positions[0]))
+    if listed:
+        positions = in_our_axes(np.array(listed), axes or "xyz")
+    else:
+        positions = spacing * np.column_stack([0 * columns, columns, -places])
+    positions = positions - (positions.mean(0) if centred else positions[0])
+    positions.flags.writeable = False  # all scenarios with this array share it, and a user's code can reach it
+    return Array(positions)

@@ -26,6 +26,7 @@ from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.methods import METHODS
 from ispac.studies.designing.solve import Solver
 from ispac.studies.designing.starts import STARTS
+from ispac.studies.locating.diagnosis import warn_of_sweep
 from ispac.studies.running.shards import Plan, fill_shards
 from ispac.studies.running.users import ShardUsers, given_users
 from ispac.studies.running.workers import Job, Workers
@@ -198,5 +199,6 @@ def sweep(
         methods = {point.solver.method.name for point in points}
         advise_on_shards(folder / SHARDS, len(points) * parts, methods.pop() if len(methods) == 1 else "direct")
         table = tabulate(folder)
+        warn_of_sweep([(point.scenario, point.estimator) for point in points], table, trials)
         write_summary(folder, "sweep", settings | users.record | {"points": table})
     return table

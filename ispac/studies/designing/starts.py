@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
+from ispac.diagnostics.starts import start_in_degrees
 from ispac.errors import InputError, warn
 from ispac.files.axes import as_real
 from ispac.learn.model import Model, unlearnable
@@ -147,5 +148,7 @@ def run_start(start: Plugin, draws: Draws, **options: Any) -> Chosen:
     if isinstance(found, Chosen):
         return found
     phases = phases_of(start, found, draws).detach() if start.is_users else found.flatten(1)
+    if (start.is_users or start.name == "given") and (finding := start_in_degrees(draws, phases)):
+        warn(str(finding))
     code = (*START_NAMES, start.name).index(start.name)
     return Chosen(phases, torch.full_like(phases[:, 0], code, dtype=torch.long))

@@ -1,19 +1,24 @@
 """Why simulated estimates miss the bound. A remedy is named only after a short run has shown that it works."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from ispac.diagnostics.designs import DIM_SHARE
+from ispac.diagnostics.echoes import below_the_bound
 from ispac.errors import warn
 from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
+from ispac.physics.unknowns import ANGLE, ELEVATION, RANGE
 from ispac.plugins import Plugin
 from ispac.positioning.checks import OPTIONS
 from ispac.positioning.estimators import estimator_for
+from ispac.positioning.search import Region
+from ispac.scenario import Scenario
 from ispac.studies.designing.solve import solve
 from ispac.studies.locating.trials import Experiment, Trials, run_trials
 
@@ -92,6 +97,37 @@ def _outside(experiment: Experiment, outcome: Trials) -> str:
                 f"({region}){among}, so it cannot be found; widen or move {option}"
             )
     return ""
+
+
+def warn_if_too_good(estimator: Plugin, outcome: Trials, region: Region, dimensions: int) -> None:
+    """Of a user's estimator, in the first ``dimensions`` of the position and for the target where it is best."""
+    if not estimator.is_users:
+        return
+    errors = (outcome.found - outcome.truth).square().mean(0).sqrt()
+    # A few dark trials would make the mean too large. torch's median is wrong for rows that share their memory.
+    bounds = outcome.variances.contiguous().median(0).values.sqrt()
+    names = [unknown.name for unknown in (ANGLE, RANGE, ELEVATION)[:dimensions]]
+    for error, bound in zip(errors.tolist(), bounds.tolist(), strict=True):
+        rmse, rcrb = (dict(zip(names, values, strict=False)) for values in (error, bound))
+        if finding := below_the_bound(rmse, rcrb, region, len(outcome)):
+            warn(f"the estimator {estimator.name} seems to know the truth: {finding}")
+            return
+
+
+def warn_of_sweep(
+    points: Sequence[tuple[Scenario, Plugin | None]], table: Sequence[Mapping[str, Any]], trials: int
+) -> None:
+    """The same for each point of a sweep, whose row in the ``table`` has medians over the draws."""
+    named = set()
+    for (scenario, estimator), row in zip(points, table, strict=True):
+        if estimator is None or not estimator.is_users or estimator.name in named or scenario.has_region:
+            continue
+        measured = [unknown for unknown in (ANGLE, RANGE, ELEVATION) if f"rmse_{unknown.swept}" in row]
+        errors = {unknown.name: row[f"rmse_{unknown.swept}"] / unknown.factor for unknown in measured}
+        bounds = {unknown.name: row[f"trial_rcrb_{unknown.swept}"] / unknown.factor for unknown in measured}
+        if finding := below_the_bound(errors, bounds, Region.around(scenario), trials):
+            named.add(estimator.name)
+            warn(f"the estimator {estimator.name} seems to know the truth: {finding}")
 
 
 def diagnose(

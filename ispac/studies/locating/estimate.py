@@ -10,29 +10,33 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks, indices
+from ispac.diagnostics.axes import doubts_of_axes
+from ispac.diagnostics.echoes import Misreading, Reading, misread_echo
 from ispac.diagnostics.keys import changed_keys, idle_for_echo, warn_of_idle
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
-from ispac.files.conventions import MEANINGS, Convention, require_convention
+from ispac.files.conventions import Convention, require_convention
 from ispac.files.designs import open_design, read_role, require_roles, tell_read
-from ispac.files.echoes import arrange_echo
+from ispac.files.echoes import Recording, arrange_echo
+from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.output import PathLike, require_unused
 from ispac.physics.echo import velocity_period
-from ispac.physics.system import banded, design_shapes
+from ispac.physics.system import design_shapes
 from ispac.plots.positions import position_plot
 from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit, warn_of_periods, warn_of_untold
 from ispac.positioning.echoes import Echoes, in_white_noise, readings
 from ispac.positioning.estimators import completed, estimator_for, run_estimator
-from ispac.positioning.fit import MISFIT, Fit, best_reading, judge
+from ispac.positioning.fit import Fit, best_reading, judge
 from ispac.positioning.likeliest import FALSE_ALARM
 from ispac.positioning.search import Region, Span
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
-from ispac.studies.locating.trials import joined, trial_chunks
+from ispac.studies.locating.trials import Estimates, trial_chunks
 
 COMPARED = 4  # trials on which the conventions are compared
+COMPARED_SNAPSHOTS = 1024  # of each, since the search for motion grows with their square
 
 
 def _given(value: Any, role: str, variables: Mapping[str, str], record: dict[str, Any]) -> Any:
@@ -73,20 +77,14 @@ def _in_convention(echoes: Echoes, convention: str) -> Echoes:
     return readings(echoes)[name]
 
 
-def _is_misread(echoes: Echoes, fit: Fit, convention: str) -> bool:
-    """Whether the trials that fit poorly do so far better under another convention, which a warning then names."""
-    if not len(rows := indices(fit.rest | ~fit.found.any(1))[:COMPARED]):
-        return False
-    name, shares = best_reading(readings(echoes[rows]))
-    own = shares["transpose"] if convention == "transpose" else max(shares["hermitian-all"], shares["conjugate"])
-    if shares[name] - own < max(float(fit.threshold[0]), MISFIT * own):
-        return False
-    wanted = "transpose" if name == "transpose" else "hermitian-all"
-    warn(
-        f"the echo fits a conjugated response: with {MEANINGS[wanted]} a target explains {shares[name]:.1%} of it, and "
-        f"as it is read {own:.1%}; no position is given, so pass --convention {wanted}"
-    )
-    return True
+def _misreading(recording: Recording, region: Region, fit: Fit, orders: Orders, convention: str) -> Misreading | None:
+    """Judged on a few of the trials that fit poorly, or on the first ones if all fit."""
+    scenario, poor = recording.scenario, indices(fit.rest | ~fit.found.any(1))
+    trials = poor if len(poor) else torch.arange(len(fit), device=poor.device)
+    # Fewer snapshots would move the middle of the block, which the search for a moving target is centred on.
+    snapshots = recording.echo.shape[-1] if scenario.moves else COMPARED_SNAPSHOTS
+    reading = Reading(orders, convention, scenario.moves, scenario.target_wavefront)
+    return misread_echo(recording.part(trials[:COMPARED], snapshots), region, reading, fits=not len(poor))
 
 
 @torch.no_grad()
@@ -106,11 +104,14 @@ def estimate(
     convention: Convention = "transpose",
     progress: Progress | None = None,
     elevation_deg: Span | None = None,
+    antenna_order: AntennaOrder = "columns",
+    subcarrier_order: SubcarrierOrder = "rising",
 ) -> Positions:
     """The position from your own samples. What the samples do not tell is NaN, and a warning says why.
 
     Each array may be a file, and may have a trial axis and a subcarrier axis. What is not given is read from the
-    echo's file. The other arguments are as for `locate`, and `parts` as for `load_channels`.
+    echo's file. The other arguments are as for `locate`, and `parts` and the two orders as for
+    `load_channels`.
 
     Args:
         scenario: The system, or `Echoes`, which hold the three arrays too.
@@ -132,6 +133,8 @@ def estimate(
         convention, "transpose", "hermitian-all", otherwise="concerns channels; for aᴴx use hermitian-all"
     )
     scenario, record = as_scenario(scenario), dict[str, Any]()
+    orders = Orders(antenna_order, subcarrier_order)
+    orders.require_effect(scenario, with_assist=scenario.echo_receiver == "assist")
     finder = estimator_for(scenario, estimator)
     require_unused(out, overwrite)
     region, given = Region.around(scenario, sector_deg, range_m, elevation_deg), {"echo": echo, "waveform": waveform}
@@ -151,6 +154,8 @@ def estimate(
     tell_system(scenario, users=False)
     tell_read(record)
     warn_of_idle([] if simulated else changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
+    for finding in () if simulated else doubts_of_axes(scenario).values():
+        warn(str(finding))
 
     if scenario.moves:
         scenario = scenario.replace(snapshots=received.shape[-1])
@@ -158,23 +163,26 @@ def estimate(
             f"The radial velocity is ambiguous by multiples of {velocity_period(scenario):.3g} m/s, so the one "
             "nearest to target_velocity_mps is given"
         )
-    echoes, estimates, fits = (
-        _in_convention(Echoes(scenario, received, mixing, region, banded(sent)), convention),
-        [],
-        [],
-    )
+    recording = Recording(scenario, received, sent, mixing)
+    echoes = _in_convention(recording.read(orders, region), convention)
+    estimates, fits = Estimates(), []
     shared = mixing is None or len(mixing) == 1
     for piece in trial_chunks(scenario, region, len(received)) if shared else chunks(len(received), 1):
         if progress:
             progress(piece.start, len(received))
-        estimates.append(run_estimator(finder, echoes[piece]))
-        fits.append(judge(*in_white_noise(echoes[piece]), completed(scenario, estimates[-1].states)))
-    found, fit = joined(estimates), Fit.join(fits)
-    if _is_misread(echoes, fit, convention):
+        found = run_estimator(finder, echoes[piece])
+        estimates.add(found)
+        fits.append(judge(*in_white_noise(echoes[piece]), completed(scenario, found.states)))
+    found, fit = estimates.joined(), Fit.join(fits)
+    is_sound = simulated and not (fit.rest | ~fit.found.any(1)).any()  # our own echoes are in our own order
+    misreading = None if is_sound else _misreading(recording, region, fit, orders, convention)
+    if misreading:
+        warn(str(misreading))
+    if misreading and misreading.spoils_position:
         fit = replace(fit, found=torch.zeros_like(fit.found))
     else:
         warn_of_untold(echoes, fit)
-        warn_of_fit(region, fit, finder.name)
+        warn_of_fit(region, fit, finder.name, found.misread)
     found = replace(found, states=found.states.where(fit.told & fit.found[..., None], math.nan))
     warn_of_aliases(scenario, region, found.states)
     warn_of_periods(scenario, region, fit.curvature[fit.found])

@@ -1,8 +1,7 @@
 """Locate over several frames, each designed for what the earlier echoes left uncertain."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from ispac.positioning.search import MOST_ANGLE, Estimate
 from ispac.positioning.tracking import Tracker
 from ispac.scenario import Scenario
 from ispac.studies.designing.solve import Solver
-from ispac.studies.locating.trials import Experiment, Trials, accuracy, joined
+from ispac.studies.locating.trials import Estimates, Experiment, Trials, accuracy
 
 # A design for a narrow region leaves the target nearly dark, where β_s, and with it the position, is hard to fit.
 LEAST_SHARE = 0.02
@@ -36,6 +35,25 @@ class FrameOutcome(Batch):
     informed: Tensor  # (trials,) the ``informed_variance``
 
 
+@dataclass
+class _Counter:
+    """Progress in trials, of which each counts by the share of its frames that are done."""
+
+    progress: Progress | None
+    trials: int
+    frames: int
+    finished: int = 0  # frames, of all trials together
+
+    def report(self, under_way: int = 0, _: int = 0) -> None:
+        if self.progress:
+            done = round((self.finished + under_way) / self.frames, 2)
+            self.progress(int(done) if done.is_integer() else cast(int, done), self.trials)
+
+    def finish(self, count: int) -> None:
+        self.finished += count
+        self.report()
+
+
 def require_trackable(scenario: Scenario, frames: int) -> None:
     if scenario.frame_ms * 1e-3 < scenario.duration:
         raise InputError(
@@ -49,13 +67,15 @@ def require_trackable(scenario: Scenario, frames: int) -> None:
             )
 
 
-def _redesigned(known: Draws, design: Design, belief: Belief, solver: Solver, seed: int) -> tuple[Draws, Design]:
+def _redesigned(
+    known: Draws, design: Design, belief: Belief, solver: Solver, seed: int, progress: Progress
+) -> tuple[Draws, Design]:
     """For each trial's region. A trial for which no design is found keeps its last one."""
     scenario = known.scenario
     if scenario.link == "downlink":
         scenario = scenario.replace(min_target_share=max(scenario.min_target_share, LEAST_SHARE))
     wanted = replace(known.at(belief.centre), scenario=scenario, spread=belief.spread)
-    result = solver(wanted, seed)
+    result = solver(wanted, seed, progress)
     if len(rows := indices(~result.feasible)) and scenario != known.scenario:
         again = solver(replace(wanted, scenario=known.scenario)[rows], seed)
         result = result.put(rows, again)
@@ -72,7 +92,7 @@ def _follow(
     solver: Solver,
     accelerations: Tensor,
     seed: int,
-    passed: Callable[[], None],
+    counter: _Counter,
 ) -> tuple[Estimate, list[FrameOutcome]]:
     """``known`` is all that the base station has: the channels and the first region."""
     outcomes, information, scenario = list[FrameOutcome](), 0, known.scenario
@@ -88,13 +108,13 @@ def _follow(
         )
         box = torch.stack([centre - known.spread, centre + known.spread], 1)
         outcomes.append(FrameOutcome(outcome, box, belief.lost, informed.expand(part.trials)))
-        passed()
         if frame < accelerations.shape[1]:
-            known, each = _redesigned(known, each, belief, solver, seed)
+            known, each = _redesigned(known, each, belief, solver, seed, counter.report)
             if scenario.moves:
                 truth = part.truth[[0] * part.trials] if len(part.truth) == 1 else part.truth
                 part = replace(part, truth=truth.at(moved(scenario, truth.states, acceleration[:, None])))
                 informed = informed_variance(part.truth)
+        counter.finish(part.trials)
     return belief.found, outcomes
 
 
@@ -108,34 +128,26 @@ def run_frames(
     seed: int,
     progress: Progress | None,
 ) -> tuple[Estimate, list[FrameOutcome]]:
-    scenario, parts, done = known.scenario, [], 0
+    scenario = known.scenario
     solver = solver if solver.method.is_users else replace(solver, tolerance=TOLERANCE)
     pools = estimator.function is joint and not scenario.moves
-    normal = np.random.default_rng([seed, _MOTION_STREAM]).normal(size=(experiment.trials, frames, scenario.dimensions))
-    accelerations = scenario.target_acceleration_mps2 * known.spread.new_tensor(normal)
-    sent = 0
-
-    def passed() -> None:
-        """A trial counts by the share of its frames that are done."""
-        nonlocal sent
-        sent += part.trials
-        if progress:
-            progress(sent // frames, experiment.trials)
-
+    motion, counter = np.random.default_rng([seed, _MOTION_STREAM]), _Counter(progress, experiment.trials, frames)
+    estimates, parts = Estimates(), []
     for part in experiment.parts(frames if pools else 1):
         follower: Follower = Pooling() if pools else Tracker(estimator, experiment.region)
-        parts.append(
-            _follow(part, known, design, follower, solver, accelerations[done : done + part.trials], seed, passed)
-        )
-        done += part.trials
-    outcomes = [FrameOutcome.join(frame) for frame in zip(*(part[1] for part in parts), strict=True)]
+        normal = motion.normal(size=(part.trials, frames, scenario.dimensions))
+        accelerations = scenario.target_acceleration_mps2 * known.spread.new_tensor(normal)
+        found, by_frame = _follow(part, known, design, follower, solver, accelerations, seed, counter)
+        estimates.add(found)
+        parts.append(by_frame)
+    outcomes = [FrameOutcome.join(frame) for frame in zip(*parts, strict=True)]
     if (lost := torch.stack([outcome.lost for outcome in outcomes])).any():
         warn(
             f"the track was lost in {int(lost.any(0).sum())} of {experiment.trials} trials, first in frame "
             f"{int(lost.any(1).nonzero()[0]) + 1}, and the target was searched for again; {int(lost[-1].sum())} were "
             "lost in the last frame. A stronger echo or a shorter frame_ms helps"
         )
-    return joined(part[0] for part in parts), outcomes
+    return estimates.joined(), outcomes
 
 
 def informed_variance(truth: Draws) -> Tensor:

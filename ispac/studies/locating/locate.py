@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
@@ -21,6 +22,7 @@ from ispac.errors import (
     tell,
     warn,
 )
+from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.output import PathLike, require_unused
 from ispac.physics.fisher import range_without_delay
 from ispac.physics.score import score_design
@@ -38,10 +40,10 @@ from ispac.scenario.checks import SPREAD_KEYS
 from ispac.studies.designing.design import Cases
 from ispac.studies.designing.given import DesignLike, given_design
 from ispac.studies.designing.solve import Solver
-from ispac.studies.locating.diagnosis import diagnose
+from ispac.studies.locating.diagnosis import diagnose, warn_if_too_good
 from ispac.studies.locating.frames import frame_table, require_trackable, run_frames
 from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
-from ispac.studies.locating.trials import Experiment, accuracy, run_trials, trial_chunks, true_draws
+from ispac.studies.locating.trials import Experiment, accuracy, require_room, run_trials, scattered, true_draws
 
 DRAWS_TRIED = 20
 MOST_FRAMES = 100
@@ -65,9 +67,9 @@ def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Des
 
 
 def _first_given(
-    scenario: ScenarioLike | Draws, design: DesignLike, channels: Any, frames: int = 1
+    scenario: ScenarioLike | Draws, design: DesignLike, channels: Any, frames: int = 1, orders: Orders | None = None
 ) -> tuple[Draws, Design]:
-    given = given_design(scenario, design, channels)
+    given = given_design(scenario, design, channels, orders=orders)
     given.advise(frames)
     rows = given.design.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
     if not len(rows):
@@ -90,9 +92,24 @@ def true_scenario(scenario: Scenario, wavefront: str | None, **true: Any) -> Sce
     return scenario.replace(**changes)
 
 
-def _experiment(known: Draws, possible: Draws, region: Region, trials: int, sic: Cancellation, seed: int) -> Experiment:
+def _require_spread(real: Scenario, spread: Span | None) -> None:
+    if spread is None:
+        return
+    if np.shape(spread) != (2,) or not all(isinstance(width, Real) and 0 <= width < math.inf for width in spread):
+        raise InputError(f"--true-spread takes two half-widths, in degrees and in metres, not {spread!r}")
+    if real.has_region:
+        raise InputError("--true-spread does not go with a region, from which the truth is drawn already")
+    angles, distances = zip(*real.places, strict=True)
+    if max(map(abs, (*angles, *real.elevations))) + spread[0] >= 90 or spread[1] >= min(distances):
+        raise InputError("--true-spread must keep the target within ±90°, and its range above 0 m")
+
+
+def _experiment(
+    known: Draws, possible: Draws, region: Region, trials: int, sic: Cancellation, seed: int, spread: Span | None
+) -> Experiment:
     stream = torch.Generator(known.channels.device).manual_seed(seed)
-    return Experiment(known.scenario, true_draws(possible, trials, seed), trials, region, sic, stream)
+    truth = true_draws(possible, trials, seed) if spread is None else scattered(possible, spread, trials, seed)
+    return Experiment(known.scenario, truth, trials, region, sic, stream)
 
 
 def simulate(
@@ -106,6 +123,7 @@ def simulate(
     true_range_m: float | list[float] | None = None,
     true_elevation_deg: float | list[float] | None = None,
     true_velocity_mps: Any = None,
+    true_spread: Span | None = None,
 ) -> Echoes:
     """The echoes of the first draw that has a design, each with a new waveform, noise and reflection phase.
 
@@ -121,7 +139,8 @@ def simulate(
     possible = Draws.of(
         true_scenario(system, None, angle_deg=true_angle_deg, range_m=true_range_m, **true), draws.channels
     )
-    experiment = _experiment(draws, possible, Region.around(system), trials, "perfect", seed)
+    _require_spread(possible.scenario, true_spread)
+    experiment = _experiment(draws, possible, Region.around(system), trials, "perfect", seed, true_spread)
     first, *_ = parts = [part.echoes(chosen)[0] for part in experiment.parts()]
     echo, streams = torch.cat([part.echo for part in parts]), torch.cat([part._streams for part in parts])
     return replace(first, echo=echo, _streams=streams)
@@ -150,11 +169,15 @@ def locate(
     true_elevation_deg: float | list[float] | None = None,
     true_velocity_mps: Any = None,
     elevation_deg: Span | None = None,
+    true_spread: Span | None = None,
+    antenna_order: AntennaOrder = "columns",
+    subcarrier_order: SubcarrierOrder = "rising",
 ) -> Positions:
     """Simulate echoes of one design, estimate the position from each, and compare the errors with the CRB.
 
     Args:
-        scenario: The system, or draws. It is all that the design and the estimator know of the target.
+        scenario: The system, or draws. It is all that the design and the estimator know of the target. Its target
+            is also the true one, unless it has a region or the arguments below give another truth.
         trials: How many echoes.
         estimator: "two-stage", "joint", "music-2d", or your `f(echoes) -> (angle, distance)`. By default it is
             two-stage for the paper's system, and else joint.
@@ -172,11 +195,16 @@ def locate(
         overwrite: Whether to replace results that are already there.
         frames: Each frame after the first is designed for what the echoes so far leave uncertain. A moving target
             is tracked.
-        progress: Called with the trials done and the trials in all.
+        progress: Called with the trials done and the trials in all. With frames, a trial that is under way counts
+            by the share of its frames that are done.
         channels: The users' channels, as for `design`.
         true_elevation_deg: As `true_angle_deg`.
         true_velocity_mps: The velocity at first, if it differs from the scenario's.
         elevation_deg: The lowest and highest elevation to search.
+        true_spread: Half-widths in degrees and metres. Each trial's truth is drawn within them around the target,
+            while the design and the search stay as they are. An estimator then cannot know it.
+        antenna_order: How a given `design` numbers a panel's antennas, as for `score`.
+        subcarrier_order: The same for its subcarriers.
     """
     require_count("trials", trials)
     require_count("frames", frames, 1, MOST_FRAMES)
@@ -184,24 +212,28 @@ def locate(
     require_seed(seed)
     require_unused(out, overwrite)
     solver = Solver.of(method)
+    orders = Orders(antenna_order, subcarrier_order)
     if design is None:
+        for name in orders.unusual():
+            raise InputError(f"{name} describes a given design; for channels alone, give it to ChannelFile")
         count = None if isinstance(scenario, Draws) or channels is not None else DRAWS_TRIED
         cases = Cases.of(scenario, channels, count, None, seed, lambda system, _: solver.require(system))
         draws = cases.draws
     else:
-        draws, chosen = _first_given(scenario, design, channels, frames)
+        draws, chosen = _first_given(scenario, design, channels, frames, orders)
     system = draws.scenario
     finder = estimator_for(system, estimator, frames)
     true = {"elevation_deg": true_elevation_deg, "velocity_mps": true_velocity_mps}
     true |= {"angle_deg": true_angle_deg, "range_m": true_range_m}
     real = true_scenario(system, true_wavefront, **true)
+    _require_spread(real, true_spread)
     if sic != "perfect" and system.link == "downlink":
         raise InputError("--sic applies to the uplink only")
     if frames > 1 and (system.targets > 1 or solver.method.name == "pdd-ao"):
         raise InputError("--frames redesigns for a region, which takes one target and --method direct")
     if frames > 1 and system.moves:
         require_trackable(real, frames)
-    trial_chunks(system, Region.around(system, sector_deg, range_m, elevation_deg), 1, 1 if system.moves else frames)
+    require_room(system, Region.around(system, sector_deg, range_m, elevation_deg), trials, frames, out is not None)
 
     solver = solver.with_model(system)
     tell_system(system)
@@ -214,7 +246,7 @@ def locate(
         warn("method has no effect: the design is given")
     possible = Draws.of(true_scenario(draws.scenario, true_wavefront, **true), draws.channels)
     region = Region.around(draws.scenario, sector_deg, range_m, elevation_deg)
-    experiment = _experiment(draws, possible, region, trials, sic, seed)
+    experiment = _experiment(draws, possible, region, trials, sic, seed, true_spread)
     return _located(experiment, draws, possible, chosen, finder, solver, frames, seed, progress, out, overwrite)
 
 
@@ -258,7 +290,10 @@ def _located(
 
     advise_on_scenarios([scenario])
     explained = scenario.subcarriers > 1 and warn_of_periods(scenario, region, range_without_delay(known, design))
+    explained |= found.misread
     first = outcome if frames == 1 else outcomes[0].trials
+    # A tracker keeps the scenario's elevation if the estimator gives none, which is no fault of the estimator.
+    warn_if_too_good(estimator, first, region, scenario.dimensions if frames == 1 else 2)
     explained |= diagnose(experiment, known, design, None if explained or frames > 1 else estimator, first, scored)
     advise_on_draws(doubts_of(possible, design, scored), told=[AMBIGUOUS, *[DARK] * explained])
     warn_of_aliases(scenario, region, found.states)

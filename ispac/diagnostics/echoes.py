@@ -1,0 +1,200 @@
+"""Checks on a user's own echo, and on the errors of a user's estimator."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+from scipy.stats import chi2
+from torch import Tensor
+
+from ispac.batch import abs2
+from ispac.errors import Finding
+from ispac.files import conventions, orders
+from ispac.files.echoes import Recording
+from ispac.files.orders import AntennaOrder, Orders
+from ispac.physics.unknowns import ANGLE, ELEVATION, RANGE
+from ispac.positioning.echo import Likelihood
+from ispac.positioning.echoes import in_white_noise, readings
+from ispac.positioning.fit import MISFIT, detection_threshold
+from ispac.positioning.likeliest import search, strongest_rest
+from ispac.positioning.search import Region
+from ispac.scenario import Scenario
+
+MOST_MISTAKES = 3  # that are looked for together
+LEAST_GAIN = 1e-3  # in the explained share. Rounding and the search's own tolerance stay well under it.
+MOST_MOTION_VALUES = 2**22  # subcarriers × snapshots × antennas, above which a search for motion takes too long
+FAR_BELOW = 0.5  # of the root CRB. A biased estimator may be a little under it, but not by this much.
+RARELY = 1e-5  # the chance that an estimator on the bound is as lucky as one that is warned of
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One way to understand a user's arrays."""
+
+    orders: Orders
+    convention: str
+    moves: bool
+    wavefront: str
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Of the best targets under a reading, as means over the trials."""
+
+    reading: Reading
+    explained: float  # share of the echo's energy
+    rest: float  # the share in the strongest direction of what is left, or 0 if that is noise
+    threshold: float  # the share that noise alone may seem to explain
+    states: Tensor  # (trials, n, U)
+
+
+@dataclass(frozen=True)
+class Misreading(Finding):
+    spoils_position: bool
+
+
+def _tried(recording: Recording, region: Region, reading: Reading) -> _Outcome:
+    keys: dict[str, Any] = {"target_wavefront": reading.wavefront, "snapshots": recording.echo.shape[-1]}
+    if reading.moves and not recording.scenario.moves:
+        keys["target_velocity_mps"] = [0.0] * region.dimensions
+    scenario = recording.scenario.replace(**keys)
+    region = replace(region, velocities=Region.around(scenario).velocities)
+    each = readings(replace(recording, scenario=scenario).read(reading.orders, region))
+    outcomes = []
+    for name in ("transpose",) if reading.convention == "transpose" else ("hermitian-all", "conjugate"):
+        echo = in_white_noise(each[name])[0]
+        likelihood = Likelihood.of(echo)
+        peak = search(likelihood, region, scenario.targets, guided=True)
+        rest = strongest_rest(likelihood, peak.states) / abs2(echo.received).sum((1, 2, 3))
+        threshold = detection_threshold(scenario, region, echo.received[0].numel())
+        outcomes.append(_Outcome(reading, float(peak.explained.mean()), float(rest.mean()), threshold, peak.states))
+    return max(outcomes, key=lambda outcome: outcome.explained)
+
+
+def _has_panel(scenario: Scenario) -> bool:
+    return scenario.main_rows > 1 or (scenario.assist_rows > 1 and scenario.echo_receiver == "assist")
+
+
+def _neighbours(recording: Recording, reading: Reading, only_orders: bool) -> Iterator[Reading]:
+    """The readings that differ from this one in a single respect, the simplest first."""
+    scenario, numbering = recording.scenario, reading.orders
+    if scenario.subcarriers > 1:
+        other = "rising" if numbering.subcarrier_order == "fft" else "fft"
+        yield replace(reading, orders=Orders(numbering.antenna_order, other))  # type: ignore[arg-type]
+    if _has_panel(scenario):
+        for order in get_args(AntennaOrder):
+            if order != numbering.antenna_order:
+                yield replace(reading, orders=Orders(order, numbering.subcarrier_order))
+    if only_orders:
+        return
+    yield replace(reading, convention="hermitian-all" if reading.convention == "transpose" else "transpose")
+    if reading.wavefront == "fresnel":
+        yield replace(reading, wavefront="spherical")
+    snapshots = recording.echo.shape[-1]
+    size = scenario.subcarriers * snapshots * (scenario.main_antennas + snapshots)
+    if not reading.moves and snapshots > 1 and size <= MOST_MOTION_VALUES:
+        yield replace(reading, moves=True)
+
+
+def _is_better(other: _Outcome, own: _Outcome) -> bool:
+    """Whether the ``other`` explains more of what ``own`` leaves than noise would let it."""
+    return other.explained - own.explained > max(other.threshold * (1 - own.explained), LEAST_GAIN)
+
+
+def _best_reading(recording: Recording, region: Region, own: _Outcome, only_orders: bool) -> _Outcome:
+    """Changes one respect at a time while that helps. A later candidate must clearly beat an earlier one."""
+    best, seen = own, {own.reading}
+    for _ in range(MOST_MISTAKES):
+        before = best
+        for reading in _neighbours(recording, before.reading, only_orders):
+            if reading not in seen:
+                seen.add(reading)
+                outcome = _tried(recording, region, reading)
+                best = outcome if _is_better(outcome, best) else best
+        if best is before or not best.rest:
+            break
+    return best
+
+
+def _differences(own: Reading, best: _Outcome, scenario: Scenario) -> dict[str, str]:
+    """What the ``best`` reading assumes, with the option that says so."""
+    reading, found = best.reading, {}
+    for name, order in vars(reading.orders).items():
+        if order != getattr(own.orders, name):
+            found[orders.MEANINGS[order]] = f"--{name.replace('_', '-')} {order}"
+    if reading.convention != own.convention:
+        meaning = conventions.MEANINGS[reading.convention]
+        found[f"a conjugated response ({meaning})"] = f"--convention {reading.convention}"
+    if reading.wavefront != own.wavefront:
+        found["a spherical wavefront"] = "--set target_wavefront=spherical"
+    if reading.moves != own.moves:
+        radial = float(best.states[:, 0, scenario.dimensions].median())
+        velocity = f"{radial:.2g}" + ",0" * (scenario.dimensions - 1)
+        shift = f"its Doppler shift is that of {radial:.2g} m/s at snapshot_us = {scenario.snapshot_us:g}"
+        motion = f"a target in motion ({shift})"
+        found[motion] = f'--set "target_velocity_mps=[{velocity}]"'
+    return found
+
+
+def misread_echo(recording: Recording, region: Region, reading: Reading, fits: bool) -> Misreading | None:
+    """Whether a few trials fit far better under another numbering, conjugation, wavefront or motion.
+
+    Advice that only helps a little would hide the real cause. So the other reading must explain more than any
+    one direction of what it leaves, and as much as a target outside the search would.
+
+    If the echo ``fits`` as it is read, only the orders of the subcarriers and antennas are tried, since a wrong one
+    may move the estimate and yet leave little.
+    """
+    scenario = recording.scenario
+    if fits and scenario.subcarriers == 1 and not _has_panel(scenario):
+        return None
+    own = _tried(recording, region, reading)
+    best = _best_reading(recording, region, own, only_orders=fits)
+    if best is own or best.rest > best.explained:
+        return None
+    spoils = best.explained - own.explained > MISFIT * best.explained
+    if best.rest > best.explained - own.explained and not fits:  # it mends only the smaller part of the misfit
+        return None
+    tie = ""
+    if spoils and scenario.targets == 1:
+        outside = _tried(recording, Region.everywhere(scenario, region), reading)
+        if _is_better(outside, best):
+            return None
+        if not _is_better(best, outside):
+            angle, distance = outside.states[0, 0, :2].tolist()
+            tie = f", unless the target is outside the search, at {math.degrees(angle):.3g}° and {distance:.3g} m"
+    differences = _differences(reading, best, scenario)
+    left = ", though more than noise is left then too" if best.rest > MISFIT * best.explained else ""
+    withheld = "no position is given, so " if spoils else ""
+    return Misreading(
+        f"the echo fits {' and '.join(differences)}: a target then explains {best.explained:.1%} of it{left}, and as "
+        f"it is read {own.explained:.1%}",
+        f"{withheld}pass {' '.join(differences.values())}{tie}",
+        spoils,
+    )
+
+
+def below_the_bound(
+    errors: Mapping[str, float], bounds: Mapping[str, float], region: Region, trials: int
+) -> Finding | None:
+    """Whether an estimator's RMSEs are too far under the root CRBs to come from each echo alone.
+
+    Both are in radians and metres, by the unknown's name. The search itself keeps an error small where the echo tells
+    little, so a bound counts only up to a quarter of the searched span. On the bound, trials·(RMSE/root CRB)² is χ².
+    """
+    ratios = {}
+    for unknown, (low, high) in zip((ANGLE, RANGE, ELEVATION), region.spans[: region.dimensions], strict=False):
+        if unknown.name in errors:
+            ratio = errors[unknown.name] / min(bounds[unknown.name], (high - low) / 4)
+            if ratio < FAR_BELOW and chi2.cdf(trials * ratio**2, trials) < RARELY:
+                ratios[unknown.name] = errors[unknown.name] / bounds[unknown.name]
+    if not ratios:
+        return None
+    found = " and ".join(f"{ratio:.2g} times the root CRB in {name}" for name, ratio in ratios.items())
+    return Finding(
+        f"its error is only {found}, which is too far below the bound to be honest: it may use the scenario's target, "
+        "the search's centre or a grid point there, or pool the trials",
+        "draw the truth anew for each trial, with --true-spread DEG,M in locate, or with a region (target_spread_deg "
+        "and target_spread_m) in a sweep",
+    )

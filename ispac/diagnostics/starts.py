@@ -1,0 +1,45 @@
+"""Whether a user's start seems to be in degrees."""
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2
+from ispac.errors import Finding
+from ispac.optimize.direct.digital import measure
+from ispac.optimize.problem import Problem
+from ispac.physics.arrays import analog_matrix, main_response
+from ispac.physics.links import link_of
+from ispac.physics.system import Draws, banded
+
+COMPARED = 4  # draws
+LEAST_DEGREES = 45  # that a start in degrees reaches somewhere. Radians that are not wrapped may be as large.
+CLEARLY = 1.2  # the factor by which the phases must pass more when they are read as degrees
+
+
+def _passed(draws: Draws, phases: Tensor) -> float:
+    """The share of the targets' responses that F passes, and that of the users' channels, added up."""
+    scenario = draws.scenario
+    analog = analog_matrix(phases.reshape(len(draws), *scenario.phase_shape), scenario.rf_chains)
+    responses = main_response(scenario, draws.states[..., : scenario.dimensions])
+    total = 0.0
+    for rows in (responses, banded(draws.channels).flatten(1, 2)):
+        units = link_of(scenario).seen(torch.nn.functional.normalize(rows, dim=-1, eps=1e-300))
+        total += float(abs2(units @ analog).sum(-1).mean().nan_to_num(0))
+    return total
+
+
+def start_in_degrees(draws: Draws, phases: Tensor) -> Finding | None:
+    """Large ``phases`` (B, ·) are tried as degrees. They must then aim better, and give no worse a bound."""
+    if phases.abs().max() < LEAST_DEGREES:
+        return None
+    draws, phases = draws[:COMPARED].for_sensing(), phases[:COMPARED]
+    converted = torch.deg2rad(phases)
+    if _passed(draws, converted) < CLEARLY * _passed(draws, phases):
+        return None
+    problem = Problem.of(draws)
+    if (measure(problem, converted) > measure(problem, phases)).all():
+        return None
+    return Finding(
+        "the start's phases seem to be in degrees, since they point at the target and the users only when read so",
+        "they are taken as radians, so convert them with torch.deg2rad",
+    )
