@@ -69,6 +69,14 @@ def test_a_panels_echo_numbered_by_rows():
     assert math.degrees(found.elevation) == pytest.approx(11, abs=0.2) and not said
 
 
+def test_an_uplinks_echo_numbered_by_rows_with_either_analog(tmp_path):
+    keys = NEAR | {"link": "uplink", "users": 0, "main_rows": 4, "assist_rows": 2, "target_range_m": 0.3}
+    echoes = ispac.simulate(None, ispac.design(keys, refine=False, out=tmp_path / "ours"))
+    for analog in (tmp_path / "ours", by_rows(echoes.analog, -2, 4)):
+        found = ispac.estimate(keys, echoes.echo, by_rows(echoes.waveform, -2, 2), analog, antenna_order="rows")
+        assert float(found.distance) == pytest.approx(0.3, abs=1e-3)
+
+
 @pytest.mark.parametrize("speed", [-8, 0.7])
 def test_an_unexpected_doppler_shift(speed):
     arrays = echo_of(NEAR, 2.5, speed=speed)

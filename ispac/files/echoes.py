@@ -26,6 +26,7 @@ class Recording:
     echo: Tensor  # (trials, M, ·, T)
     waveform: Tensor  # (trials, M, ·, T)
     analog: Tensor | None  # the uplink's F (1 or trials, N_a, N_RF)
+    analog_is_ours: bool = False  # it is from a design of ispac's, and so in our order already
 
     def part(self, trials: Tensor, snapshots: int) -> "Recording":
         """The first ``snapshots`` of these ``trials``."""
@@ -42,7 +43,7 @@ class Recording:
             echo = orders.antennas(echo, -2, other_rows)
         else:  # the uplink's echo has one row for each RF chain, and F says which antennas those hear
             waveform = orders.antennas(waveform, -2, other_rows)
-            analog = orders.antennas(analog, -2, scenario.main_rows)
+            analog = analog if self.analog_is_ours else orders.antennas(analog, -2, scenario.main_rows)
         # A subcarrier whose echo was blanked, as DC often is, tells nothing, whatever was sent on it.
         heard = echo.flatten(2).any(-1)
         if not heard.all():

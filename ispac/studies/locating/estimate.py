@@ -18,7 +18,7 @@ from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
 from ispac.files.conventions import Convention, require_convention
-from ispac.files.designs import open_design, read_role, require_roles, tell_read
+from ispac.files.designs import is_own, open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import Recording, arrange_echo
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.output import PathLike, require_unused
@@ -163,7 +163,8 @@ def estimate(
             f"The radial velocity is ambiguous by multiples of {velocity_period(scenario):.3g} m/s, so the one "
             "nearest to target_velocity_mps is given"
         )
-    recording = Recording(scenario, received, sent, mixing)
+    analog_is_ours = isinstance(analog, str | os.PathLike) and is_own(open_design(analog))
+    recording = Recording(scenario, received, sent, mixing, analog_is_ours)
     echoes = _in_convention(recording.read(orders, region), convention)
     estimates, fits = Estimates(), []
     shared = mixing is None or len(mixing) == 1
