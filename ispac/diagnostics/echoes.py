@@ -24,7 +24,8 @@ from ispac.scenario import Scenario
 MOST_MISTAKES = 3  # that are looked for together
 LEAST_GAIN = 1e-3  # in the explained share. Rounding and the search's own tolerance stay well under it.
 MOST_MOTION_VALUES = 2**22  # subcarriers × snapshots × antennas, above which a search for motion takes too long
-FAR_BELOW = 0.5  # of the root CRB. A biased estimator may be a little under it, but not by this much.
+# Of the root CRB. Maximum likelihood is biased behind a poor beam, and can then reach 0.5 in one unknown.
+BELOW_IN_ALL, BELOW_IN_ONE = 0.6, 0.2
 RARELY = 1e-5  # the chance that an estimator on the bound is as lucky as one that is warned of
 
 
@@ -183,15 +184,14 @@ def below_the_bound(
     Both are in radians and metres, by the unknown's name. The search itself keeps an error small where the echo tells
     little, so a bound counts only up to a quarter of the searched span. On the bound, trials·(RMSE/root CRB)² is χ².
     """
-    ratios = {}
-    for unknown, (low, high) in zip((ANGLE, RANGE, ELEVATION), region.spans[: region.dimensions], strict=False):
-        if unknown.name in errors:
-            ratio = errors[unknown.name] / min(bounds[unknown.name], (high - low) / 4)
-            if ratio < FAR_BELOW and chi2.cdf(trials * ratio**2, trials) < RARELY:
-                ratios[unknown.name] = errors[unknown.name] / bounds[unknown.name]
-    if not ratios:
+    spans = zip((ANGLE.name, RANGE.name, ELEVATION.name), region.spans, strict=False)
+    ratios = {name: errors[name] / min(bounds[name], (high - low) / 4) for name, (low, high) in spans if name in errors}
+    ratios = {name: ratio for name, ratio in ratios.items() if not math.isnan(ratio)}  # which the estimator leaves out
+    limit = BELOW_IN_ALL if all(ratio < BELOW_IN_ALL for ratio in ratios.values()) else BELOW_IN_ONE
+    too_low = [name for name, ratio in ratios.items() if ratio < limit and chi2.cdf(trials * ratio**2, trials) < RARELY]
+    if not too_low:
         return None
-    found = " and ".join(f"{ratio:.2g} times the root CRB in {name}" for name, ratio in ratios.items())
+    found = " and ".join(f"{errors[name] / bounds[name]:.2g} times the root CRB in {name}" for name in too_low)
     return Finding(
         f"its error is only {found}, which is too far below the bound to be honest: it may use the scenario's target, "
         "the search's centre or a grid point there, or pool the trials",

@@ -7,10 +7,12 @@ from torch import Tensor
 from ispac.errors import Finding
 from ispac.positioning.echo import Likelihood
 from ispac.positioning.fit import detection_threshold
+from ispac.positioning.likeliest import search
 from ispac.positioning.search import Region
 
 COMPARED = 8  # trials
 BETTER = 2.0  # how many times as much of the echo another reading must explain
+NEAR_PEAK = 0.9  # of what the likeliest position explains
 ANGLE, DISTANCE, ELEVATION = 0, 1, 2
 
 
@@ -67,11 +69,13 @@ def misread_outputs(likelihood: Likelihood, region: Region, states: Tensor) -> F
     if not others:
         return None
     share, mistakes = max(others, key=lambda other: other[0])
-    least = BETTER * explained(states)
-    if is_searched(states):  # then the estimates may just be poor, so chance must not explain the difference
-        least = max(least, detection_threshold(scenario, region, likelihood.echo.received[0].numel()))
-    if not share > least:
+    if not share > BETTER * explained(states):
         return None
+    if is_searched(states):  # The estimates may just be poor, so the other reading must be near a real peak.
+        threshold = detection_threshold(scenario, region, likelihood.echo.received[0].numel())
+        peak = float(search(likelihood, region, scenario.targets).explained.mean())
+        if share < max(threshold, NEAR_PEAK * peak):
+            return None
     names = "angle, distance, elevation" if size == 3 else "angle, distance"
     return Finding(
         f"{', and '.join(mistakes)}, since the estimates fit the echo far better when they are read so",
