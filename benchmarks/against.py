@@ -20,7 +20,11 @@ CASES = {
         "uplink-4-chains": UPLINK | {"rf_chains": 4},
         **{f"{link}-3-bits": {"link": link, "phase_bits": 3} for link in LINKS},
     },
-    "pdd-ao": {f"pdd-ao-{db}db": {"min_sinr_db": db, "method": "pdd-ao", "count": 8} for db in (10, 20)},
+    "pdd-ao": {
+        f"pdd-ao-{link}-{db}db": {"link": link, "min_sinr_db": db, "method": "pdd-ao", "count": 8}
+        for link in LINKS
+        for db in (10, 20)
+    },
 }
 TURNS = int(os.environ.get("TURNS", 4))
 

@@ -35,6 +35,14 @@ def papers_kind(pick):
     }
 
 
+def labelled_kind(pick):
+    """Half of these have as many RF chains as users, which leaves none to spare."""
+    keys = papers_kind(pick)
+    if pick.random() < 0.5:
+        keys["users"] = keys["rf_chains"] = int(pick.choice([2, 2, 4, 4, 8]))
+    return keys
+
+
 def mix(pick):
     keys = papers_kind(pick)
     count, uplink = int(pick.choice([2, 3])), keys["link"] == "uplink"
@@ -67,7 +75,7 @@ def mix(pick):
 def ratios(keys, seed, count, **options):
     """Of the draws that any run solves, and whether each was marked as unsure."""
     own = ispac.design(keys, count=count, seed=seed, **options)
-    other = ispac.design(own.draws, start="random", seed=seed + 10**6, restarts=6)
+    other = ispac.design(own.draws, start="random", seed=seed + 10**6, restarts=8)
     best = np.minimum(own.cost.numpy(), other.cost.numpy())
     return np.array([own.cost.numpy()[np.isfinite(best)] / best[np.isfinite(best)], own.unsure[np.isfinite(best)]])
 
@@ -75,7 +83,8 @@ def ratios(keys, seed, count, **options):
 def report(name, ratio, unsure):
     print(
         f"{name}: {len(ratio)} draws, median {np.median(ratio):.4f}, worst {ratio.max():.3f}; {(ratio > 1.05).sum()} "
-        f"above 1.05, of which {unsure[ratio > 1.05].sum():.0f} are among the {unsure.sum():.0f} with a warning",
+        f"above 1.05, of which {unsure[ratio > 1.05].sum():.0f} are among the {unsure.sum():.0f} with a warning; "
+        f"{((ratio > 1.1) & (unsure == 0)).sum()} above 1.1 without one",
         flush=True,
     )
 
@@ -90,8 +99,10 @@ if __name__ == "__main__":
     for seed in range(first, first + count):
         pick = np.random.default_rng(seed)
         found.append(
-            ratios(mix(pick), seed, DRAWS) if kind == "mixes" else ratios(papers_kind(pick), seed, 2, method=kind)
+            ratios(mix(pick), seed, DRAWS)
+            if kind == "mixes"
+            else ratios(labelled_kind(pick), seed, 2, method=kind, start="fixed-point")
         )
         if (found[-1][0] > 1.05).any():
-            print(f"seed {seed}: {found[-1][0].round(3)}", flush=True)
+            print(f"seed {seed}: {found[-1][0].round(3)}, unsure {found[-1][1]}", flush=True)
     report(kind, *np.concatenate(found, 1))

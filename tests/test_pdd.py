@@ -1,19 +1,18 @@
 import time
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
-from helpers import HARD, assert_designs_hold, reference, sets, small
+from helpers import HARD, INPUTS, assert_designs_hold, reference, sets, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
 from ispac.optimize.direct import stages
 from ispac.optimize.direct.digital import measure
-from ispac.optimize.pdd import conic, downlink, loop, uplink
+from ispac.optimize.pdd import confirm, conic, downlink, local_uplink, loop, uplink
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.pdd.solve import LOCAL_STEPS
@@ -34,11 +33,14 @@ def first_phase_problem(run):
     """The F step's problem and its goal, after the first convex step."""
     if run.problem.link.name == "downlink":
         blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4))
-        blocks.exact_step(loop.Prices())
-        _, block, problem = blocks.convex_step(prices := blocks.repriced(loop.Prices()), 1.0)
-        return problem, block + prices.multiplier
-    blocks = uplink.UplinkBlocks(run, None, *uplink.exact_step(run), 1)
-    return blocks.phase_block, np.eye(3)
+        blocks.exact_step(loop.Duals())
+        _, block, problem = blocks.convex_step(duals := blocks.renewed(loop.Duals()), 1.0)
+        return problem, block + duals.multiplier
+    share, combiners = uplink.exact_step(run)
+    uplink.offer(run, share, combiners)
+    blocks = uplink.UplinkBlocks(run, None, share, 1)
+    _, block, problem = blocks.convex_step(duals := blocks.renewed(), 1.0)
+    return problem, block + duals.multiplier
 
 
 @pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.02), ("64-20db", 1.05)])
@@ -54,7 +56,7 @@ def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkey
     with pytest.raises(AssertionError):
         ispac.design(small(link=link))
     draws, known = reference(f"{link}-{case}")
-    result = ispac.design(draws.scenario, draws.channels[4], method="pdd-ao", start="random")
+    result = ispac.design(draws.scenario, draws.channels[4], method="pdd-ao", start="random", restarts=0)
     history = result.history[0]
     assert result.status == ["converged"] and history[-1, VIOLATION] < 1e-4
     assert result.cost <= limit * known["best_known_crb_trace"][4] < history[0, BEST]
@@ -124,17 +126,64 @@ def test_the_local_phase_step_gains_at_least_as_much_as_the_relaxed_one(link):
     assert gains[0] >= 0.95 * gains[1] > 0.5 * gains[0] > 0
 
 
+def test_gradient_of_the_downlinks_phase_step():
+    draws = Draws.drawn(small(main_antennas=8, rf_chains=4, min_sinr_db=-15, min_target_share=0.1), [0], 0)
+    problem, goal = first_phase_problem(new_run(draws, focus_phases(Problem.of(draws))))
+    for seed in range(5):
+        start, way = (random_phases(Problem.of(draws), each)[0].numpy() for each in (seed, seed + 1))
+        gradient = problem.cost_and_gradient(goal, problem.at(start))[1]
+        ahead, behind = (problem.cost(goal, start + sign * 1e-6 * way) for sign in (1, -1))
+        assert (ahead - behind) / 2e-6 == pytest.approx(gradient @ way, rel=1e-4, abs=1e-6)
+
+
 @settings(max_examples=5)
 @given(seed=st.integers(0, 1000))
-def test_gradient_of_the_local_phase_step(link, seed):
-    draws = Draws.drawn(small(link=link, main_antennas=8, rf_chains=4, min_sinr_db=-15, min_target_share=0.1), [0], 0)
-    start, way = (random_phases(Problem.of(draws), each)[0].numpy() for each in (seed, seed + 1))
-    problem, goal = first_phase_problem(new_run(draws, focus_phases(Problem.of(draws))))
-    if link == "uplink":
-        problem = replace(problem, rewards=np.ones(2))
-    gradient = problem.cost_and_gradient(goal, problem.at(start))[1]
-    ahead, behind = (problem.cost(goal, start + sign * 1e-6 * way) for sign in (1, -1))
-    assert (ahead - behind) / 2e-6 == pytest.approx(gradient @ way, rel=1e-4, abs=1e-6)
+def test_derivatives_of_the_uplinks_phase_step(seed):
+    draws = Draws.drawn(small(link="uplink", main_antennas=8, rf_chains=4, min_sinr_db=-15), [0], 0)
+    run = new_run(draws, focus_phases(Problem.of(draws)))
+    program = local_uplink._LiftedProgram(*first_phase_problem(run), run.phases)
+    point, way = np.random.default_rng(seed).normal(0, 0.3, (2, program.size))
+    point[8] = -1  # the log of the share, inside its limits
+    here, ahead, behind = (program.at(point + sign * 1e-6 * way) for sign in (0, 1, -1))
+    for values in (0, 2, 4):
+        np.testing.assert_allclose((ahead[values] - behind[values]) / 2e-6, here[values + 1] @ way, 1e-4, 1e-6)
+
+
+def test_an_uplink_without_a_spare_chain_gets_good_labels():
+    """The objective is the best of 30 restarts of direct. The combiner must null the echo by 50 dB."""
+    draws = ispac.draw(ispac.load_scenario(INPUTS / "poor-labels-two.toml"), count=3, seed=5)[2]
+    result = ispac.design(draws, method="pdd-ao", start="fixed-point", restarts=0)
+    assert result.cost < 1.05 * 20.04 and result.status == ["converged"] and result.history[0, -1, VIOLATION] < 1e-4
+    assert_designs_hold(result)
+
+
+def test_further_starts_are_pdd_aos_own_and_a_poor_label_is_marked(monkeypatch):
+    draws = ispac.draw(ispac.load_scenario(INPUTS / "poor-labels-four.toml"), seed=5)
+    label, other = (ispac.design(draws, method=name, start="fixed-point", seed=5) for name in ("pdd-ao", "direct"))
+    assert label.cost < 1.03 * other.cost and not label.unsure and (label.history[0, :, 0] == 0).sum() > 1
+    assert (label.design.analog - other.design.analog).abs().max() > 0.01
+    monkeypatch.setattr(confirm, "MOST_STARTS", 0)
+    with pytest.warns(ispac.IspacWarning, match="may be far from the best"):
+        poor = ispac.design(draws, method="pdd-ao", start="fixed-point", seed=5)
+    assert poor.cost > 1.1 * label.cost and poor.unsure
+
+
+def test_a_downlink_step_that_overdraws_is_shortened_and_not_dropped():
+    keys = {
+        "carrier_ghz": 3.5,
+        "main_antennas": 128,
+        "rf_chains": 8,
+        "aperture_m": 5.442857142857143,
+        "assist_antennas": 8,
+        "min_sinr_db": 18.6,
+        "bs_power_dbm": 20.0,
+        "target_angle_deg": -8.4,
+        "target_range_m": 4.4,
+        "objective": "position",
+        "target_wavefront": "spherical",
+    }
+    result = ispac.design(ispac.draw(keys, count=2, seed=166)[1], method="pdd-ao", start="fixed-point", restarts=0)
+    assert result.cost < 1.05 * 8.163e-08  # the best of 30 restarts of direct
 
 
 @pytest.mark.parametrize(("case", "draw"), [("64-10db", 0), ("64-10db", 10)], ids=["full probe", "weak probe"])
@@ -143,7 +192,7 @@ def test_sca_and_exact_digital_steps_agree(case, draw):
     phases = ispac.design(draws.scenario, draws.channels).design.analog.sum(-1).angle()
     run = new_run(draws, phases)
     share, combiners = sca_step(run)
-    assert uplink.UplinkBlocks(run, None, share, combiners, 1).offer()
+    uplink.offer(run, share, combiners)
     assert run.best_objective == pytest.approx(float(measure(run.problem, phases)), rel=0.01)
 
 
@@ -166,7 +215,12 @@ def test_the_relaxation_agrees_with_scs(link, keys):
     def power(one, other):
         return cp.trace(one @ lifted @ other.conj().T)
 
-    block = [goal[i, j] - power(relaxation.target[i], relaxation.target[j]) for i in range(3) for j in range(3)]
+    metric, block = relaxation.metric, []
+    target = np.tensordot(metric.transform, relaxation.target, 1)
+    for i, j in np.ndindex(3, 3):
+        entry = power(target[i], target[j])
+        block.append(goal[i, j].real - metric.real_weights[i, j] * cp.real(entry))
+        block.append(goal[i, j].imag - metric.imaginary_weights[i, j] * cp.imag(entry))
     margins = [
         cp.real(power(signs[:, None] * rows, rows)) - 1
         for signs, rows in zip(relaxation.signs, relaxation.forms, strict=True)
@@ -184,11 +238,11 @@ def test_the_relaxation_agrees_with_scs(link, keys):
     )
 
 
-def test_the_papers_steps_leave_random_phases_at_a_high_sinr(link, monkeypatch):
-    monkeypatch.setattr("ispac.optimize.pdd.solve.RETRIES", 0)
+def test_the_papers_steps_leave_random_phases_at_a_high_sinr(link):
     steps = {"analog_step": "sdr"} | ({"digital_step": "sca"} if link == "uplink" else {})
     scenario = small(link=link, main_antennas=24, min_sinr_db=15)
-    paper, best = ispac.design(scenario, method="pdd-ao", start="random", **steps), ispac.design(scenario).cost
+    paper = ispac.design(scenario, method="pdd-ao", start="random", restarts=0, **steps)
+    best = ispac.design(scenario).cost
     assert paper.history[0, 0, BEST] > 1.5 * best and paper.cost < 1.05 * best
 
 
@@ -220,7 +274,7 @@ def test_a_panic_of_the_solver_is_one(monkeypatch):
         raise type("PanicException", (BaseException,), {})()
 
     monkeypatch.setattr(SolvingChain, "solve_via_data", panic)
-    assert ispac.design(small(), method="pdd-ao").status == ["failed"]
+    assert ispac.design(small(), method="pdd-ao", restarts=0).status == ["failed"]
 
 
 def sabotage(monkeypatch, fault, when):
@@ -250,7 +304,7 @@ def test_scs_backs_clarabel_up(fault, monkeypatch):
 
 def test_a_dead_solver_costs_a_status_and_keeps_the_best_design(monkeypatch):
     sabotage(monkeypatch, "nan", lambda solver, count: count > 1)
-    result = ispac.design(small(), count=2, seed=3, method="pdd-ao")
+    result = ispac.design(small(), count=2, seed=3, method="pdd-ao", restarts=0)
     assert result.status == ["budget", "failed"]
     assert_designs_hold(result)
 

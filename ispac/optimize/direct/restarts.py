@@ -107,6 +107,16 @@ def _kept(problem: Problem, numbers: Tensor) -> Tensor:
     return problem.analog.flat(kept[..., None].expand_as(problem.by_chain(problem.zero_phases())))
 
 
+def further_starts(problem: Problem, best: Tensor, seed: int, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    """One for each row, and which of its phases are kept from the ``best`` so far, which are NaN without a design.
+
+    After the first few, every other pair of starts keeps most of the best design.
+    """
+    fresh = (numbers < STARTS) | (numbers % 4 < 2) | best.isnan().any(-1)
+    kept = _kept(problem, numbers // 2 + numbers % 2) & ~fresh[:, None]
+    return best.where(kept, other_starts(problem, seed, numbers)), kept
+
+
 def _race(
     search: Search, problem: Problem, starts: Tensor, kept: Tensor, numbers: Tensor, tolerance: float
 ) -> tuple[Point[Any], Tensor]:
@@ -132,13 +142,13 @@ def _lowest(levels: Tensor, draw: Tensor) -> Tensor:
 
 
 def _round(search: Search, problem: Problem, seed: int, counts: Tensor, tolerance: float) -> Search:
-    """``counts`` (B,) more starts. After the first few, every other pair of them keeps most of the best design."""
+    """``counts`` (B,) more starts."""
     result, draw = search.result, torch.arange(len(problem), device=counts.device).repeat_interleave(counts)
     each, tiled = search[draw], problem[draw]
     numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
-    fresh, starts = (numbers < STARTS) | (numbers % 4 < 2) | ~each.result.feasible, other_starts(tiled, seed, numbers)
-    kept = _kept(tiled, numbers // 2 + numbers % 2) & ~fresh[:, None]
-    point, left = _race(each, tiled, phases_of(each.result).where(kept, starts), kept, numbers, tolerance)
+    starts, kept = further_starts(tiled, phases_of(each.result), seed, numbers)
+    fresh = ~kept.any(-1)
+    point, left = _race(each, tiled, starts, kept, numbers, tolerance)
     levels, level = point.level.where(point.feasible, math.inf), search.level
     best = _lowest(levels, draw)
     promising = point.phases[best].where((levels[best] < search.promise)[:, None], search.promising)

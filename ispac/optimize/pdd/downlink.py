@@ -11,8 +11,9 @@ import torch
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.local_downlink import DownlinkPhases
-from ispac.optimize.pdd.loop import DECREASE, VIOLATION, PhaseBlock, Prices, Run, penalty_dual_decomposition
-from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
+from ispac.optimize.pdd.loop import DECREASE, VIOLATION, Duals, PhaseBlock, Run, penalty_dual_decomposition
+from ispac.optimize.pdd.metric import Metric
+from ispac.optimize.sensing.point import RANGE_BEAM, SIZE, TARGET
 from ispac.physics.system import Design
 
 UNSETTLED = 0.03  # a violation above which every round gets an exact step
@@ -20,6 +21,7 @@ OUTDATED = 0.9  # of the objective at which Υ was priced
 MEASURED_ROUNDS = (1, 4, 16, 32, 64)
 HARMFUL = 1.03  # times the lowest objective, at which a round is taken back
 MOST_RETREATS = 6
+FIRST_RHO = 3.0  # under which the first F steps are long, and seldom too long
 # A user's SNR over its SINR target counts as at most this. That wastes a negligible power, and spares the solver a
 # range of sizes in which it would stop early.
 LOUDEST = 1e4
@@ -79,7 +81,7 @@ class DownlinkBlocks:
     lowest: tuple[float, Array] = (math.inf, np.zeros(0))  # of the exact steps' scaled objectives, and its phases
     columns: Array = field(init=False)  # (N_RF, ·): the precoders, then a factor of the probe's covariance
 
-    def load(self, prices: Prices) -> tuple[Array, Array]:
+    def load(self, duals: Duals) -> tuple[Array, Array]:
         """Set the program's data. Returns the basis (N_RF, d) and the users' rows in it."""
         program, problem, users = self.program, self.run.problem, self.run.problem.users
         basis, triangle = np.linalg.qr(self.run.effective().conj().T)
@@ -97,8 +99,8 @@ class DownlinkBlocks:
             program.heard[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
             program.signal[user].save_value(program.heard[user].value / min_sinr[user])
         program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
-        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(prices.scale))
-        program.metric.value = prices.metric.ravel()
+        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(duals.scale))
+        program.metric.value = duals.metric.real_weights.ravel()
         return basis @ balance, rows[:users, :users]
 
     def _design(self) -> Design:
@@ -107,9 +109,9 @@ class DownlinkBlocks:
         probe = columns[..., users:]
         return Design.from_phases(self.run.torch_phases(), columns[..., :users], probe @ probe.mH)
 
-    def _solve(self, problem: Any, prices: Prices) -> None:
+    def _solve(self, problem: Any, duals: Duals) -> None:
         """Solve, build rank-one precoders from the relaxation, and have the model check them."""
-        program, (basis, rows) = self.program, self.load(prices)
+        program, (basis, rows) = self.program, self.load(duals)
 
         def read() -> bool | None:
             factor = conic.psd_factor(conic.from_coordinates(program.covariance.value))
@@ -125,73 +127,78 @@ class DownlinkBlocks:
 
         conic.solve_checked(problem, read, program.margin)
 
-    def exact_step(self, prices: Prices) -> None:
+    def exact_step(self, duals: Duals) -> None:
         """The convex digital step: the best precoders and probe for the current phases."""
-        self._solve(self.program.exact, prices)
+        self._solve(self.program.exact, duals)
         if self._latest() < self.lowest[0]:
             self.lowest = self._latest(), self.run.phases
 
-    def convex_step(self, prices: Prices, rho: float) -> tuple[float, Array, PhaseBlock]:
-        program, factor = self.program, (prices.answered or prices.scale) / prices.scale
-        if prices.answered is None:
-            program.shift.value, program.penalty.value = conic.coordinates(rho * prices.multiplier), 1 / (2 * rho)
-            self._solve(program.coupled, prices)
+    def convex_step(self, duals: Duals, rho: float) -> tuple[float, Array, PhaseBlock]:
+        program, factor = self.program, (duals.answered or duals.scale) / duals.scale
+        if duals.answered is None:
+            program.shift.value, program.penalty.value = conic.coordinates(rho * duals.multiplier), 1 / (2 * rho)
+            self._solve(program.coupled, duals)
         rewards = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
-        block = prices.metric * conic.from_coordinates(program.cone.block.value)
-        phase_block = DownlinkPhases.of(self.run, self.columns, rewards, rho, prices.weights)
+        block = duals.metric.weigh(conic.from_coordinates(program.cone.block.value))
+        phase_block = DownlinkPhases.of(self.run, self.columns, rewards, rho, duals.metric)
         return factor * float(program.cone.objective.value), block, phase_block
 
     def after_phase_step(self, violation: float) -> None:
         self.run.record(self.round + 1, violation)
 
+    def is_outdated(self) -> bool:
+        """Only an exact step would tell, and that costs as much as an inner iteration."""
+        return False
+
     def _latest(self) -> float:
         """The last design's scaled objective."""
         return max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
 
-    def repriced(self, old: Prices) -> Prices:
+    def renewed(self, old: Duals) -> Duals:
         """After an exact step: scale the objective to one, and take Υ from that step's price of Q = C.
 
         From zero, Υ would take a dozen rounds to get there, and one that was priced at poor phases leads astray.
         The penalty's weights make its curvature about the objective's, which is each row's price over its information.
         """
-        prices = conic.from_coordinates(self.program.tied.dual_value) * old.scale / self._latest()
+        multiplier = conic.from_coordinates(self.program.tied.dual_value) * old.scale / self._latest()
         gains = conic.from_coordinates(self.program.cone.block.value).diagonal().real
         information = gains[RANGE_BEAM:] + gains[TARGET] * self.run.problem.point.by_receiver[0].numpy().diagonal()
         information = np.append(gains[TARGET] + information[-1], information).clip(
             min=LEAST_INFORMATION * information[0]
         )
-        weights = (prices.diagonal().real.clip(min=1 / information[RANGE_BEAM]) / information) ** 0.25
-        return Prices(prices / np.outer(weights, weights), weights, self._latest(), old.scale)
+        weights = (multiplier.diagonal().real.clip(min=1 / information[RANGE_BEAM]) / information) ** 0.25
+        entries = np.outer(weights, weights)
+        return Duals(multiplier / entries, Metric(np.eye(SIZE), entries, entries), self._latest(), old.scale)
 
-    def after_round(self, prices: Prices, objective: float, violation: float, settled: bool) -> Prices | None:
+    def after_round(self, duals: Duals, objective: float, violation: float, settled: bool) -> Duals | None:
         """An exact digital step, since the CRB of a design is far more sensitive than its block.
 
         It costs as much as an inner iteration, so only some rounds get one, and the last if its design lags.
         """
         self.round += 1
-        lags = self._latest() > (1 + DECREASE) * objective * prices.scale
+        lags = self._latest() > (1 + DECREASE) * objective * duals.scale
         due = settled or violation > UNSETTLED or self.round in MEASURED_ROUNDS
         if not (lags if violation < VIOLATION else due):
             return None
-        self.exact_step(prices)
+        self.exact_step(duals)
         self.run.record(self.round, violation)
         if self._latest() > HARMFUL * self.lowest[0]:
             raise StepFailed
-        return self.repriced(prices) if settled or self._latest() < OUTDATED * prices.scale else None
+        return self.renewed(duals) if settled or self._latest() < OUTDATED * duals.scale else None
 
-    def retreat(self, prices: Prices) -> Prices | None:
+    def retreat(self, duals: Duals) -> Duals | None:
         """A linear price can be a poor guide over a long step, which may even leave no feasible design."""
         self.retreats += 1
         if self.retreats > MOST_RETREATS:
             return None
         self.run.phases = self.lowest[1]
-        self.exact_step(prices)
-        return self.repriced(prices)
+        self.exact_step(duals)
+        return self.renewed(duals)
 
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:
-    blocks, prices = DownlinkBlocks(run, program), Prices(scale=max(bound / float(run.problem.unit), 1e-6))
-    blocks.exact_step(prices)
+    blocks, duals = DownlinkBlocks(run, program), Duals(scale=max(bound / float(run.problem.unit), 1e-6))
+    blocks.exact_step(duals)
     run.record(0, math.nan if refine else 0.0)
     if refine and math.isfinite(run.latest_objective):
-        penalty_dual_decomposition(run, blocks, blocks.repriced(prices))
+        penalty_dual_decomposition(run, blocks, blocks.renewed(duals), FIRST_RHO)

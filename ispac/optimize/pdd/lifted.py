@@ -13,6 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.lapack import zpotrf
 
 from ispac.optimize.pdd.conic import Array, basis, coordinates
+from ispac.optimize.pdd.metric import Metric
 from ispac.optimize.sensing.point import SIZE
 
 MOST_STEPS = 60
@@ -28,6 +29,7 @@ class Relaxation:
     X ⪰ 0 with a unit diagonal.
     """
 
+    metric: Metric  # in which the goal is given, and Y·Yᴴ is compared with it
     target: Array  # (3, C, N_a)
     forms: Array  # (constraints, J, N_a)
     signs: Array  # (constraints, J)
@@ -35,12 +37,12 @@ class Relaxation:
 
     def terms(self) -> "_Terms":
         """The nine ``coordinates`` of Y·Yᴴ, and then each 1 + margin."""
-        rows = np.vstack(
-            [self.target.reshape(-1, self.target.shape[-1]), self.forms.reshape(-1, self.target.shape[-1])]
-        )
+        antennas = self.target.shape[-1]
+        target = np.tensordot(self.metric.transform, self.target, 1)
+        rows = np.vstack([target.reshape(-1, antennas), self.forms.reshape(-1, antennas)])
         lit, signs = self.target[..., 0].size, self.signs.ravel()
         mixes = np.zeros((SIZE**2 + len(self.signs), len(rows), len(rows)), complex)
-        mixes[: SIZE**2, :lit, :lit] = np.kron(basis(SIZE), np.eye(lit // SIZE))
+        mixes[: SIZE**2, :lit, :lit] = np.kron(self.metric.weigh(basis(SIZE)), np.eye(lit // SIZE))
         own = np.arange(len(signs))
         mixes[SIZE**2 + own // self.signs.shape[1], lit + own, lit + own] = signs
         stacked = sparse.csr_array(mixes.reshape(-1, len(rows)))

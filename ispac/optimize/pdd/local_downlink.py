@@ -19,9 +19,11 @@ from scipy.optimize import minimize
 from ispac.optimize.pdd.conic import Array
 from ispac.optimize.pdd.lifted import Relaxation
 from ispac.optimize.pdd.loop import Run
+from ispac.optimize.pdd.metric import Metric
 from ispac.optimize.sensing.point import TARGET
 
 ITERATIONS = 25
+MOST_HALVINGS = 10  # of a first step that already overdraws too much. To stay in place would look like convergence.
 RIDGE = 1e-12  # of GGᴴ, for users with one channel
 MOST_OVERDRAWN = 0.3  # of the objective, that the next digital step may have to pay to meet the SINRs or the share
 
@@ -57,13 +59,13 @@ class DownlinkPhases:
     prices: Array  # of each user's noise, and of the share
     share: float  # where d is zero
     rho: float
-    weights: Array  # of the rows of Y
+    metric: Metric
 
     @classmethod
-    def of(cls, run: Run, columns: Array, prices: Array, rho: float, weights: Array) -> "DownlinkPhases":
+    def of(cls, run: Run, columns: Array, prices: Array, rho: float, metric: Metric) -> "DownlinkPhases":
         heard, lit = np.split(run.effective() @ columns, [run.problem.users])
         limits = run.problem.min_sinr[0].numpy(), run.problem.min_share
-        return cls(run.subarray_rows, columns, heard, *limits, prices, _energy(lit[TARGET]), rho, weights)
+        return cls(run.subarray_rows, columns, heard, *limits, prices, _energy(lit[TARGET]), rho, metric)
 
     @cached_property
     def _price_of_d(self) -> Array:
@@ -77,9 +79,7 @@ class DownlinkPhases:
         if self.min_share:
             signs = np.vstack([signs, np.full(forms.shape[1], 1 / self.min_share)])
         prices = np.append(self.prices[:users], self.prices[users] * self.min_share)[: len(signs)]
-        return Relaxation(
-            self.weights[:, None, None] * forms[users:], forms[: len(signs)], signs, 2 * self.rho * prices
-        )
+        return Relaxation(self.metric, forms[users:], forms[: len(signs)], signs, 2 * self.rho * prices)
 
     def admits(self, phases: Array) -> bool:
         return bool(self.at(phases).overdrawn.max() < MOST_OVERDRAWN)
@@ -96,21 +96,19 @@ class DownlinkPhases:
         return _Sent(terms, users, sensing, inverse, mix, columns, power, lit, overdrawn)
 
     def block(self, phases: Array) -> Array:
-        lit = self.weights[:, None] * self.at(phases).lit
-        return lit @ lit.conj().T
+        return self.metric.block(self.at(phases).lit)
 
     def cost(self, goal: Array, phases: Array) -> float:
         return self.cost_and_gradient(goal, self.at(phases))[0]
 
     def cost_and_gradient(self, goal: Array, sent: _Sent) -> tuple[float, Array]:
         terms, users, sensing, inverse, mix, columns, power, lit, overdrawn = sent
-        metric = np.outer(self.weights, self.weights)
-        residual = goal - metric * (lit @ lit.conj().T)
+        residual = goal - self.metric.block(lit)
         cost = _energy(residual) + 2 * self.rho * float((overdrawn + overdrawn**2 / 2).sum())
 
         # Derivatives by the conjugates, with dV = (I − G⁺G)·dGᴴ·M − G⁺·dG·V.
         by_noise, by_share = 2 * self.rho * self._price_of_d * (1 + overdrawn)
-        by_lit = -2 * (metric * residual) @ lit
+        by_lit = self.metric.factor_gradient(residual, lit)
         by_lit[TARGET] -= by_share * lit[TARGET]
         by_power, by_lit = by_noise - np.vdot(by_lit, lit).real / power, by_lit / power**0.5
         by_columns = sensing.conj().T @ by_lit + by_power * columns
@@ -133,4 +131,6 @@ def downlink_step(problem: DownlinkPhases, goal: Array, phases: Array, stream: n
     minimize(
         objective, phases, jac=True, method="L-BFGS-B", callback=lambda x: visited.append(x.copy()), options=options
     )
-    return next(filter(problem.admits, visited[:0:-1]), phases)
+    first_step = visited[min(1, len(visited) - 1)] - phases
+    shortened = [phases + first_step / 2**halvings for halvings in range(1, MOST_HALVINGS)]
+    return next(filter(problem.admits, [*visited[:0:-1], *shortened]), phases)

@@ -4,23 +4,29 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.lifted import Relaxation
+from ispac.optimize.pdd.metric import Metric
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
+from ispac.physics.arrays import analog_phases
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 
 DECREASE = 1e-3  # the paper's threshold for the inner loop, the alternation and the SCA
 VIOLATION = 1e-4  # the paper's threshold for the outer loop
-FIRST_RHO, RHO_SHRINK = 3.0, 0.6
-FAST_SHRINK, PRICED_SHRINK = 0.1, 0.01  # once the phases have settled; the second if the multiplier is then exact
-RETREAT_SHRINK = 0.25  # a smaller ρ makes for shorter F steps
+RHO_SHRINK = 0.6  # the paper's μ
+FAST_SHRINK, EXACT_SHRINK = 0.1, 0.01  # once the phases have settled; the second if the multiplier is then exact
+RETREAT_SHRINK, RECOVERY = (
+    0.25,
+    2.0,
+)  # ρ sets the F step's length: it shrinks after a round that did harm, and regrows after others
 SETTLED = 3e-4  # a fractional gain of the F step, under which the phases count as found
 MOST_INNER = 8
 MAX_ITERATIONS = 600
@@ -48,15 +54,13 @@ class OutOfBudget(Exception):
 
 
 @dataclass(frozen=True)
-class Prices:
-    multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ
-    weights: Array = field(default_factory=lambda: np.ones(SIZE))  # of the sensing rows, in the penalty
+class Duals:
+    """What the outer loop holds fixed for the inner one, apart from ρ."""
+
+    multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, in the metric
+    metric: Metric = field(default_factory=Metric)
     scale: float = 1.0  # of the objective, so that it is about one
     answered: float | None = None  # the scale of an exact step whose answer is also that of the next convex step
-
-    @property
-    def metric(self) -> Array:
-        return np.outer(self.weights, self.weights)
 
 
 @dataclass
@@ -68,7 +72,7 @@ class Run:
     phases: Array
     phase_step: PhaseStep
     stream: np.random.Generator
-    began: float
+    began: float  # on the clock that the history's seconds count from
     limit: int = MAX_ITERATIONS  # on the length of the history
     best: Design | None = None
     best_objective: float = math.inf
@@ -79,13 +83,23 @@ class Run:
     def rows(self) -> Array:
         return self.problem.rows[0].numpy()
 
-    @property
+    @cached_property
+    def min_sinr(self) -> Array:
+        return self.problem.min_sinr[0].numpy()
+
+    @cached_property
     def subarray_rows(self) -> Array:
         """(K + 3, N_RF, M), whose weighted sums are E."""
         return self.rows.reshape(len(self.rows), self.problem.rf_chains, -1) / math.sqrt(self.problem.subarray)
 
     def torch_phases(self) -> torch.Tensor:
         return torch.from_numpy(self.phases)[None]
+
+    def best_phases(self) -> torch.Tensor:
+        """(1, N_a), or NaN without a design."""
+        if self.best is None:
+            return torch.full_like(self.torch_phases(), math.nan)
+        return analog_phases(self.best.analog, self.draws.scenario)
 
     def effective(self) -> Array:
         return self.problem.effective(self.torch_phases())[0].numpy()
@@ -108,56 +122,78 @@ class Run:
 
 
 class Blocks(Protocol):
-    def convex_step(self, prices: Prices, rho: float) -> tuple[float, Array, PhaseBlock]:
+    """A link's side of the PDD."""
+
+    def convex_step(self, duals: Duals, rho: float) -> tuple[float, Array, PhaseBlock]:
         """Minimise tr(U⁻¹) + ‖Q − C + ρΥ‖²/2ρ at the current phases: tr(U⁻¹), Q, and the F step's problem."""
 
     def after_phase_step(self, violation: float) -> None: ...
 
-    def after_round(self, prices: Prices, objective: float, violation: float, settled: bool) -> Prices | None:
-        """New prices, if the block has any. It raises ``StepFailed`` if the round did harm."""
+    def is_outdated(self) -> bool:
+        """Whether the design has left the neighbourhood for which Υ and the metric were made."""
 
-    def retreat(self, prices: Prices) -> Prices | None:
-        """After ``StepFailed``: new prices, if the block has gone back to better phases."""
+    def after_round(self, duals: Duals, objective: float, violation: float, settled: bool) -> Duals | None:
+        """Exact dual variables, if the block has new ones. It raises ``StepFailed`` if the round did harm."""
+
+    def retreat(self, duals: Duals) -> Duals | None:
+        """After ``StepFailed``: new dual variables, if the block has gone back to better phases."""
 
 
-def _inner_loop(run: Run, blocks: Blocks, prices: Prices, rho: float) -> tuple[float, Array, float, bool]:
-    """Until an F step hardly lowers the Lagrangian: tr(U⁻¹), Q − C, the violation, and whether F has settled."""
+class _Round(NamedTuple):
+    objective: float  # tr(U⁻¹)
+    residual: Array  # Q − C, in the metric
+    violation: float
+    settled: bool  # whether the last F step gained next to nothing
+
+
+def _inner_loop(run: Run, blocks: Blocks, duals: Duals, rho: float) -> _Round:
+    """Alternate between the convex block and F, until an F step hardly lowers the augmented Lagrangian.
+
+    The loop also ends once the design itself gets worse: Q and C are then drifting apart under an outdated Υ.
+    """
     for _ in range(MOST_INNER):
-        objective, block, phase_block = blocks.convex_step(prices, rho)
-        goal, prices = block + rho * prices.multiplier, replace(prices, answered=None)
+        design_before = run.latest_objective
+        objective, block, phase_block = blocks.convex_step(duals, rho)
+        duals = replace(duals, answered=None)
+        goal = block + rho * duals.multiplier
         before = phase_block.cost(goal, run.phases)
         run.phases = run.phase_step(phase_block, goal, run.phases, run.stream)
+        gain = (before - phase_block.cost(goal, run.phases)) / (2 * rho * objective)
         residual = block - phase_block.block(run.phases)
-        violation = float(np.abs(residual / prices.metric).max())
+        violation = duals.metric.violation(residual)
         blocks.after_phase_step(violation)
-        gain = float(before - phase_block.cost(goal, run.phases)) / (2 * rho * objective)
-        if gain < DECREASE:
+        if gain < DECREASE or run.latest_objective > design_before or blocks.is_outdated():
             break
-    return objective, residual, violation, gain < SETTLED
+    return _Round(objective, residual, violation, gain < SETTLED)
 
 
-def penalty_dual_decomposition(run: Run, blocks: Blocks, prices: Prices) -> tuple[Prices, float]:
-    """The paper's double loop, until the auxiliary block Q equals the design's own C: the last prices and violation.
+def penalty_dual_decomposition(run: Run, blocks: Blocks, duals: Duals, first_rho: float) -> float:
+    """The paper's double loop (`algorithm4` and `algorithm2`), until Q equals the design's own C: the last violation.
 
-    When the phases have settled, ρ shrinks fast, since all that is left is to drive the violation down.
+    After each inner loop the paper sets Υ ← Υ + (Q − C)/ρ if the violation has fallen by a tenth, and else shrinks ρ.
+    Where a block has Υ exactly, that takes its place. When the phases have settled, ρ shrinks fast, since all that
+    is left is to drive the violation down.
     """
-    rho, threshold, previous = FIRST_RHO, math.inf, math.inf
+    rho, threshold, previous = first_rho, math.inf, math.inf
     while True:
         try:
-            objective, residual, violation, settled = _inner_loop(run, blocks, prices, rho)
-            anew = blocks.after_round(prices := replace(prices, answered=None), objective, violation, settled)
+            objective, residual, violation, settled = _inner_loop(run, blocks, duals, rho)
+            duals = replace(duals, answered=None)
+            exact = blocks.after_round(duals, objective, violation, settled)
         except StepFailed:
-            if not (anew := blocks.retreat(prices)):
+            exact = blocks.retreat(duals)
+            if exact is None:
                 raise
-            prices, rho, threshold, previous = anew, rho * RETREAT_SHRINK, math.inf, math.inf
+            duals, rho, threshold, previous = exact, rho * RETREAT_SHRINK, math.inf, math.inf
             continue
         if violation < VIOLATION and settled:
-            return prices, violation
-        if anew:
-            prices, rho, threshold, previous = anew, rho * (PRICED_SHRINK if settled else 1), math.inf, math.inf
+            return violation
+        if exact is not None:
+            rho = rho * EXACT_SHRINK if settled else min(first_rho, rho * RECOVERY)
+            duals, threshold, previous = exact, math.inf, math.inf
             continue
         if violation <= threshold:
-            prices = replace(prices, multiplier=prices.multiplier + residual / rho)
+            duals = replace(duals, multiplier=duals.multiplier + residual / rho)
         if settled and abs(previous - objective) < DECREASE * objective:
             rho *= FAST_SHRINK
         elif violation > max(threshold, VIOLATION):

@@ -1,11 +1,11 @@
-"""``pdd-ao`` over a batch: the feasibility phase, retries, and one result."""
+"""``pdd-ao`` over a batch: the feasibility phase, further starts, and one result."""
 
-import itertools
 import math
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.digital import measure, multipliers
-from ispac.optimize.direct.engines import engine_for, working_chunks
-from ispac.optimize.direct.restarts import other_starts
+from ispac.optimize.direct.engines import working_chunks
+from ispac.optimize.direct.relaxation import hybrid_bound
 from ispac.optimize.direct.stages import find_feasible, first_point
 from ispac.optimize.pdd import downlink, uplink
+from ispac.optimize.pdd.confirm import is_unsure, second_opinion, starts_until_confirmed
 from ispac.optimize.pdd.conic import StepFailed
 from ispac.optimize.pdd.local_downlink import downlink_step
 from ispac.optimize.pdd.local_uplink import uplink_step
@@ -36,8 +37,8 @@ LOCAL_STEPS: dict[str, PhaseStep] = {"downlink": downlink_step, "uplink": uplink
 DIGITAL_STEPS = {"exact": uplink.exact_step, "sca": sca_step}
 MOST_ANTENNAS = {"local": 1024, "sdr": 128}
 MOST_USERS = 16
-CANDIDATES, RETRIES = 12, 2  # further starts that are measured for a poor draw, and the most that are run
-PROMISING = 1.5  # how far above the best design such a start may be
+
+Optimise = Callable[[Run, float], None]  # one run from the run's phases, given the fully digital bound
 
 
 def require_supported(
@@ -71,52 +72,67 @@ def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
     return select(measure(problem, phases).isfinite(), phases, math.nan)
 
 
-def _other_starts(run: Run, bound: Tensor, seed: int) -> Iterator[Tensor]:
-    """For a draw that is unsolved or looks poor: the best of several starts, while they promise to do better."""
-    problem = run.problem
-    if run.best_objective < engine_for(problem).FAR * float(bound):
-        return
-    tiled = problem[[0] * CANDIDATES]
-    starts = find_feasible(tiled, other_starts(tiled, seed, torch.arange(CANDIDATES)))
-    for objective, start in sorted(zip(measure(tiled, starts).tolist(), starts, strict=True), key=lambda pair: pair[0])[
-        :RETRIES
-    ]:
-        if objective < PROMISING * run.best_objective:
-            yield start
+class _Draw:
+    """One draw's runs of PDD/AO. Its clock stands still between them, while other draws are solved."""
+
+    def __init__(self, draws: Draws, bound: Tensor, optimise: Optimise, step: PhaseStep, seed: int, seconds: float):
+        phases = np.zeros(draws.scenario.main_antennas)
+        self.run = Run(draws, Problem.of(draws), phases, step, np.random.default_rng(seed), began=0.0)
+        self.bound, self.optimise, self.seconds = bound, optimise, seconds
+        self.stop = Status.NOT_FOUND  # why the run behind the best design ended
+
+    def run_from(self, starts: Iterable[Tensor]) -> None:
+        run = self.run
+        run.began = time.perf_counter() - self.seconds
+        for start in starts:
+            before = run.best_objective
+            run.phases, run.limit = start.numpy(), len(run.history) + MAX_ITERATIONS
+            try:
+                self.optimise(run, float(self.bound))
+                stop = Status.CONVERGED
+            except (StepFailed, OutOfBudget, np.linalg.LinAlgError):
+                stop = Status.FAILED  # which becomes `budget` if the run has a design
+            if run.best_objective < before or math.isinf(before):
+                self.stop = stop
+        self.seconds = time.perf_counter() - run.began
+
+    def result(self, steps: int) -> Result:
+        """With its history padded to so many ``steps``."""
+        run = self.run
+        if run.best is None:
+            result = Result.unsolved(run.draws, self.bound, self.stop)
+        else:
+            result = Result.checked(run.draws, run.best, self.bound, self.stop, len(run.history) - 1)
+        history = self.bound.new_tensor(run.history).view(1, -1, len(HISTORY_COLUMNS))
+        history = torch.nn.functional.pad(history, (0, 0, 0, steps - len(run.history)), value=math.nan)
+        return replace(result, history=history, seconds=self.bound.new_tensor([self.seconds]))
 
 
-def _solve_draw(
-    draws: Draws,
-    phases: Tensor,
-    bound: Tensor,
-    optimise: Callable[[Run, float], None],
-    step: PhaseStep,
-    seed: int,
-    refine: bool,
-) -> Result:
-    began, problem = time.perf_counter(), Problem.of(draws)
-    run = Run(draws, problem, phases[0].numpy(), step, np.random.default_rng(seed), began)
-    stop, given = Status.NOT_FOUND, [] if phases.isnan().any() else [phases[0]]
-    for start in () if bound.isnan() else itertools.chain(given, _other_starts(run, bound, seed) if refine else ()):
-        run.phases, before = start.numpy(), run.best_objective
-        run.limit = len(run.history) + MAX_ITERATIONS
-        try:
-            optimise(run, float(bound))
-            ended = Status.CONVERGED
-        except (StepFailed, OutOfBudget, np.linalg.LinAlgError):
-            ended = Status.FAILED  # which becomes `budget` if the run has a design
-        stop = ended if run.best is None or run.best_objective < before or math.isinf(before) else stop
-    if run.best is None:
-        result = Result.unsolved(draws, bound, stop)
-    else:
-        result = Result.checked(draws, run.best, bound, stop, len(run.history) - 1)
-    history = bound.new_tensor(run.history).view(1, -1, len(HISTORY_COLUMNS))
-    return replace(result, history=history, seconds=bound.new_tensor([time.perf_counter() - began]))
+def _best_so_far(each: list[_Draw], problem: Problem) -> tuple[Tensor, Tensor]:
+    """The draws' objectives (B,), and the bounds that their designs prove for any hybrid array."""
+    objective = problem.unit.new_tensor([draw.run.best_objective for draw in each])
+    phases = torch.cat([draw.run.best_phases() for draw in each]).nan_to_num(0)
+    return objective, hybrid_bound(problem, phases, objective).where(objective.isfinite(), 0)
 
 
-def _prepare(draws: Draws, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor, float]:
+@cache
+def _downlink_program(users: int, size: int, thread: int) -> downlink.DigitalProgram:
+    """Compiling takes as long as a draw. A program holds its data, so each ``thread`` has its own."""
+    return downlink.DigitalProgram(users, size)
+
+
+def _algorithm(scenario: Scenario, digital_step: str, refine: bool) -> Optimise:
+    if scenario.link == "uplink":
+        blocks = uplink.BlockProgram()
+        return lambda run, bound: uplink.optimise(run, blocks, DIGITAL_STEPS[digital_step], refine)
+    size = min(scenario.rf_chains, scenario.users + SIZE)
+    program = _downlink_program(scenario.users, size, threading.get_ident())
+    return lambda run, bound: downlink.optimise(run, program, bound, refine)
+
+
+def _prepare(draws: Draws, problem: Problem, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor, float]:
     """In batches: the feasible starts and the fully digital bounds. Also the seconds that took for each draw."""
-    began, problem, phases = time.perf_counter(), Problem.of(draws), phases.clone()
+    began, phases = time.perf_counter(), phases.clone()
     bound = fully_digital_bound(draws)
     possible = indices(~bound.isnan())
     for part in working_chunks(problem[possible]):
@@ -141,39 +157,39 @@ def solve_pdd_ao(
     analog_step: str = "local",
     digital_step: str = "exact",
     progress: Progress | None = None,
+    restarts: int | None = None,
 ) -> Result:
     """The paper's optimiser from ``phases`` (B, N_a). Without ``refine``, its digital step alone.
 
+    Each draw gets at least ``restarts`` further starts. With 0 it gets none, and no second opinion is asked for.
     cvxpy works on the CPU, and the result returns to the device of ``draws``.
     """
-    scenario = draws.scenario
+    scenario, device = draws.scenario, phases.device
     require_supported(scenario, refine, analog_step, digital_step)
     refine = refine and scenario.rf_chains < scenario.main_antennas
-    if scenario.link == "uplink":
-        blocks = uplink.BlockProgram()
-
-        def optimise(run: Run, bound: float) -> None:
-            uplink.optimise(run, blocks, DIGITAL_STEPS[digital_step], refine)
-    else:
-        program = downlink.DigitalProgram(scenario.users, min(scenario.rf_chains, scenario.users + SIZE))
-
-        def optimise(run: Run, bound: float) -> None:
-            downlink.optimise(run, program, bound, refine)
-
+    optimise = _algorithm(scenario, digital_step, refine)
     step = LOCAL_STEPS[scenario.link] if analog_step == "local" else relaxed_step
-    solve = partial(_solve_draw, optimise=optimise, step=step, seed=seed, refine=refine)
+    report = progress or (lambda done, total: None)
     with threadpool_limits(1), torch.no_grad():
-        starts, bound, shared = _prepare(draws, phases, refine)
-        results = []
-        for row in range(len(draws)):
-            results.append(solve(draws[[row]].to("cpu"), starts[[row]].cpu(), bound[[row]].cpu()))
-            if progress:
-                progress(row + 1, len(draws))
-    longest = max(result.history.shape[1] for result in results)
+        draws = draws.to("cpu")
+        problem = Problem.of(draws)
+        starts, bound, seconds = _prepare(draws, problem, phases.cpu(), refine)
+        each = [_Draw(draws[[row]], bound[[row]], optimise, step, seed, seconds) for row in range(len(draws))]
+        for row, draw in enumerate(each):
+            draw.run_from([] if bound[row].isnan() or starts[row].isnan().any() else [starts[row]])
+            report(row, len(draws))
 
-    def completed(result: Result) -> Result:
-        history = torch.nn.functional.pad(result.history, (0, 0, 0, longest - result.history.shape[1]), value=math.nan)
-        history[..., HISTORY_COLUMNS.index("seconds")] += shared
-        return replace(result, history=history, seconds=result.seconds + shared)
+        objective, proved = _best_so_far(each, problem)
+        opinion = torch.full_like(objective, math.nan)
+        if refine and restarts != 0:
+            opinion = second_opinion(draws, objective, bound.maximum(proved), seed)
+            for row in indices(~bound.isnan()).tolist():
+                each[row].run_from(starts_until_confirmed(each[row].run, float(opinion[row]), restarts or 0, seed))
+            objective, again = _best_so_far(each, problem)
+            proved = proved.maximum(again)
+        report(len(draws), len(draws))
 
-    return _with_multipliers(Result.join([completed(result) for result in results]).to(phases.device))
+        steps = max(len(draw.run.history) for draw in each)
+        result = _with_multipliers(Result.join([draw.result(steps) for draw in each]))
+        unsure = is_unsure(objective, bound.maximum(proved), opinion) & refine
+        return replace(result, unsure=unsure, _hybrid_bound=proved).to(device)

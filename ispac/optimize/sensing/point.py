@@ -60,6 +60,12 @@ class PointTarget(Sensing):
         return rows, cls(unit, importance, _lighting(rows), (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
 
     @classmethod
+    def with_objective(cls, weights: Tensor, kappa: Tensor) -> "PointTarget":
+        """Only the objective, from its ``weights`` (B, 2) and κ."""
+        importance = torch.nn.functional.pad(weights, (RANGE_BEAM, 0))
+        return cls(torch.ones_like(weights[:, 0]), importance, _lighting(weights), kappa, weights[:, :0])
+
+    @classmethod
     def idle(cls, unit: Tensor, rows: Tensor) -> "PointTarget":
         """For problems that are about their users alone."""
         ones = torch.ones_like(unit)[:, None]
