@@ -2,11 +2,14 @@
 
 import difflib
 import logging
+import math
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 MAX_BYTES = 8 * 2**30
 MAX_COUNT = 10_000_000
@@ -78,12 +81,27 @@ def require_seed(seed: int) -> None:
     require_count("seed", seed, 0, 2**32 - 1)
 
 
+def _address_space_left() -> float:
+    """The bytes that `ulimit -v` still allows this process, as batch systems set it. Only Linux enforces that limit."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    used_pages = int(Path("/proc/self/statm").read_text().split()[0])
+    return max(0, limit - used_pages * resource.getpagesize())
+
+
 def require_memory(what: str, size: float, remedy: str) -> None:
     """Refuse ``size`` bytes before they are allocated."""
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{what} would take {size / 2**30:,.1f} GiB, above the limit of {MAX_BYTES // 2**30} GiB; {remedy}"
-        )
+    left = _address_space_left() / 2  # the other half is for temporary copies, threads and libraries
+    if size > min(left, MAX_BYTES):
+        limit = f"the limit of {MAX_BYTES // 2**30} GiB"
+        if left < MAX_BYTES:
+            limit = f"the {left / 2**30:.1f} GiB that this process's memory limit leaves for it"
+        raise InputError(f"{what} would take {size / 2**30:,.1f} GiB, above {limit}; {remedy}")
 
 
 @contextmanager

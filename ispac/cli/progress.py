@@ -25,7 +25,7 @@ class _Display:
         self.bar = Bar(*columns, console=self.console, redirect_stdout=False)
         self.task = self.bar.add_task("", total=None)
         self.began, self.logged, self.skipped = time.monotonic(), 0.0, -1
-        self.working = False
+        self.done, self.working = 0, False
 
     def show(self, note: str = "") -> None:
         self.shown, self.logged = True, time.monotonic()
@@ -36,10 +36,11 @@ class _Display:
 
     def __call__(self, done: int, total: int) -> None:
         now = time.monotonic()
-        if self.skipped < 0:
+        if self.skipped < 0 and self.first_words:
+            print(self.first_words, file=sys.stderr)
+        if self.skipped < 0 or done < self.done:  # the second is a new stage, such as designing after drawing
             self.began, self.skipped = now, done
-            if self.first_words:
-                print(self.first_words, file=sys.stderr)
+        self.done = done
         self.text, self.working = f"{done}/{total} {self.unit}", done < total
         if self.skipped < done < total:
             left = (now - self.began) * (total - done) / (done - self.skipped)

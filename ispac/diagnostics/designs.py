@@ -1,5 +1,6 @@
 """Warnings about designs that are legal but doubtful, and what to try without a design."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -19,7 +20,7 @@ from ispac.physics.arrays import main_response
 from ispac.physics.echo import delay_period
 from ispac.physics.fisher import GEOMETRY, REASONS, range_without_delay
 from ispac.physics.links import link_of
-from ispac.physics.score import Score
+from ispac.physics.score import CONSTRAINTS, Score
 from ispac.physics.system import Design, Draws, banded
 from ispac.positioning.checks import AMBIGUOUS, is_ambiguous
 from ispac.scenario import Scenario
@@ -27,6 +28,7 @@ from ispac.scenario import Scenario
 DIM_SHARE = 0.01
 WEAK_PROBE = 0.5  # of what a full probe would put on the target
 LEAST_STREAM = 1e-4  # of the strongest one's power
+LEAST_IN_DB = 0.01  # a smaller shortfall reads better as a plain number
 DARK = (
     f"the design barely lights the target{{among}} (a share under {DIM_SHARE}), so estimators may miss the bound; "
     "set min_target_share, for example to 0.1"
@@ -43,8 +45,12 @@ _DRAW_DOUBTS = (
     "and the bound is too low; raise snapshots",
     *(f"the bound is infinite{{among}}: {reason}" for reason in REASONS[GEOMETRY:]),
     AMBIGUOUS,
-    "the design may be far from the best{among}: it is well above its bound, and no second start reached it; for more "
+    "the design may be far from the best{among}: it is well above its bound, and no second run confirmed it; for more "
     "certainty pass --restarts, for example 100",
+    "the region has blind spots{among}: narrow places where the bound is far above its mean, so that the mean and the "
+    "worst bound may both be higher than reported; more rf_chains or a smaller region remove them",
+    "the rounding of single precision explains why the design is infeasible{among}; compute it in complex128, or give "
+    "its constraints a small margin",
 )
 
 
@@ -85,11 +91,26 @@ def _is_ambiguous(draws: Draws, design: Design) -> Tensor:
     return is_ambiguous(scenario, range_without_delay(draws, design.merge(Tensor.detach)), span).any(-1)
 
 
+def _strongest_powers(covariances: Tensor, count: int) -> Tensor:
+    """At least the ``count`` largest eigenvalues, in rising order. All of a large matrix would take minutes.
+
+    They are those on the span of a few random vectors after two products with it (Halko, Martinsson and Tropp, 2011).
+    """
+    size = covariances.shape[-1]
+    if size > 4 * count:
+        stream = torch.Generator(covariances.device).manual_seed(0)
+        span = torch.randn(size, 2 * count, dtype=covariances.dtype, device=covariances.device, generator=stream)
+        for _ in range(2):
+            span = torch.linalg.qr(covariances @ span).Q
+        covariances = span.mH @ covariances @ span
+    return torch.linalg.eigvalsh(covariances)
+
+
 def _has_too_many_streams(scenario: Scenario, design: Design) -> Tensor:
     sent = design.probe_covariance + (design.digital @ design.digital.mH if scenario.link == "downlink" else 0)
     if scenario.snapshots >= sent.shape[-1]:
         return sent.new_zeros(len(sent), dtype=torch.bool)
-    powers = torch.linalg.eigvalsh(banded(sent).detach().nan_to_num(0))
+    powers = _strongest_powers(banded(sent).detach().nan_to_num(0), scenario.snapshots + 1)
     return (powers > LEAST_STREAM * powers[..., -1:]).sum(-1).amax(1) > scenario.snapshots
 
 
@@ -111,7 +132,9 @@ def doubts_of(draws: Draws, design: Design, score: Score, unsure: Tensor | None 
     flags = torch.column_stack(
         [*first, reasons[:, GEOMETRY:], _is_ambiguous(draws, design) & score.objective.isfinite()]
     )
-    flags = torch.column_stack([flags & draws.scenario.senses, torch.zeros_like(vague) if unsure is None else unsure])
+    unsure = torch.zeros_like(vague) if unsure is None else unsure
+    blind = score.has_blind_spots & draws.scenario.senses
+    flags = torch.column_stack([flags & draws.scenario.senses, unsure, blind, score.missed_by_rounding])
     return flags.numpy(force=True) @ (1 << np.arange(flags.shape[1]))
 
 
@@ -138,22 +161,56 @@ def advise_on_draws(
         warn(f"{method} found no feasible design{among}, though one is not ruled out; {advice}")
 
 
+def missed_by(constraint: str, shortfall: float) -> str:
+    """How far a design is from keeping one of CONSTRAINTS, as in "sinr by 0.46 dB"."""
+    if not math.isfinite(shortfall) or (constraint == "sinr" and shortfall >= 1):
+        return f"{constraint} entirely"
+    if constraint == "sinr" and shortfall > LEAST_IN_DB:
+        return f"{constraint} by {-10 * math.log10(1 - shortfall):.3g} dB"
+    if constraint == "phase grid":
+        return f"{constraint} by {shortfall:.2g} rad"
+    return (
+        f"{constraint} by {shortfall:.1%}" if shortfall > LEAST_IN_DB else f"{constraint} by a share of {shortfall:.2g}"
+    )
+
+
+def advise_on_violations(violations: Array, method: str) -> None:
+    """For a user's method: the constraints that its designs break, from ``Score.violations`` of all draws."""
+    violations, named = violations[~np.isnan(violations).any(1)], []  # the others have no design
+    for name, each in zip(CONSTRAINTS, violations.T, strict=True):
+        if each.any():
+            count = int((each > 0).sum())
+            named.append(missed_by(name, each.max()) + (" at worst" if count > 1 else "") + _among(count, len(each)))
+    if named:
+        warn(
+            f"the design by {method} is infeasible, and does not count; it breaks these constraints: {', '.join(named)}"
+        )
+
+
 def advise_on_breaches(result: Result, method: str) -> None:
-    """For a user's method: the constraints that its designs break."""
-    unmet = Counter(name for names in result.score.unmet for name in names)
-    if unmet:
-        named = ", ".join(f"{name}{_among(count, len(result))}" for name, count in unmet.items())
-        warn(f"the design by {method} is infeasible, and does not count; it breaks these constraints: {named}")
+    advise_on_violations(result.score.violations.numpy(force=True), method)
+
+
+def shard_findings(result: Result, is_users: bool, unsure: Tensor | None = None) -> dict[str, Array]:
+    """What a shard stores for ``advise_on_shards``. ``is_users`` says whether the method is a user's."""
+    findings = {"doubts": doubts_of(result.draws, result.design, result.score, unsure)}
+    return findings | ({"violations": result.score.violations.numpy(force=True)} if is_users else {})
 
 
 def advise_on_shards(folder: Path, shards: int, method: str) -> None:
-    """The same for a long run. Shards that an earlier release made carry no doubts."""
-    doubts, status = [], Counter[str]()
+    """The same for a long run. Shards that an earlier release made may carry no findings."""
+    doubts, violations, status = [], [], Counter[str]()
     for shard in range(shards):
         file = ArrayFile(shard_path(folder, shard))
-        status.update(names := file["status"].tolist())
+        names = file["status"].tolist()
         doubts.append(file["doubts"] if "doubts" in file else np.zeros(len(names), int))
+        if "violations" in file:
+            violations.append(file["violations"])
+        else:
+            status.update(names)
     advise_on_draws(np.concatenate(doubts), status.elements(), method)
+    if violations:
+        advise_on_violations(np.concatenate(violations), "your method")
 
 
 def remedy(result: Result, method: str, refine: bool) -> str:

@@ -74,7 +74,7 @@ class Downlink:
     def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
         through = times(banded(draws.channels), design.analog)
         probed = (through @ banded(design.probe_covariance) * through.conj()).sum(-1).real
-        return abs2(through @ banded(design.digital)), probed + draws.scenario.noise_power
+        return abs2(through @ banded(design.digital)), probed.clamp(min=0) + draws.scenario.noise_power
 
 
 class Uplink:

@@ -1,7 +1,7 @@
 """Quadrature over the box in which a target is known to be, and over the block through which it moves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -18,6 +18,8 @@ DESIGN: Density = ((6, 3.5), (3, 3.5), (4, 3.5), (3, 2.5))
 SCORE: Density = ((12, 10), (7, 10), (7, 8), (8, 2.5))
 WATCH: Density = ((24, 20), (14, 20), (5, 8), (5, 16))  # on which the peaks of an uplink's echo are looked for
 PEAKS, ZOOMS = 4, 4  # how many of them are followed between the nodes, and in how many steps
+UPSAMPLING = 4  # of an interpolation on each axis, after which a peak is missed by under 0.1%
+GRID_VALUES = 2**24  # in one interpolated grid
 Rule = Callable[[int], tuple[np.ndarray, np.ndarray]]  # nodes on [−1, 1] and their weights
 
 
@@ -74,9 +76,22 @@ def moments(draws: Draws, density: Density) -> Tensor:
     return torch.linspace(-half, half, _time_count(draws, density), dtype=torch.float64, device=draws.spread.device)
 
 
+@cache
+def _legendre(count: int) -> np.ndarray:
+    """The matrix from a polynomial's values at ``count`` Lobatto nodes to its Legendre coefficients."""
+    return np.linalg.inv(np.polynomial.legendre.legvander(lobatto(count)[0], count - 1))
+
+
+@cache
+def _interpolation(count: int) -> np.ndarray:
+    """The matrix from those values to the polynomial's at UPSAMPLING times as many places, the ends among them."""
+    places = -np.cos(np.linspace(0, np.pi, UPSAMPLING * count))
+    return np.polynomial.legendre.legvander(places, count - 1) @ _legendre(count)
+
+
 @dataclass(frozen=True)
 class Nodes:
-    """Without a region there is one node."""
+    """A grid over each draw's region. Without a region there is one node."""
 
     states: Tensor  # (G, S, n, U), where G is 1 if all draws have the same targets, and else B
     weight: Tensor  # (S,), summing to 1
@@ -84,44 +99,93 @@ class Nodes:
 
     @classmethod
     def of(cls, draws: Draws, density: Density, rule: Rule) -> "Nodes":
+        """With as many nodes as the ``density`` gives for the lobes of the widest region."""
+        is_spread = draws.spread.any(0).tolist()
+        lobes = np.zeros(len(is_spread))
+        if any(is_spread):
+            regions = torch.cat([draws.states[:, 0].detach(), draws.spread], 1).unique(dim=0).tolist()
+            size = len(is_spread)
+            lobes = np.max([draws.scenario.lobes_around(each[:-size], each[-size:]) for each in regions], 0)
+        counts = [
+            math.floor(least + each * count) if spread else 1
+            for (least, each), count, spread in zip(density, lobes, is_spread, strict=False)
+        ]
+        return cls.with_counts(draws, counts, rule)
+
+    @classmethod
+    def with_counts(cls, draws: Draws, counts: Sequence[int], rule: Rule) -> "Nodes":
         centres, spreads = draws.states, draws.spread
         if not centres.requires_grad and (centres == centres[:1]).all() and (spreads == spreads[:1]).all():
             centres, spreads = centres[:1], spreads[:1]
-        if not spreads.any():
-            return cls(centres[:, None], spreads.new_ones(1), (1,) * spreads.shape[1])
-        pairs = zip(centres[:, 0].tolist(), spreads.tolist(), strict=True)
-        axes, lobes = [], np.max([draws.scenario.lobes_around(*pair) for pair in pairs], 0)
-        for (least, each), count, spread in zip(density, lobes, spreads.unbind(-1), strict=False):
-            nodes, weights = rule(math.floor(least + each * count)) if spread.any() else gauss(1)
-            axes.append(centres.new_tensor(np.stack([nodes, weights / 2])))
-        offsets, products = (torch.cartesian_prod(*parts) for parts in zip(*axes, strict=True))
-        offsets = torch.nn.functional.pad(spreads[:, None] * offsets, (0, centres.shape[-1] - len(axes)))
-        return cls(centres[:, None] + offsets[:, :, None], products.prod(-1), tuple(axis.shape[1] for axis in axes))
+        if math.prod(counts) == 1:
+            return cls(centres[:, None], spreads.new_ones(1), tuple(counts))
+        rules = [rule(count) if count > 1 else gauss(1) for count in counts]
+        offsets = torch.cartesian_prod(*(centres.new_tensor(nodes) for nodes, _ in rules))
+        weights = torch.cartesian_prod(*(centres.new_tensor(weights / 2) for _, weights in rules))
+        offsets = torch.nn.functional.pad(spreads[:, None] * offsets, (0, centres.shape[-1] - len(counts)))
+        return cls(centres[:, None] + offsets[:, :, None], weights.prod(-1), tuple(counts))
 
-    def of_draws(self, rows: slice) -> "Nodes":
+    def of_draws(self, rows: slice | Tensor) -> "Nodes":
         return self if len(self.states) == 1 else replace(self, states=self.states[rows])
 
-    def highest(self, value: Callable[[Tensor], Tensor]) -> Tensor:
+    def mean(self, values: Tensor) -> Tensor:
+        """Over the region, of ``values`` (B, S, ...)."""
+        return (values * self.weight.view(-1, *[1] * (values.ndim - 2))).sum(1)
+
+    def _along(self, axis: int, matrix: np.ndarray, grid: Tensor) -> Tensor:
+        """A linear map on one coordinate of a ``grid`` (B, K, *counts)."""
+        return (grid.movedim(2 + axis, -1) @ grid.new_tensor(matrix).mT).movedim(-1, 2 + axis)
+
+    def roughness(self, values: Tensor) -> Tensor:
+        """(B, coordinates): how well Lobatto nodes resolve K positive functions with these ``values`` (B, S, K).
+
+        It is the largest of the last two Legendre coefficients along each coordinate, over the function's mean.
+        """
+        grid = (values / self.mean(values)[:, None]).mT.unflatten(-1, self.counts)
+        tails = [
+            self._along(axis, _legendre(count)[-2:], grid).abs().flatten(1).amax(1)
+            if count > 1
+            else values.new_zeros(len(values))
+            for axis, count in enumerate(self.counts)
+        ]
+        return torch.stack(tails, 1)
+
+    def highest_interpolated(self, values: Tensor) -> Tensor:
+        """The maxima (B, K) over the whole region of functions that Lobatto nodes resolve, from their ``values``."""
+        at_nodes = values.amax(1)
+        if len(self.weight) == 1:
+            return at_nodes
+        found = []
+        for some in values.nan_to_num(0, 0).split(max(1, GRID_VALUES // (UPSAMPLING**3 * values[0].numel()))):
+            grid = some.mT.unflatten(-1, self.counts)
+            for axis in (axis for axis, count in enumerate(self.counts) if count > 1):
+                grid = self._along(axis, _interpolation(self.counts[axis]), grid)
+            found.append(grid.flatten(2).amax(2))
+        return torch.maximum(at_nodes, torch.cat(found))
+
+    def highest(
+        self, value: Callable[[Tensor], Tensor], at_nodes: Tensor, peaks: int = PEAKS, zooms: int = ZOOMS
+    ) -> Tensor:
         """The maxima (B, K) over the whole region of K smooth functions, which map states to values (B, S, K).
 
-        An optimiser levels the peaks at its own nodes, so the highest ones lie between any fixed nodes.
+        An optimiser levels the peaks at its own nodes, so the highest ones lie between any fixed nodes. From each of
+        the highest peaks ``at_nodes``, a search moves to the best of its neighbours, at half the distance each time.
         """
-        coarse = value(self.states)
         if len(self.weight) == 1:
-            return coarse[:, 0]
-        grid = coarse.detach().mT.unflatten(-1, (*self.counts, 1)[:3])
+            return at_nodes[:, 0]
+        grid = at_nodes.detach().mT.unflatten(-1, (*self.counts, 1)[:3])
         nearby = torch.nn.functional.max_pool3d(torch.nn.functional.pad(grid, (1, 1) * 3, value=-math.inf), 3, 1)
-        peaks = grid.where(grid >= nearby, -math.inf).flatten(2)
-        chosen = peaks.topk(min(PEAKS, peaks.shape[-1])).indices  # (B, K, PEAKS)
+        heights = grid.where(grid >= nearby, -math.inf).flatten(2)
+        chosen = heights.topk(min(peaks, heights.shape[-1])).indices  # (B, K, peaks)
         states = self.states[:, :, 0].expand(len(grid), -1, -1)
         low, high = states.amin(1)[:, None, None, None], states.amax(1)[:, None, None, None]
         best = states.take_along_dim(chosen.flatten(1)[..., None], 1).view(*chosen.shape, 1, -1)
         counts = (*self.counts, *[1] * (states.shape[-1] - len(self.counts)))
         ways = (states.new_tensor([-1, 0, 1] if count > 1 else [0]) for count in counts)
         steps = torch.cartesian_prod(*ways) * (high - low) / states.new_tensor(counts)
-        for _ in range(ZOOMS):
+        for _ in range(zooms):
             steps = steps / 2
             near = (best + steps).clamp(low, high)
             own = value(near.flatten(1, 3)[:, :, None]).unflatten(1, near.shape[1:4]).diagonal(0, 1, 4).movedim(-1, 1)
             best = near.take_along_dim(own.argmax(-1)[..., None, None], 3)
-        return torch.maximum(coarse.amax(1), own.amax((2, 3)))
+        return torch.maximum(at_nodes.amax(1), own.amax((2, 3)))

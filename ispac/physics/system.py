@@ -8,10 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch
+from ispac.batch import Batch, chunks
+from ispac.errors import Progress
 from ispac.physics.arrays import analog_matrix
 from ispac.physics.channels import draw_paths, user_channels
 from ispac.scenario import Scenario
+
+DRAWN_VALUES = 2**20  # paths or channel entries that are made at a time
 
 
 @dataclass(frozen=True)
@@ -44,14 +47,28 @@ class Draws(Batch):
         return super().__getitem__([rows] if isinstance(rows, int) else rows)
 
     @classmethod
-    def drawn(cls, scenario: Scenario, numbers: Sequence[int], seed: int, places: Tensor | None = None) -> "Draws":
-        """Random draws. ``places`` (B, K, 2 or 3) fix the users, and leave only their scatterers to chance."""
-        paths = draw_paths(scenario, numbers, seed)
-        if places is not None:
-            size = max(paths.shape[-1], places.shape[-1])
-            paths, places = (torch.nn.functional.pad(part, (0, size - part.shape[-1])) for part in (paths, places))
-            paths[:, :, 0] = places
-        return replace(cls.of(scenario, user_channels(scenario, paths)), places=paths[:, :, 0])
+    def drawn(
+        cls,
+        scenario: Scenario,
+        numbers: Sequence[int],
+        seed: int,
+        places: Tensor | None = None,
+        progress: Progress | None = None,
+    ) -> "Draws":
+        """Random draws. ``places`` (B or 1, K, 2 or 3) fix the users, and leave only their scatterers to chance.
+
+        Many draws are made in parts, of which ``progress`` is told.
+        """
+        each = max(1, scenario.users) * max(1 + scenario.scatterers, scenario.subcarriers * scenario.main_antennas)
+        parts, found = chunks(len(numbers), max(1, DRAWN_VALUES // each)) or [slice(0, 0)], []
+        for some in parts:
+            if progress and len(parts) > 1:
+                progress(some.start, len(numbers))
+            paths = draw_paths(scenario, numbers[some], seed)
+            if places is not None:
+                paths = _with_users_at(paths, places if len(places) == 1 else places[some])
+            found.append(replace(cls.of(scenario, user_channels(scenario, paths)), places=paths[:, :, 0].clone()))
+        return cls.join(found)
 
     @classmethod
     def each(cls, scenarios: Sequence[Scenario], channels: Tensor, places: Tensor | None = None) -> "Draws":
@@ -108,6 +125,14 @@ class Draws(Batch):
         """Angles and ranges, each (B, n) also for one target."""
         shape = len(self.angle), self.scenario.targets
         return self.angle.reshape(shape), self.distance.reshape(shape)
+
+
+def _with_users_at(paths: Tensor, places: Tensor) -> Tensor:
+    """Either may lack the elevation, which is then zero."""
+    size = max(paths.shape[-1], places.shape[-1])
+    paths, places = (torch.nn.functional.pad(part, (0, size - part.shape[-1])) for part in (paths, places))
+    paths[:, :, 0] = places
+    return paths
 
 
 def _degrees(angles: Tensor) -> list[float]:

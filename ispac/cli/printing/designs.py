@@ -11,6 +11,7 @@ from torch import Tensor
 from ispac.batch import diagonal
 from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
 from ispac.diagnostics.channels import hopeless_users
+from ispac.diagnostics.designs import missed_by
 from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
 from ispac.physics.unknowns import UNKNOWNS, split
@@ -90,9 +91,8 @@ def print_result(result: Result) -> None:
 
 def print_score(score: Score) -> None:
     region = score.crb.shape[1] == score.mean_rcrb.shape[1] and bool((score.worst_rcrb > score.mean_rcrb).any())
-    unmet = [
-        "no design" if score.power[d].isnan() else ", ".join(names) or "none" for d, names in enumerate(score.unmet)
-    ]
+    missed = [", ".join(missed_by(*each) for each in shortfall.items()) for shortfall in score.shortfall]
+    unmet = ["no design" if score.power[d].isnan() else text or "none" for d, text in enumerate(missed)]
     rows = [
         [str(d), *_bounds(score, d, region), *_users(score, d), number(score.power[d]), unmet[d]]
         for d in shown(len(score))

@@ -7,7 +7,8 @@ from ispac.batch import indices
 from ispac.files.formats.variable import Array
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.physics.fisher import crb_and_reason
-from ispac.physics.score import TOLERANCE, score_design
+from ispac.physics.hardware import TOLERANCE
+from ispac.physics.score import score_design
 from ispac.physics.system import Draws
 from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region
@@ -38,7 +39,7 @@ def convergence(scenario: Scenario, count: int, seed: int) -> list[Row]:
     """pdd-ao from random phases on the first feasible draw: the last iterate of each outer round."""
     feasible = design_draws(scenario, range(count), seed)
     first = feasible[indices(feasible.feasible)[:1]]
-    history = Solver.of("pdd-ao", "random")(first.draws, seed).history[0].tolist() if len(first) else []
+    history = Solver.of("pdd-ao", "random", restarts=0)(first.draws, seed).history[0].tolist() if len(first) else []
     rounds = {values[0]: dict(zip(HISTORY_COLUMNS, values, strict=True)) for values in history}
     return [row | {"over_direct": row["objective"] / float(first.cost)} for row in rounds.values()]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ispac.diagnostics.designs import advise_on_shards, doubts_of
+from ispac.diagnostics.designs import advise_on_shards, shard_findings
 from ispac.diagnostics.keys import warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import InputError, Progress, require_count, require_seed, warn
@@ -24,7 +24,7 @@ from ispac.scenario import POSITION_KEYS, Scenario, ScenarioLike, as_scenario, r
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.methods import METHODS
-from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases
 from ispac.studies.designing.starts import STARTS
 from ispac.studies.locating.diagnosis import warn_of_sweep
 from ispac.studies.running.shards import Plan, fill_shards
@@ -58,7 +58,7 @@ def _solve_shard(point: _Point, users: ShardUsers, trials: int, seed: int) -> di
     result = point.solver(users.draws(point.scenario, seed), seed)
     columns = bound_columns(result) | {
         "draw": np.array(users.rows),
-        "doubts": doubts_of(result.draws, result.design, result.score, result.unsure),
+        **shard_findings(result, point.solver.method.is_users, result.unsure),
     }
     columns |= {} if point.scenario.fully_digital else digital_columns(result)
     return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
@@ -193,6 +193,7 @@ def sweep(
     inputs = channels, positions, model
     with claim(out, "sweep", settings | {"shard_size": size}, overwrite, inputs) as folder:
         tell_system(scenarios[0], list(vary))
+        tell_of_borrowed_phases(point.solver for point in points)
         warn_of_idle_among(scenarios, users.source, vary)
         advise_on_scenarios(list(dict.fromkeys(scenarios)))
         fill_shards(folder, folder / SHARDS, plan, pool, progress)

@@ -125,7 +125,7 @@ def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | No
         names = [
             name
             for name, first in stored[0].items()
-            if first.ndim and name != "doubts" and all(name in s for s in stored)
+            if first.ndim == 1 and name != "doubts" and all(name in s for s in stored)
         ]
         columns = {name: np.concatenate([shard[name] for shard in stored]) for name in names}
         own = {key: value for key, value in keys.items() if key in Scenario.model_fields}

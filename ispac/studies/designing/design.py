@@ -9,7 +9,7 @@ from ispac.diagnostics.channels import advise_on_channels
 from ispac.diagnostics.designs import advise_on_breaches, advise_on_draws, doubts_of
 from ispac.diagnostics.keys import Source, warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
-from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, warn
+from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, tell, warn
 from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.positions import given_positions
@@ -18,9 +18,10 @@ from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.studies.designing.report import write_design, write_pictures
-from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases
 from ispac.studies.designing.starts import given_start
 
+LARGE_BYTES = 2**27  # take some ten seconds to compress
 SizeCheck = Callable[[Scenario, int], None]
 
 
@@ -41,6 +42,7 @@ class Cases:
         positions: Any,
         seed: int,
         fits: SizeCheck,
+        progress: Progress | None = None,
     ) -> "Cases":
         require_seed(seed)
         if isinstance(scenario, Draws):
@@ -50,7 +52,8 @@ class Cases:
             return cls(scenario.merge(lambda tensor: tensor.detach()), None)
         scenario = as_scenario(scenario)
         if channels is None:
-            return cls(_drawn(scenario, count, positions, seed, fits), "drawn" if positions is None else "placed")
+            draws = _drawn(scenario, count, positions, seed, fits, progress)
+            return cls(draws, "drawn" if positions is None else "placed")
         if count is not None or positions is not None:
             raise InputError("--channels already fixes the draws, so it goes with neither --count nor --positions")
         values, record = given_channels(channels, scenario)
@@ -63,7 +66,9 @@ class Cases:
             advise_on_channels(self.draws.channels, self.draws.scenario, self.source)
 
 
-def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, fits: SizeCheck) -> Draws:
+def _drawn(
+    scenario: Scenario, count: int | None, positions: Any, seed: int, fits: SizeCheck, progress: Progress | None
+) -> Draws:
     places = None if positions is None else given_positions(positions)
     count = (1 if places is None else len(places)) if count is None else count
     require_count("count", count)
@@ -72,7 +77,7 @@ def _drawn(scenario: Scenario, count: int | None, positions: Any, seed: int, fit
         if len(places) not in (1, count):
             raise InputError(f"the positions hold {len(places)} draws, but count is {count}")
     fits(scenario, count)
-    return Draws.drawn(scenario, range(count), seed, places)
+    return Draws.drawn(scenario, range(count), seed, places, progress)
 
 
 def _require_room(scenario: Scenario, count: int) -> None:
@@ -154,21 +159,22 @@ def design(
         overwrite: Whether to replace results that are already there.
         progress: Called with the work done and the work in all.
         tolerance: direct stops about this far above its optimum, such as 0.01 for 1%.
-        restarts: direct gives every draw at least so many more starts, or with 0 none. By default each draw gets
-            as many as it seems to need.
+        restarts: direct and pdd-ao give every draw at least so many more starts, or with 0 none. By default each
+            draw gets as many as it seems to need.
         fallback: Whether direct takes the draws on which the method "learned" fails.
     """
     require_unused(out, overwrite)
     is_phases = not (isinstance(start, str) or callable(start))
     steps = {"analog_step": analog_step, "digital_step": digital_step}
     solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, restarts, fallback, **steps)
-    cases = Cases.of(scenario, channels, count, positions, seed, solver.require)
+    cases = Cases.of(scenario, channels, count, positions, seed, solver.require, progress)
     draws, system = cases.draws, cases.draws.scenario
     if is_phases:
         solver = Solver.of(method, given_start(start, draws), refine, tolerance, restarts, fallback, **steps)
     solver = solver.with_model(system, model)
 
     tell_system(system)
+    tell_of_borrowed_phases([solver])
     _warn_of_idle_options(system, solver, model)
     advise_on_scenarios([system])
     cases.advise()
@@ -191,6 +197,9 @@ def design(
 
 def _write(result: Result, settings: dict[str, Any], out: PathLike, overwrite: bool) -> None:
     arrays = result_arrays(result, settings["method"])
+    size = sum(values.nbytes for values in arrays.values())
+    if size > LARGE_BYTES:
+        tell(f"Writing {size / 2**20:,.0f} MiB of results and their plots, which takes a while")
     if result.history.numel():
         arrays["history"] = result.history.numpy(force=True)
     totals = {"solve_seconds": result.seconds.sum(), "status_counts": Counter(result.status)}

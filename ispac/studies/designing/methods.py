@@ -1,13 +1,14 @@
 """The built-in methods, and the model's check of what any method returns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import select
-from ispac.errors import InputError, Progress
+from ispac.errors import InputError, Progress, tell
 from ispac.learn.design import learned
 from ispac.learn.model import require_learnable
 from ispac.optimize import baselines
@@ -16,6 +17,8 @@ from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
 from ispac.physics import quadrature
 from ispac.physics.fisher import REASONS, TargetRows
+from ispac.physics.hardware import realise
+from ispac.physics.precision import repaired, with_rounding_marked
 from ispac.physics.system import Design, Draws, design_shapes
 from ispac.plugins import Plugin
 from ispac.scenario import Scenario
@@ -30,10 +33,11 @@ def _pdd_ao(
     analog_step: str = "local",
     digital_step: str = "exact",
     progress: Progress | None = None,
+    restarts: int | None = None,
 ) -> Result:
     from ispac.optimize.pdd.solve import solve_pdd_ao  # cvxpy takes a second to import
 
-    return solve_pdd_ao(draws, phases, seed, refine, analog_step, digital_step, progress)
+    return solve_pdd_ao(draws, phases, seed, refine, analog_step, digital_step, progress, restarts)
 
 
 def _require_papers_system(scenario: Scenario, refine: bool, **steps: str) -> None:
@@ -87,11 +91,24 @@ def _users_design(method: Plugin, found: Any, draws: Draws, possible: Tensor) ->
     return Design(**arrays)
 
 
+def _users_result(method: Plugin, found: Any, draws: Draws) -> Result:
+    """It holds each design as it was scored, which is as the hardware would realise it."""
+    bound = fully_digital_bound(draws)
+    design, mended = repaired(draws, _users_design(method, found, draws, ~bound.isnan()))
+    if mended.any():
+        tell(
+            f"{int(mended.sum())} of {len(draws)} designs by {method.name} missed a constraint only by the rounding of "
+            "single precision, and were given the small margin that mends it"
+        )
+    result = Result.checked(draws, design, bound, Status.CONVERGED)
+    realised = realise(draws.scenario, result.design).design
+    return replace(result, design=realised, score=with_rounding_marked(draws, design, result.score))
+
+
 def checked(method: Plugin, found: Any, draws: Draws) -> Result:
     """Only ispac's own optimisers, which have had the model check their designs, are taken at their word."""
     if isinstance(found, Result) and not method.is_users:
         return found
-    bound = torch.full_like(draws.spread[:, 0], UNASKED)
     if method.is_users:
-        found = _users_design(method, found, draws, ~(bound := fully_digital_bound(draws)).isnan())
-    return Result.checked(draws, found, bound, Status.CONVERGED)
+        return _users_result(method, found, draws)
+    return Result.checked(draws, found, torch.full_like(draws.spread[:, 0], UNASKED), Status.CONVERGED)

@@ -90,6 +90,7 @@ def write_design(
         "power_w": score.power,
         "target_share": score.target_share,
         "unmet": score.unmet,
+        "shortfall": score.shortfall,
         "unidentifiable": score.unidentifiable,
     }
     if scenario.has_region:

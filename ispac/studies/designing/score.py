@@ -13,7 +13,10 @@ from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.results import design_arrays
 from ispac.optimize.result import Status
 from ispac.physics.fisher import crb_and_reason
-from ispac.physics.score import Score, mean_crb, score_design
+from ispac.physics.hardware import realise
+from ispac.physics.precision import with_rounding_marked
+from ispac.physics.region import over_region
+from ispac.physics.score import Score, score_design
 from ispac.physics.system import Draws
 from ispac.scenario import ScenarioLike
 from ispac.studies.designing.given import DesignLike, given_design
@@ -43,7 +46,8 @@ def score(
     """
     require_unused(out, overwrite)
     given = given_design(scenario, design, channels, variables, convention, needs_channels=True)
-    draws, scored = given.draws, score_design(given.draws, given.design)
+    draws = given.draws
+    scored = with_rounding_marked(draws, given.design, score_design(draws, given.design))
     tell_system(draws.scenario)
     given.advise()
     advise_on_scenarios([draws.scenario])
@@ -62,5 +66,5 @@ def crb(scenario: ScenarioLike | Draws, design: DesignLike, *, mean: bool = Fals
     The arguments are as for `score`. With a region it is the CRB at the centre, or with `mean` the mean.
     """
     given = given_design(scenario, design)
-    draws = given.draws
-    return mean_crb(draws, given.design) if mean and draws.spread.any() else crb_and_reason(draws, given.design)[0]
+    draws, sent = given.draws, realise(given.draws.scenario, given.design).design
+    return over_region(draws, sent).crb if mean and draws.spread.any() else crb_and_reason(draws, sent)[0]

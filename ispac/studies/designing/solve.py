@@ -1,7 +1,8 @@
 """From draws to a result: make the start, run the method, and have the model check the design."""
 
+import math
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ from ispac.studies.designing.methods import LARGEST_SHARD, METHODS, USERS_SHARD,
 from ispac.studies.designing.starts import STARTS, Chosen, run_start
 
 SHARD_BYTES = 2**27
+PHASE_BYTES = 512  # that a descent needs for each phase: its past steps, and the temporaries of a gradient
 MOST_RESTARTS = 10_000
 
 
@@ -68,10 +70,10 @@ class Solver:
             raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
         if restarts is not None and (type(restarts) is not int or not 0 <= restarts <= MOST_RESTARTS):
             raise InputError(f"restarts must be a whole number from 0 to {MOST_RESTARTS:,}, not {restarts!r}")
-        for option, effect in (("tolerance", "stops"), ("restarts", "repeats")):
+        for option, effect in (("tolerance", "stops direct's"), ("restarts", "repeats an optimiser's")):
             if getattr(solver, option) is not None and not (option in options and refine):
                 other = name if refine else "--no-refine"
-                raise InputError(f"--{option} {effect} direct's descent, so it does not go with {other}")
+                raise InputError(f"--{option} {effect} descent, so it does not go with {other}")
         if fallback and name != "learned":
             raise InputError("--fallback applies to --method learned only")
         for step in chosen.keys() - options:
@@ -89,6 +91,11 @@ class Solver:
             4 * count * design_bytes(scenario),
             "use fewer draws (`ispac generate` takes any number), rf_chains or main_antennas",
         )
+        if self.refine and "refine" in self.method.options and not self.method.is_users:
+            phases = math.prod(scenario.phase_shape)
+            require_memory(
+                f"a descent on {phases:,} phases", PHASE_BYTES * phases, "use fewer rf_chains or main_antennas"
+            )
         require_supported(self.method, scenario, self.refine, **self.steps)
 
     def shard_size(self, count: int, scenarios: Collection[Scenario], least_shards: int) -> int:
@@ -96,6 +103,11 @@ class Solver:
             self.require(scenario)
         most = LARGEST_SHARD.get(self.method.name, USERS_SHARD)
         return max(1, min(most, count // least_shards, SHARD_BYTES // max(map(design_bytes, scenarios))))
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether the method is one of ours that adds its own digital part to the start's phases."""
+        return "phases" in self.method.options and "refine" not in self.method.options and not self.method.is_users
 
     @property
     def takes_model(self) -> bool:
@@ -135,7 +147,7 @@ class Solver:
             "refine": self.refine,
             "descends": descends,
         }
-        if "refine" not in self.method.options and not self.method.is_users:  # a baseline, with its own digital part
+        if self.is_baseline:
 
             def judge(phases: torch.Tensor) -> torch.Tensor:
                 score = score_design(draws, self.method(draws, problem=problem, phases=phases))
@@ -180,6 +192,20 @@ class Solver:
                     progress(some.stop, len(draws))
         # Copies are ordinary tensors again, which a caller may use with autograd.
         return Result.join(parts).merge(torch.clone)
+
+
+def tell_of_borrowed_phases(solvers: Iterable[Solver]) -> None:
+    """A baseline that has no phases of its own is, by default, partly our network."""
+    names = {
+        solver.method.name: None
+        for solver in solvers
+        if solver.is_baseline and solver.model is not None and solver.start.name == "auto"
+    }
+    if names:
+        tell(
+            f"The analog phases for {' and '.join(names)} are the best of our network's and of the untrained starts; "
+            "for a baseline without learning, pass --start fixed-point or --start focus"
+        )
 
 
 def _after(progress: Progress, before: int, total: int, done: int, _: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ispac.diagnostics.designs import advise_on_shards, doubts_of
+from ispac.diagnostics.designs import advise_on_shards, shard_findings
 from ispac.diagnostics.keys import warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import Progress, require_seed
@@ -46,7 +46,7 @@ def _label_shard(recipe: Recipe, solver: Solver, seed: int, shard: int, users: S
     return result_arrays(result, solver.method.name) | {
         "row": np.array(users.rows),
         "split": splits,
-        "doubts": doubts_of(result.draws, result.design, result.score),  # unsure labels get a statement of their own
+        **shard_findings(result, solver.method.is_users),  # unsure labels get a statement of their own
     }
 
 

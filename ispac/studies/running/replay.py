@@ -23,7 +23,17 @@ MOST_RUNS = 12
 OUTLIER_SPREADS = 3.0
 ALIKE_RUNS = 4  # that must agree before a function counts as not random, since a random choice may repeat itself
 # Arrays that time a run, or that ispac derives by rules of its own, which a later release may refine.
-_NOT_COMPARED = ("seconds", "doubts", "unsure", "iterations", "multipliers", "hybrid_bound", "worst_", "format_")
+_NOT_COMPARED = (
+    "seconds",
+    "doubts",
+    "violations",
+    "unsure",
+    "iterations",
+    "multipliers",
+    "hybrid_bound",
+    "worst_",
+    "format_",
+)
 
 
 class Verdict(Enum):
