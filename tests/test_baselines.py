@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_designs_hold, small
+from helpers import assert_designs_hold, sets, small
 
 import ispac
 
@@ -97,3 +97,13 @@ def test_what_a_baseline_cannot_do_is_refused():
     for method in ("zero-forcing", "pdd-ao"):
         with pytest.raises(ispac.InputError, match='goal = "power"; use --method direct'):
             ispac.design({"goal": "power"}, method=method)
+
+
+def test_a_baseline_says_when_its_phases_may_be_the_networks(run):
+    assert "our network" in run("design", *sets(), "--method", "zero-forcing")[1]
+    assert "our network" not in run("design", *sets(), "--method", "zero-forcing", "--start", "focus")[1]
+
+
+def test_alt_min_balances_the_users_of_a_demanding_uplink():
+    """Five fixed weights serve 8 of these draws."""
+    assert ispac.design({"link": "uplink", "min_sinr_db": 20}, count=24, method="alt-min").feasible.sum() >= 12

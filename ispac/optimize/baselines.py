@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, energy, identity, select
+from ispac.batch import abs2, diagonal, energy, identity, mmse_errors, select
 from ispac.optimize.analog import FullyDigital, combine, spread
 from ispac.optimize.direct.beams import power_control
 from ispac.optimize.direct.digital import digital_design, fully_digital_designs, measure
@@ -20,7 +20,8 @@ from ispac.physics.system import Design, Draws, banded
 FITTING_STEPS = 60
 # The users' beams carry little of the power, so a plain fit all but ignores them. They are also tried at these
 # lengths, beside sensing beams of length 1 in all.
-USER_WEIGHTS = (0.1, 0.2, 0.4, 1.0)
+USER_WEIGHTS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.6, 1.0, 1.6, 4.0)
+BALANCING_ROUNDS = 3  # fits more at each weight, in which the users that did worst get more of it
 
 
 def _downlink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
@@ -111,12 +112,25 @@ def alternating_minimisation(draws: Draws, *, problem: Problem) -> Design:
     return Design.join(parts)
 
 
+def _balance(problem: Problem, phases: Tensor) -> Tensor:
+    """(B, M·K): factors on the users' weights, of geometric mean 1, that grow with γ_k over the user's MMSE SINR."""
+    errors = diagonal(mmse_errors(problem.by_subcarrier(problem.effective(phases))[:, :, : problem.users]))
+    need = (problem.min_sinr[:, None] * errors / (1 - errors).clamp(min=1e-12)).log().flatten(1)
+    return ((need - need.mean(1, keepdim=True)) / 2).clamp(-1, 1).exp()
+
+
 def _fitted_design(draws: Draws, problem: Problem, best: Design) -> Design:
+    """The best design among the fits with each weight of the users."""
     beams = _ideal_beams(problem, best).tensor_split([problem.users], -1)
     users, sensing = (part.transpose(1, 2).flatten(2) for part in beams)
-    fits = (_fitted(problem, torch.cat([weight * users, sensing], -1)) for weight in (0, *USER_WEIGHTS))
     phases, lowest = problem.zero_phases(), torch.full_like(problem.unit, math.nan)
-    for fit in (nearest_on_grid(fit, draws.scenario.phase_bits) for fit in fits if problem.subarray > 1):
-        better = ~((objective := measure(problem, fit)) >= lowest)
-        phases, lowest = select(better, fit, phases), torch.where(better, objective, lowest)
+    for weight in USER_WEIGHTS if problem.subarray > 1 else ():
+        weights = torch.full_like(problem.snr.flatten(1), weight)
+        for _ in range(1 + BALANCING_ROUNDS if weight and problem.users > 1 else 1):
+            fit = _fitted(problem, torch.cat([weights[:, None] * users, sensing], -1))
+            fit = nearest_on_grid(fit, draws.scenario.phase_bits)
+            objective = measure(problem, fit)
+            better = ~(objective >= lowest)
+            phases, lowest = select(better, fit, phases), torch.where(better, objective, lowest)
+            weights = weights * _balance(problem, fit)
     return digital_design(draws, problem, phases)
