@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, heard, sets, small, summary
+from helpers import INPUTS, by_rows, heard, sets, small, summary
 
 import ispac
 
@@ -164,6 +164,31 @@ def test_empty_subcarriers_leave_the_others_at_their_frequencies():
     assert torch.equal(ispac.draw(keys, used).channels, used)
     with pytest.raises(ispac.InputError, match="from 0 to 6"):
         ispac.Scenario(**keys | {"empty_subcarriers": [7]})
+
+
+@pytest.mark.parametrize("keys", [{}, {"link": "uplink"}, {"connection": "full"}], ids=str)
+def test_a_design_numbered_by_rows(keys, tmp_path):
+    keys = PANEL | {"min_sinr_db": 5, "assist_antennas": 8} | keys
+    result = ispac.design(keys, refine=False, start="focus")
+    probe = result.design.probe_covariance
+    probe = by_rows(by_rows(probe, -1, 4), -2, 4) if "link" in keys else probe
+    arrays = {"H": by_rows(result.draws.channels, -1, 4), "F": by_rows(result.design.analog, -2, 4), "R": probe}
+    np.savez(tmp_path / "d.npz", W=result.design.digital, **arrays)
+    assert "--antenna-order rows" in heard(ispac.score, keys, tmp_path / "d.npz")[1]
+    score, said = heard(ispac.score, keys, tmp_path / "d.npz", antenna_order="rows")
+    torch.testing.assert_close(score.objective, result.score.objective, rtol=1e-6, atol=0)
+    assert score.feasible and "far better" not in said
+
+
+def test_a_design_whose_subarrays_follow_its_rows():
+    listed = [[0, (n % 8) * HALF_WAVE, -(n // 8) * HALF_WAVE] for n in range(32)]
+    keys = {
+        key: value for key, value in PANEL.items() if key not in ("main_antennas", "main_rows", "spacing_wavelengths")
+    }
+    result = ispac.design(keys | {"main_positions_m": listed, "min_sinr_db": 5}, refine=False)
+    score = ispac.score(PANEL | {"min_sinr_db": 5}, result.design, result.draws.channels, antenna_order="rows")
+    torch.testing.assert_close(score.objective, result.score.objective, rtol=1e-6, atol=0)
+    assert score.feasible
 
 
 def test_scoring_a_design_on_its_own_draws_warns_of_no_key():

@@ -79,6 +79,8 @@ def score(
     convention: o.FullConvention = "transpose",
     parts: o.Parts = None,
     group: o.Group = False,
+    antenna_order: o.AntennaOrder = "columns",
+    subcarrier_order: o.SubcarrierOrder = "rising",
     sets: o.Sets = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
@@ -96,6 +98,7 @@ def score(
         name = roles.get("channels") if channels else name_for(open_design(design), "channels", roles)
         given = o.channel_file(channels or open_design(design).path, name, axes, "transpose", parts, group)
     read: dict[str, Any] = {"variables": roles, "convention": convention}
+    read |= {"antenna_order": antenna_order, "subcarrier_order": subcarrier_order}
     print_score(ispac.score(settings, design, given, out=folder, overwrite=overwrite, **read))
     print(f"Results are in {folder}")
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ispac.diagnostics.designs import advise_on_draws, doubts_of
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.files.conventions import Convention
+from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.results import design_arrays
 from ispac.optimize.result import Status
@@ -32,6 +33,8 @@ def score(
     out: PathLike | None = None,
     overwrite: bool = False,
     convention: Convention = "transpose",
+    antenna_order: AntennaOrder = "columns",
+    subcarrier_order: SubcarrierOrder = "rising",
 ) -> Score:
     """The CRB, the SINRs and the unmet constraints of a design. They are differentiable in it.
 
@@ -43,9 +46,12 @@ def score(
         out: A folder to write the results to.
         overwrite: Whether to replace results that are already there.
         convention: "hermitian" if the design's source writes hᴴx, and "hermitian-all" if it writes aᴴx too.
+        antenna_order: How the design and the channels number a panel's antennas, as for `load_channels`.
+        subcarrier_order: The same for their subcarriers.
     """
     require_unused(out, overwrite)
-    given = given_design(scenario, design, channels, variables, convention, needs_channels=True)
+    orders = Orders(antenna_order, subcarrier_order)
+    given = given_design(scenario, design, channels, variables, convention, needs_channels=True, orders=orders)
     draws = given.draws
     scored = with_rounding_marked(draws, given.design, score_design(draws, given.design))
     tell_system(draws.scenario)
