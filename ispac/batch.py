@@ -15,8 +15,15 @@ Values = TypeVar("Values", Tensor, np.ndarray)
 class Batch:
     """Tensors and nested batches have one row a draw. Any other field is shared by the draws."""
 
+    def _fields(self) -> dict[str, Any]:
+        """Without what a ``cached_property`` has stored beside them."""
+        values = vars(self)
+        if len(values) == len(self.__dataclass_fields__):
+            return values
+        return {name: values[name] for name in self.__dataclass_fields__}
+
     def _batched(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, (Tensor, Batch))}
+        return {name: value for name, value in self._fields().items() if isinstance(value, (Tensor, Batch))}
 
     def _shared(self) -> Collection[str]:
         """The tensors whose one row stands for all draws."""
@@ -33,7 +40,7 @@ class Batch:
 
     def changed(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))  # several times as fast as dataclasses.replace, in the optimisers' loops
-        vars(copy).update(vars(self), **changes)
+        vars(copy).update(self._fields(), **changes)
         return copy
 
     def _rows(self, select: Callable[[Tensor], Tensor]) -> Self:

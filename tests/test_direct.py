@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
+from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct import barrier, downlink
 from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.engines import engine_for
@@ -143,7 +144,8 @@ def test_no_refine_keeps_the_phases(link):
 def test_a_short_budget_is_reported_and_feasible(link):
     draws = Draws.drawn(small(link=link, min_sinr_db=-5), [0], 0)
     problem = Problem.of(draws)
-    result = from_start(draws, problem, random_phases(problem, 0), fully_digital_bound(draws), budget=1).result
+    bounds = Bounds.known(fully_digital_bound(draws))
+    result = from_start(draws, problem, random_phases(problem, 0), bounds, budget=1).result
     assert result.status == ["budget"]
     assert_designs_hold(result)
 

@@ -14,7 +14,6 @@ import ispac
 from ispac.learn import streams
 from ispac.learn.losses import crb_loss
 from ispac.learn.model import Model, load_model
-from ispac.optimize import result as results
 from ispac.optimize.direct import barrier, bound, stages
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
@@ -88,18 +87,19 @@ def test_refusals(run, arguments, message):
 @pytest.mark.parametrize("method", ["learned", "direct", "zero-forcing"])
 def test_the_bound_is_computed_once_and_only_when_it_is_read(method, monkeypatch):
     calls, honest = [], bound.fully_digital_bound
-    monkeypatch.setattr(results, "fully_digital_bound", lambda *arguments: calls.append(1) or honest(*arguments))
+    monkeypatch.setattr(bound, "fully_digital_bound", lambda draws, **options: calls.append(1) or honest(draws))
     result = ispac.design(count=3, seed=1, method=method)
     assert result.status == ["converged"] * 3 and not calls
     torch.testing.assert_close(result.bound, honest(result.draws))
     assert result[1:].bound.equal(result.hybrid_bound[1:]) and len(calls) == 1
+    assert not result.bounds.is_final.any(), "reading the bound leaves the result's fields as they were"
 
 
 @settings(max_examples=10)
 @given(seed=st.integers(0, 1000), sinr=st.floats(15, 30))
 def test_the_cheap_proof_rules_out_only_what_the_bound_does(link, seed, sinr):
     draws = ispac.draw(small(link=link, users=4, min_sinr_db=sinr), count=8, seed=seed)
-    assert not (bound.unasked(Problem.of(draws)).isnan() & ~bound.fully_digital_bound(draws).isnan()).any()
+    assert not (bound.cannot_serve(Problem.of(draws)) & ~bound.fully_digital_bound(draws).isnan()).any()
 
 
 def test_a_status_asks_for_the_bound_if_only_that_can_tell():

@@ -7,7 +7,7 @@ from ispac.errors import Progress
 from ispac.learn.model import Model
 from ispac.learn.network import Prediction
 from ispac.optimize.direct import factored_downlink
-from ispac.optimize.direct.bound import UNASKED, unasked
+from ispac.optimize.direct.bound import cannot_serve, deferred
 from ispac.optimize.direct.digital import digital_design
 from ispac.optimize.direct.engines import engine_for, working_chunks
 from ispac.optimize.direct.stages import first_barrier
@@ -32,9 +32,11 @@ def learned(draws: Draws, *, problem: Problem, model: Model, progress: Progress 
     for some in working_chunks(problem):
         prediction = model.predict(part := problem[some])
         design = whole_design(draws[some], part, prediction)
-        result = Result.checked(draws[some], design, torch.full_like(part.unit, UNASKED), Status.CONVERGED)
+        result = Result.checked(
+            draws[some], design, deferred(torch.zeros_like(part.unit, dtype=torch.bool)), Status.CONVERGED
+        )
         if len(rows := indices(~result.feasible)):
-            result = result.put(rows, result[rows].under(unasked(part[rows])))
+            result = result.put(rows, result[rows].with_bounds(deferred(cannot_serve(part[rows]))))
         parts.append(result.with_multipliers(prediction.multipliers))
         if progress:
             progress(some.stop, len(draws))

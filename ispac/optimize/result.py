@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, indices, select
-from ispac.optimize.direct.bound import UNASKED, fully_digital_bound
-from ispac.optimize.direct.stages import TOLERANCE
+from ispac.batch import Batch, select
+from ispac.optimize.bounds import Bounds
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws, design_shapes
 
@@ -29,11 +29,6 @@ class Status(StrEnum):
         return list(Status).index(self)
 
 
-def ruled_out(draws: Draws, bound: Tensor) -> Tensor:
-    """(B,): whether the fully digital ``bound`` proves that there is no design."""
-    return ~(bound <= (draws.scenario.cap or math.inf))
-
-
 @dataclass(frozen=True)
 class Result(Batch):
     """Designs that the model has re-checked. A draw without a feasible design keeps its row, with NaN.
@@ -47,7 +42,7 @@ class Result(Batch):
         bound (Tensor): (B,) the fully digital bound on the objective. It may be computed only when you first read it.
         hybrid_bound (Tensor): (B,) a bound that is at least as high, for every design with this analog structure.
         start (list[str]): The start that each draw was given.
-        unsure: (B,) whether the design may be far from the best, because no second run of direct confirmed it.
+        unsure: (B,) whether the design may be far from the best, because no second run confirmed it.
         multipliers: Those of the SINR constraints, shaped as `score.sinr`, or NaN from a method that has none.
         iterations: (B,) of the optimiser.
         seconds: (B,) each draw's share of the wall time.
@@ -57,8 +52,7 @@ class Result(Batch):
     draws: Draws
     design: Design
     score: Score
-    _bound: Tensor  # UNASKED until it is known
-    _hybrid_bound: Tensor
+    bounds: Bounds  # as far as the method has computed them
     iterations: Tensor
     seconds: Tensor
     history: Tensor
@@ -67,68 +61,83 @@ class Result(Batch):
     unsure: Tensor
     multipliers: Tensor
     _start_names: tuple[str, ...] = START_NAMES
-    _tolerance: float = TOLERANCE  # of the bound
 
     @classmethod
     def checked(
-        cls, draws: Draws, design: Design, bound: Tensor, stop: Tensor | Status, iterations: Tensor | int = 0
+        cls, draws: Draws, design: Design, bounds: Bounds | Tensor, stop: Tensor | Status, iterations: Tensor | int = 0
     ) -> "Result":
         """Score ``design``. ``stop`` says why the optimiser ended, and counts only as far as the model agrees."""
+        bounds = bounds if isinstance(bounds, Bounds) else Bounds.known(bounds)
         score = score_design(draws, design)
         feasible = score.feasible
-        codes = torch.zeros_like(feasible, dtype=torch.long) + (stop.code if isinstance(stop, Status) else stop)
+        zeros = torch.zeros_like(feasible, dtype=torch.long)
+        codes = zeros + (stop.code if isinstance(stop, Status) else stop)
         codes = torch.where(feasible, codes.clamp(max=Status.BUDGET.code), codes.clamp(min=Status.NOT_FOUND.code))
-        codes = torch.where(~feasible & ruled_out(draws, bound), Status.INFEASIBLE.code, codes)
+        codes = torch.where(~feasible & bounds.rules_out(draws), Status.INFEASIBLE.code, codes)
         codes = torch.where(draws.channels.isfinite().flatten(1).all(-1), codes, Status.FAILED.code)
         if not feasible.all():
             design = design.merge(lambda tensor: select(feasible, tensor, math.nan))
             score = score.only(feasible)
-        history = bound.new_zeros(len(bound), 0, len(HISTORY_COLUMNS))
-        counts = torch.zeros_like(codes) + iterations
-        zeros, unknown = torch.zeros_like(bound), torch.full_like(score.sinr, math.nan)
-        return cls(draws, design, score, bound, zeros, counts, zeros, history, codes, 0 * codes, codes < 0, unknown)
+        return cls(
+            draws=draws,
+            design=design,
+            score=score,
+            bounds=bounds,
+            iterations=zeros + iterations,
+            seconds=torch.zeros_like(bounds.fully_digital),
+            history=bounds.fully_digital.new_zeros(len(draws), 0, len(HISTORY_COLUMNS)),
+            _codes=codes,
+            _starts=zeros,
+            unsure=torch.zeros_like(feasible),
+            multipliers=torch.full_like(score.sinr, math.nan),
+        )
 
     @classmethod
-    def unsolved(cls, draws: Draws, bound: Tensor, stop: Status = Status.NOT_FOUND) -> "Result":
+    def unsolved(cls, draws: Draws, bounds: Bounds | Tensor, stop: Status = Status.NOT_FOUND) -> "Result":
         shapes = list(design_shapes(draws.scenario).values())[1:]
         blank = Design(*(draws.channels.new_full((len(draws), *shape), math.nan) for shape in shapes))
-        return cls.checked(draws, blank, bound, stop)
+        return cls.checked(draws, blank, bounds, stop)
+
+    def __getitem__(self, rows: Tensor | slice | list[int]) -> "Result":
+        """A part keeps the bounds that have been read of the whole."""
+        return Batch.__getitem__(vars(self).get("_with_all_bounds", self), rows)
 
     def with_multipliers(self, multipliers: Tensor) -> "Result":
         """From (B, M, K). Only the CRB's are kept."""
         known = self.feasible & (self.draws.scenario.goal == "crb")
         return replace(self, multipliers=select(known, multipliers.squeeze(1), math.nan))
 
-    def under(self, bound: Tensor) -> "Result":
-        """With this ``bound``, and with what it proves."""
-        proved = (self._codes == Status.NOT_FOUND.code) & ruled_out(self.draws, bound)
-        return replace(self, _bound=bound, _codes=self._codes.masked_fill(proved, Status.INFEASIBLE.code))
+    def with_bounds(self, bounds: Bounds) -> "Result":
+        """With these ``bounds``, and with what they prove."""
+        proved = (self._codes == Status.NOT_FOUND.code) & bounds.rules_out(self.draws)
+        return replace(self, bounds=bounds, _codes=self._codes.masked_fill(proved, Status.INFEASIBLE.code))
 
-    def with_bound(self, wanted: Tensor) -> "Result":
-        """With the bound known for the ``wanted`` draws, a mask."""
-        if not len(rows := indices(wanted & (self._bound == UNASKED))):
-            return self
-        with torch.no_grad():
-            return self.under(self._bound.index_put((rows,), fully_digital_bound(self.draws[rows], self._tolerance)))
+    @cached_property
+    def _with_all_bounds(self) -> "Result":
+        return self.with_bounds(self.bounds.completed(self.draws, torch.ones_like(self.feasible)))
 
     @property
     def bound(self) -> Tensor:
-        vars(self).update(vars(self.with_bound(self._bound == UNASKED)))
-        return self._bound
+        return self._with_all_bounds.bounds.fully_digital
 
     @property
     def hybrid_bound(self) -> Tensor:
-        return torch.maximum(self.bound, self._hybrid_bound)
+        return torch.maximum(self.bound, self.bounds.hybrid)
 
     @property
     def status_so_far(self) -> list[Status]:
         """Without the bound, which may yet prove that a design that was not found does not exist."""
         return [list(Status)[code] for code in self._codes.tolist()]
 
+    @cached_property
+    def _with_proofs(self) -> "Result":
+        """With the bounds of the draws that have no design, which are all that the status needs."""
+        known = vars(self).get("_with_all_bounds", self)
+        return known.with_bounds(known.bounds.completed(self.draws, self._codes == Status.NOT_FOUND.code))
+
     @property
     def status(self) -> list[Status]:
-        vars(self).update(vars(self.with_bound(self._codes == Status.NOT_FOUND.code)))
-        return self.status_so_far
+        return self._with_proofs.status_so_far
 
     @property
     def start(self) -> list[str]:

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct import factored_downlink
 from ispac.optimize.direct.barrier import least_powers
 from ispac.optimize.direct.beams import column_count
@@ -22,7 +24,6 @@ from ispac.physics.arrays import main_response
 from ispac.physics.quadrature import Nodes
 from ispac.physics.system import Draws
 
-UNASKED = -1.0  # stands for a bound that has not been computed
 DUALITY_ROUNDS = 40
 ROUGH_TOLERANCE = 0.03
 CERTIFYING_ITERATIONS, DAMPING = 400, (15, 30)
@@ -119,16 +120,21 @@ def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
     return torch.cat([bounded(*part, tolerance)[0] for part in working_parts(draws.for_sensing())])
 
 
-def unasked(problem: Problem) -> Tensor:
-    """(B,): UNASKED, or NaN where a closed form proves that the users cannot be served.
+def deferred(impossible: Tensor, tolerance: float = TOLERANCE) -> Bounds:
+    """Bounds that are computed when they are read, for draws of which some are known to be ``impossible``."""
+    return Bounds.deferred(impossible, partial(fully_digital_bound, tolerance=tolerance))
+
+
+def cannot_serve(problem: Problem) -> Tensor:
+    """(B,): whether a cheap test proves that not even a fully digital array can serve the users.
 
     On the downlink that is the duality fixed point, which rises toward the least power from below.
     """
     if problem.link.combines:
-        return _served(problem) * 0 + UNASKED
+        return _served(problem).isnan()
     users = problem.by_subcarrier(problem.rows)[:, :, : problem.users]
     needed = least_powers(torch.linalg.qr(users.mH, mode="r").R.mH, problem.min_sinr[:, None], 2.0, DUALITY_ROUNDS)
-    return torch.full_like(problem.unit, UNASKED).where((needed.sum(-1) <= 1).all(1), math.nan)
+    return ~(needed.sum(-1) <= 1).all(1)
 
 
 def rough_bound(problem: Problem, users: bool) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks
+from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct import uplink
 from ispac.optimize.direct.engines import (
     WORKING_BYTES,
@@ -47,10 +48,10 @@ def multipliers(problem: Problem, point: Point[Any]) -> Tensor:
     return uplink.fitted_multipliers(problem, point.phases) if fitted else point.multipliers
 
 
-def reached(draws: Draws, problem: Problem, point: Point[Any], bound: Tensor, converged: Tensor) -> Result:
+def reached(draws: Draws, problem: Problem, point: Point[Any], bounds: Bounds, converged: Tensor) -> Result:
     """The checked result of a descent."""
     stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
-    result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bound, stop)
+    result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bounds, stop)
     return result.with_multipliers(multipliers(problem, point))
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
-from ispac.optimize.direct.bound import UNASKED, rough_bound
+from ispac.optimize.direct.bound import rough_bound
 from ispac.optimize.direct.descent import Rivals
 from ispac.optimize.direct.digital import reached
 from ispac.optimize.direct.engines import engine_for, working_rows
@@ -57,7 +57,8 @@ class Search(Batch):
     @classmethod
     def of(cls, problem: Problem, result: Result, point: Point[Any], free: Tensor) -> "Search":
         level, runs = _checked_level(problem, point, result), result.feasible.long()
-        first = point.level.where(point.feasible, math.inf), point.phases, result._bound, point.barrier.penalty
+        floor = result.bounds.fully_digital
+        first = point.level.where(point.feasible, math.inf), point.phases, floor, point.barrier.penalty
         return cls(result, level, free, *first, result.iterations, runs, 0 * runs, 0 * runs)
 
     def marked(self, problem: Problem, tolerance: float) -> Result:
@@ -66,7 +67,7 @@ class Search(Batch):
 
     def needed(self, problem: Problem, tolerance: float) -> Tensor:
         """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
-        gain, hybrid = analog_gain(problem), self.result._hybrid_bound
+        gain, hybrid = analog_gain(problem), self.result.bounds.hybrid
         ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / problem.rf_chains))
         far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), WITHIN_REACH)
         rounding = (self.level - self.free).clamp(min=0)
@@ -81,7 +82,7 @@ def phases_of(result: Result) -> Tensor:
 
 def with_hybrid_bound(result: Result, problem: Problem) -> Result:
     proved = hybrid_bound(problem, phases_of(result).nan_to_num(0), result.score.objective)
-    return replace(result, _hybrid_bound=torch.maximum(result._hybrid_bound, proved))
+    return replace(result, bounds=result.bounds.with_hybrid(proved))
 
 
 def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
@@ -155,11 +156,11 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     search = replace(search, promise=search.promise.minimum(levels[best]), promising=promising)
     if len(rows := indices(levels < each.level)):
         hopeful = each.result[rows]
-        found = reached(hopeful.draws, tiled[rows], point[rows], hopeful._bound, left[rows] > 0)
+        found = reached(hopeful.draws, tiled[rows], point[rows], hopeful.bounds, left[rows] > 0)
         levels[rows] = _checked_level(tiled[rows], point[rows], found)
         won, best = draw[rows].unique(), _lowest(levels[rows], draw[rows])
         level = level.index_put((won,), level[won].minimum(levels[rows[best]]))
-        better = replace(result[won].better(found[best]), _hybrid_bound=result._hybrid_bound[won])
+        better = result[won].better(found[best])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
     agree, same = fresh & (levels - point.blur < level[draw] + NEAR), search.level <= level + NEAR
     return replace(
@@ -174,15 +175,16 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
 
 def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
     """Rough bounds are evidence enough. A draw gets the real one only if that may rule it out."""
-    if not (search.floor == UNASKED).any():
+    if search.result.bounds.is_final.all():
         return search
     search = replace(search, floor=rough_bound(problem, False))
     if not len(rows := indices(search.needed(problem, tolerance) > 1)):
         return search
     own = torch.cat([rough_bound(problem[some], True) for some in rows.split(working_rows(problem))])
     doubtful = torch.zeros_like(search.result.feasible).index_put((rows,), ~(own > 0)) & ~search.result.feasible
-    floor, result = search.floor.index_put((rows,), search.floor[rows].fmax(own)), search.result.with_bound(doubtful)
-    return replace(search, result=result, floor=floor.maximum(result._bound))
+    floor = search.floor.index_put((rows,), search.floor[rows].fmax(own))
+    bounds = search.result.bounds.completed(search.result.draws, doubtful)
+    return replace(search, result=search.result.with_bounds(bounds), floor=floor.maximum(bounds.fully_digital))
 
 
 def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Search:

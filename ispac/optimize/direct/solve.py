@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import InputError, Progress
+from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct import downlink, stages
-from ispac.optimize.direct.bound import bounded, unasked
+from ispac.optimize.direct.bound import bounded, cannot_serve, deferred
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import digital_design, reached
 from ispac.optimize.direct.engines import working_chunks, working_rows
@@ -17,7 +18,7 @@ from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
 from ispac.optimize.problem import Problem
-from ispac.optimize.result import Result, Status, ruled_out
+from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
 from ispac.physics.arrays import nearest_on_grid
 from ispac.physics.system import Draws
@@ -25,16 +26,16 @@ from ispac.physics.system import Draws
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
 
 
-def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bound: Tensor, stop: Status) -> Result:
+def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bounds: Bounds, stop: Status) -> Result:
     phases = nearest_on_grid(phases, draws.scenario.phase_bits)
-    result = Result.checked(draws, digital_design(draws, problem, phases), bound, stop)
+    result = Result.checked(draws, digital_design(draws, problem, phases), bounds, stop)
     # Users with one and the same channel have no zero-forcing beams to build on. The dual still serves them.
     if not (problem.is_point or problem.link.combines) and len(rows := indices(~result.feasible)):
         each = problem[rows].users_only(), phases[rows].repeat_interleave(problem.subcarriers, 0)
         beams, probe = (part.unflatten(0, (len(rows), -1)) for part in downlink.best_beams(*each))
         power = draws.scenario.bs_power
         design = problem[rows].design(phases[rows], beams * math.sqrt(power), probe * power)
-        result = result.put(rows, Result.checked(draws[rows], design, bound[rows], Status.BUDGET))
+        result = result.put(rows, Result.checked(draws[rows], design, bounds[rows], Status.BUDGET))
     return result
 
 
@@ -42,21 +43,21 @@ def from_start(
     draws: Draws,
     problem: Problem,
     phases: Tensor,
-    bound: Tensor,
+    bounds: Bounds,
     budget: int = MAX_ITERATIONS,
     watch: Watch | None = None,
     tolerance: float = TOLERANCE,
 ) -> Search:
-    """One run, whose descent has at most ``budget`` evaluations. ``bound`` is the fully digital one."""
+    """One run, whose descent has at most ``budget`` evaluations."""
     bits = draws.scenario.phase_bits
     if watch:
         watch(problem, phases, None)
     point, left = stages.refine(problem, stages.nulled_if_better(problem, phases), budget, watch, tolerance)
     free, point = point.level, point if bits is None else quantise(problem, point, bits, 0 * left)
-    result = replace(reached(draws, problem, point, bound, left > 0), iterations=budget - left)
+    result = replace(reached(draws, problem, point, bounds, left > 0), iterations=budget - left)
     # Cut short, the descent may stand just outside the constraints, and then the start can be better.
     if len(rows := indices(~(point.feasible & result.feasible))):
-        kept = _digital_only(draws[rows], problem[rows], phases[rows], bound[rows], Status.BUDGET)
+        kept = _digital_only(draws[rows], problem[rows], phases[rows], bounds[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(kept))
     if watch:
         watch(problem, point.phases, point)
@@ -74,7 +75,7 @@ def _on_finer_nodes(search: Search, problem: Problem, tolerance: float) -> Searc
         return search
     best = phases_of(own.result)
     phases = torch.cat([own.promising, best.where(best.isfinite(), own.promising)])
-    found = from_start(twice.draws, finer, phases, twice._bound, tolerance=tolerance).result
+    found = from_start(twice.draws, finer, phases, twice.bounds, tolerance=tolerance).result
     result = own.result.better(found[: len(rows)]).better(found[len(rows) :])
     level = own.level.fmin(own.level + (result.cost / own.result.cost).log())
     return search.put(rows, replace(own, result=result, level=level))
@@ -88,24 +89,24 @@ def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: flo
     lowest = solve_direct(wanted, problem=sensing, phases=fixed_point_phases(sensing), seed=seed, tolerance=tolerance)
     if not len(rows := rows[lowest.feasible]):
         return result
-    design, draws, bound = lowest.design[lowest.feasible], result.draws[rows], result.bound[rows]
-    found = from_start(draws, problem[rows], phases_of(lowest)[lowest.feasible], bound, tolerance=tolerance).result
-    found = found.better(Result.checked(draws, design, bound, Status.BUDGET))
+    design, draws, bounds = lowest.design[lowest.feasible], result.draws[rows], result.bounds[rows]
+    found = from_start(draws, problem[rows], phases_of(lowest)[lowest.feasible], bounds, tolerance=tolerance).result
+    found = found.better(Result.checked(draws, design, bounds, Status.BUDGET))
     return result.put(rows, replace(found, unsure=found.feasible))
 
 
 def _can_range(problem: Problem) -> bool:
-    """With one beam every design has an infinite bound, and only the users matter."""
+    """With one beam every design has an infinite bounds, and only the users matter."""
     return problem.rf_chains * problem.subcarriers > 1 or problem.goal != "crb"
 
 
-def _with_bound(draws: Draws, problem: Problem, tolerance: float) -> tuple[Tensor, Problem]:
+def _with_bound(draws: Draws, problem: Problem, tolerance: float) -> tuple[Bounds, Problem]:
     """The bound can wait, unless it is cheap, or the descent needs the design behind it as its guide."""
     parts = working_chunks(problem)
     if not problem.link.combines and (problem.is_point or problem.guide is not None):
-        return torch.cat([unasked(problem[some]) for some in parts]), problem
+        return deferred(torch.cat([cannot_serve(problem[some]) for some in parts]), tolerance), problem
     bounds, guides = zip(*(bounded(draws[some], problem[some], tolerance) for some in parts), strict=True)
-    return torch.cat(bounds), replace(problem, guide=None if guides[0] is None else torch.cat(guides))
+    return Bounds.known(torch.cat(bounds)), replace(problem, guide=None if guides[0] is None else torch.cat(guides))
 
 
 def solve_direct(
@@ -125,16 +126,16 @@ def solve_direct(
     ``watch`` sees the first descent: its start, each evaluation, and its end once the digital part is solved.
     """
 
-    descends, (bound, problem) = refine and problem.subarray > 1, _with_bound(draws, problem, tolerance)
-    rows = indices(~ruled_out(draws, bound) & problem.rows.isfinite().flatten(1).all(-1))
+    descends, (bounds, problem) = refine and problem.subarray > 1, _with_bound(draws, problem, tolerance)
+    rows = indices(~bounds.rules_out(draws) & problem.rows.isfinite().flatten(1).all(-1))
     searches, results = list[Search](), list[Result]()
     for some in rows.split(working_rows(problem)) if len(rows) else ():
         part, start = problem[some], phases[some]
         if descends and _can_range(problem):
-            searches.append(from_start(draws[some], part, start, bound[some], watch=watch, tolerance=tolerance))
+            searches.append(from_start(draws[some], part, start, bounds[some], watch=watch, tolerance=tolerance))
         else:
             start = (find_feasible if part.is_point else serve_users)(part, start) if descends else start
-            results.append(_digital_only(draws[some], part, start, bound[some], Status.CONVERGED))
+            results.append(_digital_only(draws[some], part, start, bounds[some], Status.CONVERGED))
         if progress:
             progress(int(some[-1]), len(draws))
     if searches:  # the few draws that need more starts get them together
@@ -143,6 +144,5 @@ def solve_direct(
         results = [_from_lowest_crb(search.marked(part, tolerance), part, seed, tolerance)]
     if progress:
         progress(len(draws), len(draws))
-    result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bound)
-    result = result.put(rows, Result.join(results)) if 0 < len(rows) < len(draws) else result
-    return replace(result, _tolerance=tolerance)
+    result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bounds)
+    return result.put(rows, Result.join(results)) if 0 < len(rows) < len(draws) else result

@@ -192,4 +192,4 @@ def solve_pdd_ao(
         steps = max(len(draw.run.history) for draw in each)
         result = _with_multipliers(Result.join([draw.result(steps) for draw in each]))
         unsure = is_unsure(objective, bound.maximum(proved), opinion) & refine
-        return replace(result, unsure=unsure, _hybrid_bound=proved).to(device)
+        return replace(result, unsure=unsure, bounds=result.bounds.with_hybrid(proved)).to(device)

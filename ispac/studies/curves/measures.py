@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.files.formats.variable import Array
+from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct.digital import fully_digital_score
-from ispac.optimize.result import Result, ruled_out
+from ispac.optimize.result import Result
 from ispac.physics.score import Score
 from ispac.physics.unknowns import UNKNOWNS, split
 from ispac.plugins import Plugin
@@ -58,7 +59,7 @@ def bound_columns(result: Result) -> dict[str, Array]:
 def digital_columns(result: Result) -> dict[str, Array]:
     """The same draws with a fully digital array."""
     score = result.score.only(torch.zeros_like(result.feasible))
-    if len(rows := indices(~ruled_out(result.draws, result.bound))):
+    if len(rows := indices(~Bounds.known(result.bound).rules_out(result.draws))):
         score = score.put(rows, fully_digital_score(result.draws[rows]))
     return {f"fully_digital_{name}": values.numpy() for name, values in _figures(result.draws.scenario, score).items()}
 

@@ -12,7 +12,7 @@ from ispac.errors import InputError, Progress, tell
 from ispac.learn.design import learned
 from ispac.learn.model import require_learnable
 from ispac.optimize import baselines
-from ispac.optimize.direct.bound import UNASKED, fully_digital_bound
+from ispac.optimize.direct.bound import deferred, fully_digital_bound
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
 from ispac.physics import quadrature
@@ -111,4 +111,6 @@ def checked(method: Plugin, found: Any, draws: Draws) -> Result:
         return found
     if method.is_users:
         return _users_result(method, found, draws)
-    return Result.checked(draws, found, torch.full_like(draws.spread[:, 0], UNASKED), Status.CONVERGED)
+    return Result.checked(
+        draws, found, deferred(torch.zeros_like(draws.spread[:, 0], dtype=torch.bool)), Status.CONVERGED
+    )

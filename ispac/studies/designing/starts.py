@@ -16,7 +16,7 @@ from ispac.learn.model import Model, unlearnable
 from ispac.learn.network import Prediction
 from ispac.learn.own import phases_of
 from ispac.optimize.direct.beams import guided_start
-from ispac.optimize.direct.bound import unasked
+from ispac.optimize.direct.bound import cannot_serve
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.factored_downlink import at_guide
 from ispac.optimize.direct.stages import first_barrier
@@ -78,7 +78,7 @@ def _unserved(problem: Problem, prediction: Prediction) -> Tensor:
     if prediction.guide is not None:
         variables = guided_start(problem, prediction.guide, prediction.phases)
         rows = indices(~at_guide(problem, variables, first_barrier(problem)).feasible)
-    rows = rows[~unasked(problem[rows]).isnan()] if len(rows) else rows
+    rows = rows[~cannot_serve(problem[rows])] if len(rows) else rows
     return rows[measure(problem[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
 
 
