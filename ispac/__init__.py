@@ -7,6 +7,8 @@ use, so ``import ispac`` loads neither torch nor Lightning.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ispac.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from ispac.errors import InfeasibleError, InputError, IspacWarning
     from ispac.files.channels import ChannelFile, load_channels
@@ -32,7 +34,6 @@ if TYPE_CHECKING:
     from ispac.studies.locating.estimate import estimate
     from ispac.studies.locating.locate import locate, simulate
 
-__version__ = "0.3.0"
 __all__ = [
     "ChannelFile", "Dataset", "Design", "Draws", "Echoes", "InfeasibleError", "InputError", "IspacWarning", "Result",
     "Scenario", "beampattern", "crb", "demo", "design", "draw", "estimate", "evaluate", "export", "figures", "generate",

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,8 +41,27 @@ class Finding:
         return f"{self.cause}; {self.remedy}"
 
 
+# Python's own filters are shared by all threads, and a Dask worker runs several tasks at once.
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, IspacWarning, stacklevel=3)
+    collected = _COLLECTED.get()
+    if collected is None:
+        warnings.warn(message, IspacWarning, stacklevel=3)
+    elif message not in collected:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """For a while, this thread's warnings go into a list."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
 
 
 def tell(message: str, opening: bool = False) -> None:

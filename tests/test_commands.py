@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, arrays, sets, summary, table
 
 import ispac
-from ispac.files.output import write_csv
+from ispac.formats.output import write_csv
 from ispac.studies.curves import figures as figures_module
 
 

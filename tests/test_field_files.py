@@ -12,8 +12,8 @@ import torch
 from helpers import INPUTS, arrays, save_mat73, small, summary
 
 import ispac
-from ispac.files.arrays import ArrayFile
 from ispac.files.positions import load_positions
+from ispac.formats.arrays import ArrayFile
 
 TRUTH = scipy.io.loadmat(INPUTS / "truth.mat")["H"]
 COUNTING = 1e-6 * (np.arange(1, 97) + 1j * np.arange(96, 0, -1)).reshape(3, 2, 16, order="F")

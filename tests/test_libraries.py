@@ -12,7 +12,7 @@ import torch
 from helpers import save_mat73, small
 
 import ispac
-from ispac.files.arrays import ArrayFile
+from ispac.formats.arrays import ArrayFile
 
 CHANNELS = ispac.draw(small(), count=3).channels.numpy()
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import ispac
 from ispac.files.positions import load_positions
-from ispac.files.tables import parse_number
+from ispac.formats.tables import parse_number
 
 
 def channels(draws=5, users=2):

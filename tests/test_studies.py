@@ -12,9 +12,9 @@ import torch
 from helpers import INPUTS, ROOT, SMALL, save_mat73, sets, small, summary, table
 
 import ispac
-from ispac.files.arrays import ArrayFile
 from ispac.files.channels import open_channels
-from ispac.files.formats import numpy_files
+from ispac.formats import numpy_files
+from ispac.formats.arrays import ArrayFile
 from ispac.physics.system import Draws
 from ispac.plots import labels
 from ispac.plots.beams import beam_plot

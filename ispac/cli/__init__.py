@@ -10,9 +10,9 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
-from ispac import __version__
 from ispac.cli import curves, demo, designing, folders, learning, locating
 from ispac.errors import InfeasibleError, InputError
+from ispac.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (

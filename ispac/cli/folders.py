@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ispac.errors import tell
-from ispac.files.earlier import MANIFEST, UNFINISHED
+from ispac.formats.earlier import MANIFEST, UNFINISHED
 
 RUNS = Path("runs")
 Outcome = TypeVar("Outcome")
@@ -24,7 +24,7 @@ def _quietly(remove: Callable[[], None]) -> None:
 @contextmanager
 def _reserved(folder: Path) -> Iterator[None]:
     """The lock lies beside the folder, which is made only when there is something to put in it."""
-    from ispac.files.locks import locked
+    from ispac.formats.locks import locked
 
     is_first = not folder.parent.exists()
     lock = folder.with_name(f".{folder.name}.lock")
@@ -50,8 +50,8 @@ def fresh_folder(out: Path | None, command: str) -> Path:
     """
     if out is not None:
         return out
-    from ispac.files.locks import LockedError
-    from ispac.files.output import require_folder
+    from ispac.formats.locks import LockedError
+    from ispac.formats.output import require_folder
 
     require_folder(RUNS)
     number = 0

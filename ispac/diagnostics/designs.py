@@ -12,9 +12,9 @@ from torch import Tensor
 from ispac.batch import diagonal
 from ispac.diagnostics.channels import hopeless_users
 from ispac.errors import warn
-from ispac.files.arrays import ArrayFile
-from ispac.files.formats.variable import Array
 from ispac.files.store import shard_path
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.variable import Array
 from ispac.optimize.result import Result, Status
 from ispac.physics.arrays import main_response
 from ispac.physics.echo import delay_period

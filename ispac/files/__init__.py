@@ -1,1 +1,1 @@
-"""Readers, writers and datasets. Nothing here unpickles, and every write is atomic."""
+"""Scenarios, channels, designs, echoes and datasets as files. Nothing here unpickles, and every write is atomic."""

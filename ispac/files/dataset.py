@@ -15,12 +15,12 @@ from torch.utils.data import DataLoader
 
 from ispac.batch import Batch
 from ispac.errors import InputError, require_choice, require_count, tell
-from ispac.files.formats.variable import Array
 from ispac.files.loaders import BatchesOfOneKind, LabelledBatches, Place, Rows, Shards, as_it_is
-from ispac.files.output import MANIFEST, PathLike
 from ispac.files.results import stored_draws
 from ispac.files.store import FINGERPRINTS, OPTIONAL, read_shard, shard_path
-from ispac.files.text import read_json
+from ispac.formats.output import MANIFEST, PathLike
+from ispac.formats.text import read_json
+from ispac.formats.variable import Array
 from ispac.optimize.result import Status
 from ispac.physics.system import Design, Draws
 from ispac.recipe import SPLITS, Recipe

@@ -10,8 +10,8 @@ import scipy.io
 from ispac.errors import InputError, tell
 from ispac.files.dataset import Dataset
 from ispac.files.designs import open_design
-from ispac.files.formats.variable import Array
-from ispac.files.output import FORMAT_VERSION, MANIFEST, PathLike, result_folder, write_bytes
+from ispac.formats.output import FORMAT_VERSION, MANIFEST, PathLike, result_folder, write_bytes
+from ispac.formats.variable import Array
 
 BUFFER_BYTES = 2**28
 # MATLAB loads no variable of 2³¹ bytes from a file of this format. The margin is for its header, and for compression,

@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass
 
 from ispac.errors import InputError, warn
-from ispac.files.arrays import ArrayFile
 from ispac.files.axes import (
     ALL_ORDERS,
     DOCUMENTED,
@@ -15,7 +14,8 @@ from ispac.files.axes import (
     distinct_readings,
     named_axes,
 )
-from ispac.files.parts import Shape, Split, choose_split, splits
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.parts import Shape, Split, choose_split, splits
 from ispac.scenario import Scenario
 
 _CHANNEL_NAME = re.compile(r"(^|\.)h[^.]*$|chan|csi|cfr", re.IGNORECASE)

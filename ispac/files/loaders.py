@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
-from ispac.files.formats.variable import Array
 from ispac.files.results import stored_draws
 from ispac.files.store import read_shard
+from ispac.formats.variable import Array
 from ispac.physics.system import Design, Draws
 
 KEPT_BYTES = 2**28

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from ispac.files.formats.variable import Array
+from ispac.formats.variable import Array
 from ispac.optimize.result import Result
 from ispac.physics.arrays import analog_phases
 from ispac.physics.score import Score

@@ -9,7 +9,7 @@ from torch import Tensor
 from ispac.batch import abs2
 from ispac.errors import InputError
 from ispac.files.axes import require_finite
-from ispac.files.parts import warn_if_real
+from ispac.formats.parts import warn_if_real
 from ispac.scenario import Scenario
 
 MOST_GAIN = 1e20

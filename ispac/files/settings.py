@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ispac.errors import InputError, warn
-from ispac.files.output import PathLike, require_format
-from ispac.files.text import read_text
+from ispac.formats.output import PathLike, require_format
+from ispac.formats.text import read_text
 from ispac.recipe import Recipe
 from ispac.scenario import POSITION_KEYS, Scenario
 

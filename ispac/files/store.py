@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ispac.errors import InputError, tell
-from ispac.files.arrays import ArrayFile
-from ispac.files.earlier import COMMAND_OF_KIND, SUBFOLDERS, files_of_run, named_like, recorded_command
-from ispac.files.formats.variable import Array
-from ispac.files.locks import locked, soft_lock_path
-from ispac.files.output import MANIFEST, PARTIAL, PathLike, plain, require_folder, write_json
-from ispac.files.text import read_json
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.earlier import COMMAND_OF_KIND, SUBFOLDERS, files_of_run, named_like, recorded_command
+from ispac.formats.locks import locked, soft_lock_path
+from ispac.formats.output import MANIFEST, PARTIAL, PathLike, plain, require_folder, write_json
+from ispac.formats.text import read_json
+from ispac.formats.variable import Array
 
 _LOCK = ".lock"
 _REPLACED = ".replaced"  # where an earlier run waits until the run that overwrites it is finished

@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from ispac.errors import InputError, require_count
-from ispac.files.output import WEIGHTS_VERSION, PathLike, require_format, write_bytes
-from ispac.files.text import require_file
+from ispac.formats.output import WEIGHTS_VERSION, PathLike, require_format, write_bytes
+from ispac.formats.text import require_file
 from ispac.learn.network import Prediction, Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.optimize.direct.engines import working_chunks
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
-from ispac.scenario import Link, Scenario
+from ispac.scenario import Scenario
+from ispac.scenario.keys import Link
 
 MODEL_FILE = "model.safetensors"
 REGION_KEYS = ("target_spread_deg", "target_spread_m")  # which format 1 does not record

@@ -21,7 +21,7 @@ from ispac.learn.walk import Walk, tamed
 from ispac.optimize.direct.beams import column_count
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
-from ispac.scenario import Link
+from ispac.scenario.keys import Link
 
 FIRST_FIXED = 12  # of the rows' features, which come before the moving ones; the others come last
 # The log of what this control is at zero. Combiners carry no probe, so the uplink's reuse is out of reach.

@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from ispac.scenario import Scenario, Wavefront
+from ispac.scenario import Scenario
 from ispac.scenario.geometry import Array
+from ispac.scenario.keys import Wavefront
 
 
 def phasor(phase: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ispac.batch import identity
 from ispac.physics.arrays import advance, axes_at, phasor, wavenumbers
-from ispac.scenario import SPEED_OF_LIGHT, Scenario
+from ispac.scenario import Scenario
+from ispac.scenario.keys import SPEED_OF_LIGHT
 
 STEP = 1e-30  # of a complex step, whose derivatives have no truncation error at any such size
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, times
 from ispac.physics.system import Design, Draws, banded
-from ispac.scenario import Link, Scenario
+from ispac.scenario import Scenario
+from ispac.scenario.keys import Link
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from ispac.files.output import write_bytes, write_csv
+from ispac.formats.output import write_bytes, write_csv
 
 WIDTH = 3.5  # inches
 DOTS_AN_INCH = 220

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
 from ispac.errors import suggestion
+from ispac.scenario.keys import MOST_SUBCARRIERS, Keys
 
-if TYPE_CHECKING:
-    from ispac.scenario import Scenario
-
-MOST_TARGETS, MOST_SUBCARRIERS = 16, 1024
+MOST_TARGETS = 16
 MOST_LOBES = (64, 12, 64)  # that a region may span, in angle, in range and in elevation
 TARGET_KEYS = ("target_angle_deg", "target_range_m", "target_phase_deg", "target_elevation_deg")
 SPREAD_KEYS = ("target_spread_deg", "target_spread_m", "target_spread_elevation_deg")
@@ -25,7 +22,7 @@ _OUT_OF_RANGE = {  # by the end of a key's name
 }
 
 
-def _arrays(scenario: "Scenario") -> None:
+def _arrays(scenario: Keys) -> None:
     antennas, chains = scenario.main_antennas, scenario.rf_chains
     if chains > antennas:
         raise ValueError(f"rf_chains = {chains} must be at most main_antennas = {antennas}")
@@ -40,7 +37,7 @@ def _arrays(scenario: "Scenario") -> None:
         raise ValueError('echo_receiver = "main" is monostatic, which is for the downlink only')
 
 
-def _users(scenario: "Scenario") -> None:
+def _users(scenario: Keys) -> None:
     for key in (key for key in SPANS if getattr(scenario, key)[0] > getattr(scenario, key)[1]):
         raise ValueError(f"{key} must be [lowest, highest], not {list(getattr(scenario, key))}")
     if scenario.users > scenario.rf_chains:
@@ -53,7 +50,7 @@ def _users(scenario: "Scenario") -> None:
         raise ValueError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
 
 
-def _band(scenario: "Scenario") -> None:
+def _band(scenario: Keys) -> None:
     if scenario.bandwidth_mhz is None:
         if scenario.subcarriers > 1:
             raise ValueError(f"subcarriers = {scenario.subcarriers} needs bandwidth_mhz, the width of the whole band")
@@ -66,7 +63,7 @@ def _band(scenario: "Scenario") -> None:
         )
 
 
-def _empty_subcarriers(scenario: "Scenario") -> None:
+def _empty_subcarriers(scenario: Keys) -> None:
     empty = scenario.empty_subcarriers
     if not empty:
         return
@@ -81,7 +78,7 @@ def _empty_subcarriers(scenario: "Scenario") -> None:
         raise ValueError(f"subcarriers and empty_subcarriers may be at most {MOST_SUBCARRIERS:,} together")
 
 
-def _targets(scenario: "Scenario") -> None:
+def _targets(scenario: Keys) -> None:
     counts = {key: len(value) for key in TARGET_KEYS if isinstance(value := getattr(scenario, key), tuple)}
     counts |= {"target_velocity_mps": len(scenario.velocities)} if len(scenario.velocities) > 1 else {}
     if set(counts.values()) - {scenario.targets} or not 0 < scenario.targets <= MOST_TARGETS:
@@ -106,7 +103,7 @@ def _targets(scenario: "Scenario") -> None:
         )
 
 
-def _region(scenario: "Scenario") -> None:
+def _region(scenario: Keys) -> None:
     if scenario.targets > 1:
         raise ValueError("a region, such as target_spread_deg and target_spread_m, takes one target, not several")
     (angle, distance), along = scenario.places[0], scenario.target_spread_m
@@ -124,7 +121,7 @@ def _region(scenario: "Scenario") -> None:
             )
 
 
-def check(scenario: "Scenario") -> None:
+def check(scenario: Keys) -> None:
     for part in (_arrays, _users, _band, _empty_subcarriers, _targets, *[_region] * scenario.has_region):
         part(scenario)
 

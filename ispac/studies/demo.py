@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ispac.errors import InputError, require_seed
-from ispac.files.earlier import recorded_command
-from ispac.files.output import PathLike, require_folder, require_unused, write_summary
+from ispac.formats.earlier import recorded_command
+from ispac.formats.output import PathLike, require_folder, require_unused, write_summary
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario
 from ispac.studies.designing.design import design

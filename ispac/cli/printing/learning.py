@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ispac.cli.printing.tables import counts
 from ispac.files.dataset import Dataset
-from ispac.files.output import SUMMARY
-from ispac.files.text import read_json
+from ispac.formats.output import SUMMARY
+from ispac.formats.text import read_json
 
 
 def print_dataset(dataset: Dataset) -> int:

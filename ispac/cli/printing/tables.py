@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ispac.files.output import SUMMARY
+from ispac.formats.output import SUMMARY
 
 MOST_ROWS = 12
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ispac.batch import indices
-from ispac.files.formats.variable import Array
+from ispac.formats.variable import Array
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.physics.fisher import crb_and_reason
 from ispac.physics.hardware import TOLERANCE

@@ -12,9 +12,9 @@ import numpy as np
 
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import Progress, require_choice, require_count, require_seed
-from ispac.files.formats.variable import Array
-from ispac.files.output import PathLike, write_summary
 from ispac.files.store import claim, read_shard
+from ispac.formats.output import PathLike, write_summary
+from ispac.formats.variable import Array
 from ispac.plots.curves import Panel, curve_plot
 from ispac.plots.labels import axis_title
 from ispac.plots.style import write_plot

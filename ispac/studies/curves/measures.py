@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.files.formats.variable import Array
+from ispac.formats.variable import Array
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct.digital import fully_digital_score
 from ispac.optimize.result import Result

@@ -14,9 +14,9 @@ from ispac.diagnostics.designs import advise_on_shards, shard_findings
 from ispac.diagnostics.keys import warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import InputError, Progress, require_count, require_seed, warn
-from ispac.files.formats.variable import Array
-from ispac.files.output import PathLike, write_summary
 from ispac.files.store import claim
+from ispac.formats.output import PathLike, write_summary
+from ispac.formats.variable import Array
 from ispac.learn.model import model_path
 from ispac.plugins import Plugin, distinct
 from ispac.positioning.estimators import ESTIMATORS, estimator_for

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ispac.errors import InputError, require_choice, require_count, suggestion
-from ispac.files.output import MANIFEST, PathLike, write_csv
 from ispac.files.store import claim, read_shard, shard_path
-from ispac.files.text import read_json
+from ispac.formats.output import MANIFEST, PathLike, write_csv
+from ispac.formats.text import read_json
 from ispac.physics.unknowns import UNKNOWNS
 from ispac.plots.curves import Panel, curve_plot
 from ispac.plots.labels import axis_title, legend_text

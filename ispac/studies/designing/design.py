@@ -11,9 +11,9 @@ from ispac.diagnostics.keys import Source, warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, tell, warn
 from ispac.files.channels import fit_scenario, given_channels
-from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.positions import given_positions
 from ispac.files.results import result_arrays
+from ispac.formats.output import PathLike, require_unused, result_folder
 from ispac.optimize.result import Result
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario

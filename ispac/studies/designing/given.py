@@ -14,7 +14,6 @@ from ispac.diagnostics.channels import advise_on_channels
 from ispac.diagnostics.designs import advise_on_structure
 from ispac.diagnostics.keys import ARRAY_KEYS, Source, changed_keys, idle_keys, warn_of_idle
 from ispac.errors import Finding, InputError, tell, warn
-from ispac.files.arrays import ArrayFile
 from ispac.files.channels import ChannelFile, given_channels
 from ispac.files.conventions import MEANINGS, require_convention
 from ispac.files.designs import (
@@ -29,8 +28,9 @@ from ispac.files.designs import (
 )
 from ispac.files.orders import MEANINGS as ORDER_MEANINGS
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
-from ispac.files.output import PathLike
 from ispac.files.renumber import renumbered
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.output import PathLike
 from ispac.optimize.result import Result
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from ispac.batch import diagonal, indices
 from ispac.errors import InfeasibleError, InputError, require_count, warn
 from ispac.files.designs import DESIGN_FILE
-from ispac.files.formats.variable import Array
-from ispac.files.output import write_arrays, write_summary
+from ispac.formats.output import write_arrays, write_summary
+from ispac.formats.variable import Array
 from ispac.optimize.result import Result
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws

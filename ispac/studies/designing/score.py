@@ -10,8 +10,8 @@ from ispac.diagnostics.designs import advise_on_draws, doubts_of
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.files.conventions import Convention
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
-from ispac.files.output import PathLike, require_unused, result_folder
 from ispac.files.results import design_arrays
+from ispac.formats.output import PathLike, require_unused, result_folder
 from ispac.optimize.result import Status
 from ispac.physics.fisher import crb_and_reason
 from ispac.physics.hardware import realise

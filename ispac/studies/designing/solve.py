@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ispac.errors import InputError, Progress, require_memory, tell, warn
-from ispac.files.output import PathLike
+from ispac.formats.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.problem import Problem

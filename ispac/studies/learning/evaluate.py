@@ -16,7 +16,7 @@ from ispac.batch import indices
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of, tally
-from ispac.files.output import PathLike, require_unused
+from ispac.formats.output import PathLike, require_unused
 from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
 from ispac.learn.nearest import NearestLabel
 from ispac.optimize.sensing.compose import table_chunks

@@ -14,12 +14,12 @@ from ispac.diagnostics.keys import warn_of_idle_among
 from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
 from ispac.errors import Progress, require_seed
 from ispac.files.dataset import Dataset, tally
-from ispac.files.formats.variable import Array
-from ispac.files.output import SUMMARY, PathLike, write_summary
 from ispac.files.results import result_arrays
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
-from ispac.files.text import read_json
+from ispac.formats.output import SUMMARY, PathLike, write_summary
+from ispac.formats.text import read_json
+from ispac.formats.variable import Array
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario, ScenarioLike, as_scenario

@@ -13,10 +13,10 @@ import torch
 
 from ispac.batch import indices
 from ispac.errors import IspacWarning, tell
-from ispac.files.arrays import ArrayFile
 from ispac.files.dataset import Labelled
-from ispac.files.earlier import UNFINISHED
-from ispac.files.output import write_arrays
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.earlier import UNFINISHED
+from ispac.formats.output import write_arrays
 from ispac.studies.designing.solve import Solver
 from ispac.studies.learning.race import Curves, race
 from ispac.studies.running.replay import SAME, difference

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
-from ispac.files.output import PathLike, result_folder, write_csv, write_summary
+from ispac.formats.output import PathLike, result_folder, write_csv, write_summary
 from ispac.learn.model import Model
 from ispac.plots.race import race_plot
 from ispac.plots.style import write_plot

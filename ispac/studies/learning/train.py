@@ -23,8 +23,8 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
-from ispac.files.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.files.store import START_ANEW, claim
+from ispac.formats.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
 from ispac.learn.data import Batches, LabelData
 from ispac.learn.model import (
@@ -41,7 +41,7 @@ from ispac.learn.model import (
 from ispac.learn.module import MONITOR, WEIGHTS, Loss, WarmStartModule
 from ispac.learn.network import Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
-from ispac.scenario import Link
+from ispac.scenario.keys import Link
 from ispac.studies.learning.labels import report_labels
 from ispac.studies.learning.resuming import check_resumed
 from ispac.studies.running.versions import Versions

@@ -15,13 +15,13 @@ from ispac.diagnostics.echoes import Misreading, Reading, misread_echo
 from ispac.diagnostics.keys import changed_keys, idle_for_echo, warn_of_idle
 from ispac.diagnostics.scenario import tell_system
 from ispac.errors import InputError, Progress, tell, warn
-from ispac.files.arrays import ArrayFile
 from ispac.files.axes import arrange_together, as_complex, require_finite
 from ispac.files.conventions import Convention, require_convention
 from ispac.files.designs import is_own, open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import Recording, arrange_echo
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
-from ispac.files.output import PathLike, require_unused
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.output import PathLike, require_unused
 from ispac.physics.echo import velocity_period
 from ispac.physics.system import design_shapes
 from ispac.plots.positions import position_plot

@@ -23,7 +23,7 @@ from ispac.errors import (
     warn,
 )
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
-from ispac.files.output import PathLike, require_unused
+from ispac.formats.output import PathLike, require_unused
 from ispac.physics.fisher import range_without_delay
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws

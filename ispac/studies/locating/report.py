@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ispac.files.output import PathLike, result_folder, write_csv, write_summary
+from ispac.formats.output import PathLike, result_folder, write_csv, write_summary
 from ispac.physics.system import named_parts
 from ispac.physics.unknowns import by_unknown
 from ispac.plots.style import Plot, write_plot

@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
-from ispac import __version__
 from ispac.errors import InputError, log_level, warn
+from ispac.version import __version__
 
 Pool = tuple[Callable[..., Future[Any]], Callable[[], int]]  # submits a task, and counts the workers
 
@@ -19,7 +20,7 @@ def _guarded(version: str) -> Callable[[bytes], Any]:
 
     def call(job: bytes) -> Any:
         try:
-            from ispac import __version__ as found
+            found = import_module("ispac").__version__  # the worker's own, of whatever release
         except ImportError:
             found = "none"
         if found != version:

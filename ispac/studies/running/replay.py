@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 import torch
 
-from ispac.files.formats.variable import Array
+from ispac.formats.variable import Array
 
 Results = Mapping[str, Array]  # arrays by name, whose first axis is the draw
 

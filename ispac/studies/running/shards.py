@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 
 from ispac.errors import InputError, Progress, tell, warn
-from ispac.files.output import write_arrays
 from ispac.files.store import RANDOM_STATE, read_shard, shard_path
+from ispac.formats.output import write_arrays
 from ispac.plugins import Plugin
 from ispac.studies.running.replay import (
     ALIKE_RUNS,

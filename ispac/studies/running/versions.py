@@ -7,9 +7,9 @@ show that the results differ. It only decides how much of the stored work is run
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from ispac.files.output import MANIFEST, write_json
 from ispac.files.store import FINGERPRINTS, OtherVersionError
-from ispac.files.text import read_json
+from ispac.formats.output import MANIFEST, write_json
+from ispac.formats.text import read_json
 from ispac.plugins import Plugin
 
 OWN_STATE = "changes as it runs"  # in place of the digest of a counter, a cache or a log, which is no edit

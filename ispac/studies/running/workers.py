@@ -15,12 +15,13 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessP
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
+from typing import NamedTuple
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from ispac.errors import InputError, require_count
-from ispac.files.formats.variable import Array
+from ispac.errors import InputError, collected_warnings, require_count, warn
+from ispac.formats.variable import Array
 from ispac.studies.running.cluster import Pool, dask_pool
 
 Job = Callable[[], Mapping[str, Array]]
@@ -44,9 +45,21 @@ def _run(job: Job, index: int) -> tuple[int, Mapping[str, Array]]:
         return index, job()
 
 
-def _run_pickled(job: bytes, index: int) -> tuple[int, Mapping[str, Array]]:
+class _Answer(NamedTuple):
+    shard: int
+    arrays: Mapping[str, Array]
+    warned: list[str]
+
+
+def _run_on_worker(job: Job, index: int) -> _Answer:
+    """Nobody reads a worker's output, so its warnings go back with its arrays."""
+    with collected_warnings() as warned:
+        return _Answer(*_run(job, index), warned)
+
+
+def _run_pickled(job: bytes, index: int) -> _Answer:
     """A local process would die of a job that its pool fails to unpickle, and the cause would be lost."""
-    return _run(pickle.loads(job), index)
+    return _run_on_worker(pickle.loads(job), index)
 
 
 @contextmanager
@@ -109,9 +122,11 @@ class Workers:
         if not indices or (self.scheduler is None and min(self.count, len(indices)) == 1):
             yield from (_run(task(index), index) for index in indices)
             return
-        with self._local() if self.scheduler is None else dask_pool(self.scheduler, _run) as (submit, capacity):
+        with (
+            self._local() if self.scheduler is None else dask_pool(self.scheduler, _run_on_worker) as (submit, capacity)
+        ):
             waiting = iter(indices)
-            running: set[Future[tuple[int, Mapping[str, Array]]]] = set()
+            running: set[Future[_Answer]] = set()
             failure = None  # which waits until the shards in flight are in
             while True:
                 room = max(0, 2 * capacity() - len(running))
@@ -123,8 +138,12 @@ class Workers:
                 done, running = wait(running, timeout=5, return_when=FIRST_COMPLETED)
                 for future in sorted(done, key=lambda future: future.exception() is not None):
                     try:
-                        yield future.result()
+                        answer = future.result()
                     except InputError as error:
                         failure = failure or error
+                        continue
+                    for message in answer.warned:
+                        warn(message)
+                    yield answer.shard, answer.arrays
             if failure:
                 raise failure

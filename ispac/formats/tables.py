@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.text import read_text
+from ispac.formats.text import read_text
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"

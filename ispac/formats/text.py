@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ispac.errors import InputError
-from ispac.files.output import require_format
+from ispac.formats.output import require_format
 
 MAX_TEXT_BYTES = 2**28
 _MARKS = (

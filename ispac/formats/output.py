@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from ispac import __version__
 from ispac.errors import InputError
-from ispac.files.earlier import MANIFEST, SUMMARY, files_of_run, recorded_command, require_ours, same_files
+from ispac.formats.earlier import MANIFEST, SUMMARY, files_of_run, recorded_command, require_ours, same_files
+from ispac.version import __version__
 
 FORMAT_VERSION = 1
 WEIGHTS_VERSION = 3  # of models and checkpoints

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ispac.errors import InputError, require_memory
-from ispac.files.formats.variable import Array, Index, Variable, Variables, kind_of
+from ispac.formats.variable import Array, Index, Variable, Variables, kind_of
 
 WHOLE_BYTES = 2**24  # a smaller array is read whole, which also checks an archive's checksum
 PICKLED = "holds pickled Python objects, which could run code; save plain arrays with numpy.savez"

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.arrays import ArrayFile
-from ispac.files.columns import named_columns, require_numbers, role_of
-from ispac.files.output import PathLike
-from ispac.files.tables import read_table
+from ispac.formats.arrays import ArrayFile
+from ispac.formats.columns import named_columns, require_numbers, role_of
+from ispac.formats.output import PathLike
+from ispac.formats.tables import read_table
 
 ANTENNA_NAME = re.compile(r"(ant|elem|array).*(pos|loc|coord|xyz)|(pos|loc|coord).*(ant|elem)|main_pos", re.IGNORECASE)
 

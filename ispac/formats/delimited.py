@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.formats.variable import Variable, Variables
-from ispac.files.parts import is_polar, join_pair, paired_names, polar_names
-from ispac.files.tables import counts_up, read_table
+from ispac.formats.parts import is_polar, join_pair, paired_names, polar_names
+from ispac.formats.tables import counts_up, read_table
+from ispac.formats.variable import Variable, Variables
 
 
 def read_matrix(path: Path) -> Variables:

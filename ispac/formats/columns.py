@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.tables import Table
+from ispac.formats.tables import Table
 
 ROLES = {  # by the first word of a title
     **dict.fromkeys(("angle", "theta", "θ", "azimuth", "az", "aod", "aoa"), "angle"),

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from ispac.errors import InputError, require_memory, suggestion
-from ispac.files.formats.delimited import read_matrix
-from ispac.files.formats.matlab import is_mat4, read_mat4, read_mat5
-from ispac.files.formats.numpy_files import PICKLED, read_npy, read_npz
-from ispac.files.formats.octave import is_octave_text, read_octave
-from ispac.files.formats.variable import READABLE, Array, Index, Variable, Variables
-from ispac.files.output import PathLike, require_format
-from ispac.files.parts import join_pair, paired_names
-from ispac.files.text import require_file
+from ispac.formats.delimited import read_matrix
+from ispac.formats.matlab import is_mat4, read_mat4, read_mat5
+from ispac.formats.numpy_files import PICKLED, read_npy, read_npz
+from ispac.formats.octave import is_octave_text, read_octave
+from ispac.formats.output import PathLike, require_format
+from ispac.formats.parts import join_pair, paired_names
+from ispac.formats.text import require_file
+from ispac.formats.variable import READABLE, Array, Index, Variable, Variables
 
 MOST_NAMED = 40  # variables in one message
 _HDF5 = b"\x89HDF"
@@ -43,7 +43,7 @@ def _variables(path: Path) -> Variables:
     if head.startswith((b"PK", b"\x93NUMPY")):
         return read_npz(path) if head.startswith(b"PK") else read_npy(path)
     if head.startswith((b"MATLAB 7.3", _HDF5)) or head[512:] == _HDF5:
-        from ispac.files.formats.hdf5 import read_hdf5
+        from ispac.formats.hdf5 import read_hdf5
 
         return read_hdf5(path, matlab=head.startswith(b"MATLAB"))
     if head[124:128] in (b"\0\1IM", b"\1\0MI"):

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from ispac.errors import InputError
-from ispac.files.formats.variable import Array, Index, Variable, Variables, gathered, kind_of, nested, unreadable
-from ispac.files.locks import NO_LOCKS
+from ispac.formats.locks import NO_LOCKS
+from ispac.formats.variable import Array, Index, Variable, Variables, gathered, kind_of, nested, unreadable
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
 _NUMBERS = ("double", "single", "int", "uint")

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ispac.files.formats.variable import Array, Variable, Variables, gathered, nested, unreadable
-from ispac.files.text import read_text
+from ispac.formats.text import read_text
+from ispac.formats.variable import Array, Variable, Variables, gathered, nested, unreadable
 
 _KEY = re.compile(r"[#%] (\w+): ?(.*)")
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ispac.errors import MAX_BYTES
-from ispac.files.formats.variable import Array, Variable, Variables, gathered, nested, unreadable
+from ispac.formats.variable import Array, Variable, Variables, gathered, nested, unreadable
 
 # Codes of the MAT-file format: an element's type, an array's class, and its flags.
 _COMPRESSED = 15
