@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
-from helpers import HARD, INPUTS, assert_designs_hold, reference, sets, small
+from helpers import HARD, INPUTS, SPHERICAL, assert_designs_hold, reference, sets, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -141,7 +141,7 @@ def test_gradient_of_the_downlinks_phase_step():
 def test_derivatives_of_the_uplinks_phase_step(seed):
     draws = Draws.drawn(small(link="uplink", main_antennas=8, rf_chains=4, min_sinr_db=-15), [0], 0)
     run = new_run(draws, focus_phases(Problem.of(draws)))
-    program = local_uplink._LiftedProgram(*first_phase_problem(run), run.phases)
+    program = local_uplink._SmoothProgram(*first_phase_problem(run), run.phases)
     point, way = np.random.default_rng(seed).normal(0, 0.3, (2, program.size))
     point[8] = -1  # the log of the share, inside its limits
     here, ahead, behind = (program.at(point + sign * 1e-6 * way) for sign in (0, 1, -1))
@@ -166,6 +166,14 @@ def test_further_starts_are_pdd_aos_own_and_a_poor_label_is_marked(monkeypatch):
     with pytest.warns(ispac.IspacWarning, match="may be far from the best"):
         poor = ispac.design(draws, method="pdd-ao", start="fixed-point", seed=5)
     assert poor.cost > 1.1 * label.cost and poor.unsure
+
+
+def test_some_further_starts_leave_the_echo_unnulled():
+    """Every start that nulls this echo ends 1.7 times above the best design, which has a weak probe."""
+    keys = {"link": "uplink", "carrier_ghz": 3.5, "main_antennas": 32, "rf_chains": 4, "spacing_wavelengths": 0.5}
+    keys |= {"min_sinr_db": 5.1, "target_angle_deg": 39.5, "target_range_m": 16.9, "objective": "position", **SPHERICAL}
+    label = ispac.design(keys, method="pdd-ao", start="fixed-point", seed=12004)
+    assert label.score.target_share < 0.5 and label.cost < 1.05 * ispac.design(keys, seed=12004).cost
 
 
 def test_a_downlink_step_that_overdraws_is_shortened_and_not_dropped():

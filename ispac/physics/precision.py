@@ -19,9 +19,12 @@ LARGEST_MARGIN = 0.01  # of the power, so that a repair hardly changes the desig
 
 
 def _is_single(design: Design) -> Tensor:
-    """(B,): whether some array has no more digits than single precision holds, whatever its type is now."""
-    flat = [values.flatten(1) for values in vars(design).values()]
-    return torch.stack([(each.to(torch.complex64) == each).all(1) & each.any(1) for each in flat]).any(0)
+    """(B,): whether some array has no more digits than single precision holds, whatever its type is now.
+
+    Round numbers such as 0 and 0.5, which even half precision holds, tell nothing.
+    """
+    flat = [torch.view_as_real(values.resolve_conj()).flatten(1) for values in vars(design).values()]
+    return torch.stack([(each.float() == each).all(1) & (each.half() != each).any(1) for each in flat]).any(0)
 
 
 @torch.no_grad()
@@ -60,7 +63,7 @@ def _with_margin(draws: Draws, design: Design, margin: Tensor) -> Design:
 
 @torch.no_grad()
 def repaired(draws: Draws, design: Design) -> tuple[Design, Tensor]:
-    """The designs, with the least margin that makes those feasible which miss by rounding, and which those are (B,).
+    """The designs, with the first of the MARGINS that mends a miss by rounding, and which were mended (B,).
 
     The check stays as strict as it is. A design that no small margin mends is left as it was given.
     """

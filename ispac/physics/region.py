@@ -51,7 +51,8 @@ def _at_rows(scenario: Scenario, design: Design, rows: TargetRows) -> list[Tenso
     """The fields of ``_AtNodes``. A share is aᵀQa*/(N_a·P) or bᵀR_u b*/(N_b·P): 1 for a full beam all the time."""
     grams = rows.grams(scenario, design)
     main, other = (diagonal(side)[..., : scenario.targets] for side in grams)
-    weights = abs2(rows.main[..., : scenario.targets, :]).sum(-1)  # of the times, which only the main side has
+    # The main side's rows carry each time's weight in the mean over the block, so the other side's take it from them.
+    weights = abs2(rows.main[..., : scenario.targets, :]).sum(-1)
     sent = link_of(scenario).roles(main, other * weights)[0]
     return [*bound_at(scenario, design, rows, grams), sent.sum(2).mean(1) / scenario.bs_power]
 
@@ -64,6 +65,7 @@ def _at_states(scenario: Scenario, design: Design, block: tuple[Tensor, Tensor],
     """For ``states`` (B or 1, S, n, U), in parts that fit the working memory."""
     count, nodes, targets, unknowns = states.shape
     rows_a_node = targets * (1 + unknowns)
+    # How many (node, column) pairs fit. The rows have a column for each antenna, and then for each chain of a design.
     room = max(1, WORKING_VALUES // (scenario.subcarriers * len(block[0]) * rows_a_node))
     antennas = scenario.main_antennas + scenario.other_antennas
     if count > 1 and count * nodes * antennas > room:  # each draw has its own nodes

@@ -65,7 +65,7 @@ class Score(Batch):
 
     @property
     def feasible(self) -> Tensor:
-        """(B,): every constraint holds to 1e-6 relative."""
+        """(B,): every constraint holds, to TOLERANCE or REGION_TOLERANCE."""
         return (self.violations == 0).all(-1)
 
     @property

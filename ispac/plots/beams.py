@@ -150,6 +150,7 @@ def _in_band(figure: SubFigure, canvas: Canvas, draws: Draws, design: Design, us
                 panel=f"SINR, {name}", user=user + 1, frequency_ghz=frequencies.numpy(), sinr_db=level
             )
     axes.set(title="Each user's SINR", xlabel="frequency (GHz)", ylabel="SINR (dB)")
+    axes.locator_params(axis="x", nbins=4)  # a narrow band's labels are long
     if axes.lines:
         axes.legend(loc="lower center", ncols=2)
         axes.margins(y=0.3)

@@ -123,7 +123,7 @@ class Survey:
             if value.dtype.hasobject:
                 self._follow(name, *value.flat)
             elif not isinstance(value, np.memmap):  # which may be larger than the memory
-                self._note(name, value.tobytes())
+                self._note(name, repr((value.shape, value.dtype)).encode() + value.tobytes())
         elif isinstance(value, _GENERATORS):
             self.has_generator = True
         elif isinstance(value, list):

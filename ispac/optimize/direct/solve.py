@@ -16,7 +16,7 @@ from ispac.optimize.direct.digital import digital_design, reached
 from ispac.optimize.direct.engines import working_chunks, working_rows
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
-from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users
+from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users, toward_full_probe
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
@@ -134,7 +134,10 @@ def solve_direct(
         if descends and _can_range(problem):
             searches.append(from_start(draws[some], part, start, bounds[some], watch=watch, tolerance=tolerance))
         else:
-            start = (find_feasible if part.is_point else serve_users)(part, start) if descends else start
+            if descends:
+                start = (
+                    find_feasible(part, toward_full_probe(part, start)) if part.is_point else serve_users(part, start)
+                )
             results.append(_digital_only(draws[some], part, start, bounds[some], Status.CONVERGED))
         if progress:
             progress(int(some[-1]), len(draws))

@@ -138,7 +138,6 @@ def nulled_if_better(problem: Problem, phases: Tensor) -> Tensor:
 
 def find_feasible(problem: Problem, phases: Tensor) -> Tensor:
     """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
-    phases = toward_full_probe(problem, phases)
     for penalty in PENALTIES[1:]:
         phases = (point := _until_feasible(problem, phases, penalty)).phases
         if point.feasible.all():

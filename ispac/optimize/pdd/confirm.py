@@ -48,7 +48,10 @@ def is_unsure(objective: Tensor, bound: Tensor, opinion: Tensor) -> Tensor:
 
 
 def starts_until_confirmed(run: Run, opinion: float, least: int, seed: int) -> Iterator[Tensor]:
-    """Feasible phases to run PDD/AO from: ``least`` of them, and more while the run is above the ``opinion``."""
+    """Feasible phases to run PDD/AO from: those among ``least`` starts, and more while it is above the ``opinion``.
+
+    Some starts null an uplink's echo and some do not, since the best design may have a full probe or a weak one.
+    """
     cost = 1 if run.problem.link.combines else max(1, run.problem.users / FEW_USERS) ** 3
 
     def is_done(tried: int) -> bool:

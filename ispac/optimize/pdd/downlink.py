@@ -1,4 +1,4 @@
-"""The downlink's blocks: the {U, Q, R, W} step by semidefinite relaxation, and the data of the F step."""
+"""The downlink's blocks: the {U, Q, R, W} step by the semidefinite relaxation (38), and the data of the F step."""
 
 import math
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ from ispac.optimize.sensing.point import RANGE_BEAM, SIZE, TARGET
 from ispac.physics.system import Design
 
 UNSETTLED = 0.03  # a violation above which every round gets an exact step
-OUTDATED = 0.9  # of the objective at which Υ was priced
+OUTDATED = 0.9  # of the objective at which Υ was renewed
 MEASURED_ROUNDS = (1, 4, 16, 32, 64)
 HARMFUL = 1.03  # times the lowest objective, at which a round is taken back
 MOST_RETREATS = 6
@@ -41,7 +41,7 @@ class DigitalProgram:
         self.cone, self.margin = conic.CrbCone(), cp.Parameter()
         self.power, self.to_block = cp.Parameter(size**2), cp.Parameter((9, size**2))
         self.signal = [cp.Parameter(users**2) for _ in range(users)]
-        self.heard = [cp.Parameter(users**2) for _ in range(users)]
+        self.user_gains = [cp.Parameter(users**2) for _ in range(users)]
         self.share, self.shift, self.penalty = cp.Parameter(), cp.Parameter(9), cp.Parameter(nonneg=True)
         # The users' disturbances and the target's share, as variables so that the margin may multiply them.
         block, disturbance = cp.Variable(9), cp.Variable(users + 1)
@@ -55,12 +55,12 @@ class DigitalProgram:
         if users:
             corner = self.covariance[np.arange(size**2).reshape(size, size)[:users, :users].ravel()]
             shared.append(corner == sum(self.beams))
-        self.priced: list[Any] = []  # the SINRs, and then the target's share
+        self.limits: list[Any] = []  # the SINRs, and then the target's share
         for user, beam in enumerate(self.beams):
-            shared.append(disturbance[user] == self.heard[user] @ (corner - beam) + 1)
-            self.priced.append(self.signal[user] @ beam >= self.margin * disturbance[user])
-        self.priced.append(block[0] >= self.margin * disturbance[users])
-        shared += self.priced
+            shared.append(disturbance[user] == self.user_gains[user] @ (corner - beam) + 1)
+            self.limits.append(self.signal[user] @ beam >= self.margin * disturbance[user])
+        self.limits.append(block[0] >= self.margin * disturbance[users])
+        shared += self.limits
         self.tied = self.cone.block == block
         self.exact = cp.Problem(cp.Minimize(self.cone.objective), [*shared, self.tied])
         residual, self.metric = cp.Variable(9), cp.Parameter(9)
@@ -96,8 +96,8 @@ class DownlinkBlocks:
         program.power.save_value(conic.coordinates(balance.conj().T @ balance))
         program.to_block.save_value(conic.congruence(rows[users:]))
         for user, row in enumerate(rows[:users, :users]):
-            program.heard[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
-            program.signal[user].save_value(program.heard[user].value / min_sinr[user])
+            program.user_gains[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
+            program.signal[user].save_value(program.user_gains[user].value / min_sinr[user])
         program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
         program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(duals.scale))
         program.metric.value = duals.metric.real_weights.ravel()
@@ -138,7 +138,7 @@ class DownlinkBlocks:
         if duals.answered is None:
             program.shift.value, program.penalty.value = conic.coordinates(rho * duals.multiplier), 1 / (2 * rho)
             self._solve(program.coupled, duals)
-        rewards = factor * np.maximum([float(constraint.dual_value) for constraint in program.priced], 0)
+        rewards = factor * np.maximum([float(constraint.dual_value) for constraint in program.limits], 0)
         block = duals.metric.weigh(conic.from_coordinates(program.cone.block.value))
         phase_block = DownlinkPhases.of(self.run, self.columns, rewards, rho, duals.metric)
         return factor * float(program.cone.objective.value), block, phase_block
@@ -155,10 +155,10 @@ class DownlinkBlocks:
         return max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
 
     def renewed(self, old: Duals) -> Duals:
-        """After an exact step: scale the objective to one, and take Υ from that step's price of Q = C.
+        """After an exact step: scale the objective to one, and take Υ from that step's multiplier of Q = C.
 
-        From zero, Υ would take a dozen rounds to get there, and one that was priced at poor phases leads astray.
-        The penalty's weights make its curvature about the objective's, which is each row's price over its information.
+        From zero, Υ would take a dozen rounds to get there, and one that was made for poor phases leads astray.
+        The penalty's weights make its curvature about the objective's: each row's multiplier over its information.
         """
         multiplier = conic.from_coordinates(self.program.tied.dual_value) * old.scale / self._latest()
         gains = conic.from_coordinates(self.program.cone.block.value).diagonal().real
@@ -187,7 +187,7 @@ class DownlinkBlocks:
         return self.renewed(duals) if settled or self._latest() < OUTDATED * duals.scale else None
 
     def retreat(self, duals: Duals) -> Duals | None:
-        """A linear price can be a poor guide over a long step, which may even leave no feasible design."""
+        """A linear multiplier can be a poor guide over a long step, which may even leave no feasible design."""
         self.retreats += 1
         if self.retreats > MOST_RETREATS:
             return None

@@ -1,4 +1,4 @@
-"""The F step's semidefinite relaxation, and an interior-point method that suits its few constraints.
+"""The F step's semidefinite relaxation, (43) and (70), and an interior-point method that suits its few constraints.
 
 A general solver takes the N_a² entries of X as its unknowns. Here Newton's system has one row for each constraint:
 N_a for the diagonal, whose block has a closed form, and about a dozen others.
@@ -40,17 +40,17 @@ class Relaxation:
         antennas = self.target.shape[-1]
         target = np.tensordot(self.metric.transform, self.target, 1)
         rows = np.vstack([target.reshape(-1, antennas), self.forms.reshape(-1, antennas)])
-        lit, signs = self.target[..., 0].size, self.signs.ravel()
+        sensing, signs = self.target[..., 0].size, self.signs.ravel()
         mixes = np.zeros((SIZE**2 + len(self.signs), len(rows), len(rows)), complex)
-        mixes[: SIZE**2, :lit, :lit] = np.kron(self.metric.weigh(basis(SIZE)), np.eye(lit // SIZE))
+        mixes[: SIZE**2, :sensing, :sensing] = np.kron(self.metric.weigh(basis(SIZE)), np.eye(sensing // SIZE))
         own = np.arange(len(signs))
-        mixes[SIZE**2 + own // self.signs.shape[1], lit + own, lit + own] = signs
+        mixes[SIZE**2 + own // self.signs.shape[1], sensing + own, sensing + own] = signs
         stacked = sparse.csr_array(mixes.reshape(-1, len(rows)))
         return _Terms(rows, stacked, rows.conj().T @ (stacked @ rows).reshape(-1, *rows.shape))
 
     def value(self, goal: Array, lifted: Array) -> float:
-        block, heard = np.split(self.terms().traces(lifted), [SIZE**2])
-        return float(np.square(coordinates(goal) - block).sum() - self.rewards @ (heard - 1))
+        block, margins = np.split(self.terms().traces(lifted), [SIZE**2])
+        return float(np.square(coordinates(goal) - block).sum() - self.rewards @ (margins - 1))
 
     def solve(self, goal: Array, gap: float) -> Array:
         """X, with a value within ``gap`` of the least. Where rounding stops the method sooner, its last iterate."""
@@ -105,9 +105,10 @@ def _longest(matrix: Array, step: Array, values: Array, changes: Array) -> float
 
 @dataclass(frozen=True)
 class _Iterate:
-    """X with the margins' slacks, and the dual S = cost − Σ prices·constraints with the prices of the diagonal,
+    """X with the margins' slacks, and the dual S = cost − Σ multipliers·constraints.
 
-    of the block's coordinates and of the margins. A coordinate misses its goal by half its price.
+    The multipliers are those of the diagonal, of the block's coordinates and of the margins. A coordinate misses its
+    goal by half its multiplier.
     """
 
     terms: _Terms
@@ -115,54 +116,55 @@ class _Iterate:
     lifted: Array
     slacks: Array
     dual: Array
-    prices: Array
+    multipliers: Array
     unmet: float = 1.0  # the share of the first iterate's infeasibility that is left
 
     @classmethod
     def first(cls, terms: _Terms, wanted: Array, cost: Array, margins: int) -> "_Iterate":
-        size, prices = len(cost), np.zeros(len(wanted))
-        prices[len(prices) - margins :] = 1
-        dual = cost - np.tensordot(prices[size:], terms.matrices, 1)
-        prices[:size] = -1 - 2 * np.linalg.norm(dual)
-        return cls(terms, wanted, np.eye(size) + 0j, np.ones(margins), dual - np.diag(prices[:size]), prices)
+        size, multipliers = len(cost), np.zeros(len(wanted))
+        multipliers[len(multipliers) - margins :] = 1
+        dual = cost - np.tensordot(multipliers[size:], terms.matrices, 1)
+        multipliers[:size] = -1 - 2 * np.linalg.norm(dual)
+        return cls(terms, wanted, np.eye(size) + 0j, np.ones(margins), dual - np.diag(multipliers[:size]), multipliers)
 
     @property
     def _margins(self) -> slice:
-        return slice(len(self.prices) - len(self.slacks), None)
+        return slice(len(self.multipliers) - len(self.slacks), None)
 
     def gap(self) -> float:
-        return float(np.vdot(self.lifted, self.dual).real + self.slacks @ self.prices[self._margins])
+        return float(np.vdot(self.lifted, self.dual).real + self.slacks @ self.multipliers[self._margins])
 
     def advanced(self) -> "_Iterate":
         """One step of Mehrotra's predictor and corrector, in the direction of Helmberg, Kojima and Monteiro."""
-        size, margins, priced = len(self.lifted), self._margins, self.prices[self._margins]
+        size, margins, of_margins = len(self.lifted), self._margins, self.multipliers[self._margins]
         inverse = np.linalg.inv(self.dual)
         system = self.terms.system(self.lifted, inverse)
         give = np.zeros(len(system))
-        give[size : margins.start], give[margins] = 0.5, self.slacks / priced
+        give[size : margins.start], give[margins] = 0.5, self.slacks / of_margins
         factor = cho_factor(system + np.diag(give))
 
         def toward(lifted: Array, slacks: Array) -> tuple["_Iterate", float]:
-            """Newton's step to a point where X and the slacks would be these, if the prices did not change."""
+            """Newton's step to a point where X and the slacks would be these, if the multipliers did not change."""
             sides = self.wanted - np.concatenate([lifted.diagonal().real, self.terms.traces(lifted)])
-            sides[size : margins.start] -= self.prices[size : margins.start] / 2
+            sides[size : margins.start] -= self.multipliers[size : margins.start] / 2
             sides[margins] += slacks
-            prices = cho_solve(factor, sides)
-            dual = -np.diag(prices[:size]) - np.tensordot(prices[size:], self.terms.matrices, 1)
-            lifted, slacks = lifted - self.lifted @ dual @ inverse, slacks - give[margins] * prices[margins]
+            multipliers = cho_solve(factor, sides)
+            dual = -np.diag(multipliers[:size]) - np.tensordot(multipliers[size:], self.terms.matrices, 1)
+            lifted, slacks = lifted - self.lifted @ dual @ inverse, slacks - give[margins] * multipliers[margins]
             lifted, slacks = (lifted + lifted.conj().T) / 2 - self.lifted, slacks - self.slacks
             longest = min(
-                _longest(self.lifted, lifted, self.slacks, slacks), _longest(self.dual, dual, priced, prices[margins])
+                _longest(self.lifted, lifted, self.slacks, slacks),
+                _longest(self.dual, dual, of_margins, multipliers[margins]),
             )
-            return _Iterate(self.terms, self.wanted, lifted, slacks, dual, prices), longest
+            return _Iterate(self.terms, self.wanted, lifted, slacks, dual, multipliers), longest
 
-        guess, length = toward(0 * inverse, 0 * priced)
+        guess, length = toward(0 * inverse, 0 * of_margins)
         gap = self.gap()
-        centre = (self._along(guess, length).gap() / gap) ** 2 * gap / (size + len(priced))
+        centre = (self._along(guess, length).gap() / gap) ** 2 * gap / (size + len(of_margins))
         lifted = (centre * np.eye(size) - guess.lifted @ guess.dual) @ inverse
-        return self._along(*toward(lifted, (centre - guess.slacks * guess.prices[margins]) / priced))
+        return self._along(*toward(lifted, (centre - guess.slacks * guess.multipliers[margins]) / of_margins))
 
     def _along(self, step: "_Iterate", length: float) -> "_Iterate":
-        names = ("lifted", "slacks", "dual", "prices")
+        names = ("lifted", "slacks", "dual", "multipliers")
         moved = {name: getattr(self, name) + length * getattr(step, name) for name in names}
         return replace(self, **moved, unmet=self.unmet * (1 - length))

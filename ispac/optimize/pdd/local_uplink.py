@@ -1,4 +1,4 @@
-"""The uplink's F step (`problem:uplink_PDD_F`), in which the combiners and the probe's strength follow the phases.
+"""The uplink's F step (67), in which the combiners and the probe's strength follow the phases.
 
 The paper holds both. Behind fixed combiners nearly every move breaks a null, and under a fixed probe no move can trade
 the users' margins for a stronger one, so the alternation would stall far from a stationary point.
@@ -114,14 +114,17 @@ class UplinkPhases:
         return Derivatives(margins, by_rows, by_errors * np.abs(inverse[:, users]) ** 2)
 
     def _margin_rewards(self, rows: Array, share: float) -> Array:
-        """(K,): by how much the cost falls for each unit of a user's margin, which lets the probe grow."""
+        """(K,): by how much the cost falls for each unit of a user's margin, which the relaxation must be told.
+
+        A margin m lets log p grow by m/|∂m/∂log p|. The users that limit the probe share that gain equally.
+        """
         margins = self.margins(rows, share)
         binding = (margins.values < -BINDING * margins.by_share) & (share < FULL)
         gain = 2 * self.rho * max(0.0, -self.objective(share)[1])
         return gain * binding / np.maximum(-margins.by_share, LEAST_SENSITIVITY) / max(1, binding.sum())
 
     def relaxation(self, phases: Array) -> Relaxation:
-        """The paper's `problem:uplink_PDD_F_SDR`, at the MMSE combiners and the best share of these phases."""
+        """The paper's (70), at the MMSE combiners and the best share of these phases."""
         users, chains, min_sinr = self.run.problem.users, self.run.problem.rf_chains, self.run.min_sinr
         rows, share = self.terms(phases).sum(-1), self.share(phases)
         amplitudes = self._amplitudes(share)[: users + 1]
@@ -133,12 +136,13 @@ class UplinkPhases:
         signs = -np.ones((users, users + 1))
         signs[range(users), range(users)] = 1 / min_sinr
         signals = np.abs((combiners * received[:users]).sum(-1)) ** 2
+        # The sensing rows of E as linear maps of exp(j·phases), in which each chain sees only its own antennas.
         target = (self.run.subarray_rows[users:, None] * np.eye(chains)[..., None]).reshape(SIZE, chains, len(phases))
         return Relaxation(self.metric, target, forms, signs, self._margin_rewards(rows, share) * min_sinr / signals)
 
 
 class _Evaluated(NamedTuple):
-    """The program of ``_LiftedProgram`` at one point, with derivatives by its variables as rows."""
+    """The program of ``_SmoothProgram`` at one point, with derivatives by its variables as rows."""
 
     cost: float
     gradient: Array
@@ -148,13 +152,13 @@ class _Evaluated(NamedTuple):
     equality_jacobian: Array
 
 
-class _LiftedProgram:
+class _SmoothProgram:
     """The F step as a smooth program, whose variables are the changes of the phases, of log p, and of z.
 
     z (N_RF,) is the target's row of E: what each RF chain passes of the echo. Where no chain is left to cancel the
     echo, the phases null it, and the cost then varies on the scale of ‖z‖, which may be a thousandth of its terms. In
     the phases alone that is a narrow curved valley. As a variable of its own, tied to the phases by an equality
-    constraint, z is well scaled, and the steps need not stay inside the valley. This is called lifting.
+    constraint, z is well scaled, and the steps need not stay inside the valley.
     """
 
     def __init__(self, problem: UplinkPhases, goal: Array, phases: Array) -> None:
@@ -195,6 +199,7 @@ class _LiftedProgram:
         rows[-SIZE] = echo
         cost, margins = problem.lagrangian(self.goal, rows, share), problem.margins(rows, share)
 
+        # Each chain's z depends on that chain's phases alone, and the mismatch falls with z's own two variables.
         along_share = np.eye(1, self.size, antennas)
         by_phases = (np.eye(len(echo))[..., None] * 1j * terms[-SIZE]).reshape(len(echo), antennas)
         by_phases = by_phases * self.phase_unit / self.echo_unit
@@ -224,7 +229,7 @@ class _LiftedProgram:
 
 def uplink_step(problem: UplinkPhases, goal: Array, phases: Array, stream: np.random.Generator) -> Array:
     """Sequential quadratic programming from the current phases: its last point that is feasible and better."""
-    program, visited = _LiftedProgram(problem, goal, phases), list[Array]()
+    program, visited = _SmoothProgram(problem, goal, phases), list[Array]()
     constraints = [
         {
             "type": "ineq",

@@ -23,10 +23,8 @@ DECREASE = 1e-3  # the paper's threshold for the inner loop, the alternation and
 VIOLATION = 1e-4  # the paper's threshold for the outer loop
 RHO_SHRINK = 0.6  # the paper's μ
 FAST_SHRINK, EXACT_SHRINK = 0.1, 0.01  # once the phases have settled; the second if the multiplier is then exact
-RETREAT_SHRINK, RECOVERY = (
-    0.25,
-    2.0,
-)  # ρ sets the F step's length: it shrinks after a round that did harm, and regrows after others
+# ρ sets the F step's length. It shrinks after a round that did harm, and grows again after the others.
+RETREAT_SHRINK, RECOVERY = 0.25, 2.0
 SETTLED = 3e-4  # a fractional gain of the F step, under which the phases count as found
 MOST_INNER = 8
 MAX_ITERATIONS = 600
@@ -60,7 +58,9 @@ class Duals:
     multiplier: Array = field(default_factory=lambda: np.zeros((SIZE, SIZE), complex))  # Υ, in the metric
     metric: Metric = field(default_factory=Metric)
     scale: float = 1.0  # of the objective, so that it is about one
-    answered: float | None = None  # the scale of an exact step whose answer is also that of the next convex step
+    # Under the exact Υ, the convex step's answer is Q = C, so the first one needs no solve. This is then the scale
+    # in which that answer was found, and else None.
+    answered: float | None = None
 
 
 @dataclass
@@ -133,10 +133,10 @@ class Blocks(Protocol):
         """Whether the design has left the neighbourhood for which Υ and the metric were made."""
 
     def after_round(self, duals: Duals, objective: float, violation: float, settled: bool) -> Duals | None:
-        """Exact dual variables, if the block has new ones. It raises ``StepFailed`` if the round did harm."""
+        """Exact dual variables, or None to keep these. It raises ``StepFailed`` if the round did harm."""
 
     def retreat(self, duals: Duals) -> Duals | None:
-        """After ``StepFailed``: new dual variables, if the block has gone back to better phases."""
+        """After ``StepFailed``: dual variables at the better phases that it goes back to, or None to give up."""
 
 
 class _Round(NamedTuple):
@@ -168,11 +168,11 @@ def _inner_loop(run: Run, blocks: Blocks, duals: Duals, rho: float) -> _Round:
 
 
 def penalty_dual_decomposition(run: Run, blocks: Blocks, duals: Duals, first_rho: float) -> float:
-    """The paper's double loop (`algorithm4` and `algorithm2`), until Q equals the design's own C: the last violation.
+    """The paper's double loop (Algorithms 2 and 5), until Q equals the design's own C: the last violation.
 
     After each inner loop the paper sets Υ ← Υ + (Q − C)/ρ if the violation has fallen by a tenth, and else shrinks ρ.
-    Where a block has Υ exactly, that takes its place. When the phases have settled, ρ shrinks fast, since all that
-    is left is to drive the violation down.
+    Where a block has Υ exactly, as the uplink always does, that takes its place. When the phases have settled, ρ
+    shrinks fast, since all that is left is to drive the violation down.
     """
     rho, threshold, previous = first_rho, math.inf, math.inf
     while True:

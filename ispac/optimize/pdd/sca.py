@@ -1,4 +1,4 @@
-"""The paper's successive convex approximation of the uplink's probe and combiner block."""
+"""The paper's successive convex approximation of the uplink's probe and combiners: Algorithm 4, on (60)."""
 
 from functools import cache
 
@@ -15,9 +15,9 @@ MAX_ROUNDS = 100
 SAMPLES = 200
 
 
-def _whitened(heard: Array, user: int, share: float) -> tuple[Array, Array]:
+def _whitened(received: Array, user: int, share: float) -> tuple[Array, Array]:
     """A change of the combiner's coordinates that whitens its disturbance, and the rows in them."""
-    rows = heard * np.sqrt([1.0] * (len(heard) - 1) + [share])[:, None]
+    rows = received * np.sqrt([1.0] * (len(received) - 1) + [share])[:, None]
     others = np.delete(rows, user, 0)
     change = np.linalg.inv(np.linalg.qr(np.vstack([others, np.eye(rows.shape[1])]), mode="r"))
     return change, rows @ change
@@ -31,14 +31,14 @@ class _Program:
         self.growth, self.margin = cp.Variable(), cp.Parameter()
         self.lifted = [cp.Variable(size**2) for _ in range(users)]
         self.without, self.by_growth, self.weights = cp.Parameter((2, 2)), cp.Parameter((2, 2)), cp.Parameter(2)
-        self.limits, self.heard = cp.Parameter(2), cp.Parameter(users + 1)
+        self.limits, self.received = cp.Parameter(2), cp.Parameter(users + 1)
         self.around, self.own, self.echo = ([cp.Parameter(size**2) for _ in range(users)] for _ in range(3))
         cost, inverse = conic.weighted_inverse(self.without + self.growth * self.by_growth, self.weights)
         constraints = [inverse, self.growth >= self.limits[0], self.growth <= self.limits[1]]
         for user, lifted in enumerate(self.lifted):
             # tr(WA) = ½(‖W + A‖² − ‖W‖² − ‖A‖²) with the last two linearised, regrouped around the current point.
             moved = lifted - self.around[user] + (self.growth - 1) * self.echo[user]
-            disturbance = 1 + (self.growth - 1) * self.heard[user] + cp.sum_squares(moved) / 2
+            disturbance = 1 + (self.growth - 1) * self.received[user] + cp.sum_squares(moved) / 2
             constraints += [
                 conic.semidefinite(lifted),
                 conic.coordinates(np.eye(size)) @ lifted == 1,
@@ -47,9 +47,9 @@ class _Program:
         self.problem = cp.Problem(cp.Minimize(cost), constraints)
 
 
-def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, combiners: Array) -> tuple[float, Array]:
-    problem, size = run.problem, heard.shape[1]
-    program, frames = _Program(problem.users, size), [_whitened(heard, user, share) for user in range(problem.users)]
+def _convex_round(run: Run, receiver: Receiver, received: Array, share: float, combiners: Array) -> tuple[float, Array]:
+    problem, size = run.problem, received.shape[1]
+    program, frames = _Program(problem.users, size), [_whitened(received, user, share) for user in range(problem.users)]
     ends = receiver.information(torch.tensor([[0.0, share]], dtype=torch.float64))[0].numpy() / share
     level = float(receiver.objective(torch.tensor([[share]], dtype=torch.float64))) * share
     program.without.value, program.by_growth.value = ends[0], ends[1] - ends[0]
@@ -61,7 +61,7 @@ def _convex_round(run: Run, receiver: Receiver, heard: Array, share: float, comb
         own, echo = (conic.coordinates(np.outer(row.conj(), row)) for row in rows[[user, -1]])
         program.around[user].value, program.echo[user].value, echoes[user] = around, echo, echo @ around
         program.own[user].value = own / float(problem.min_sinr[0, user])
-    program.heard.value = echoes
+    program.received.value = echoes
 
     def read() -> tuple[float, Array] | None:
         new, chosen = float(np.clip(program.growth.value * share, problem.min_share, 1)), combiners.copy()
@@ -86,13 +86,13 @@ def sca_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
     allowed = ladder[(receiver.shortfall(ladder) <= 0).all(-1)]
     if not len(allowed):
         raise StepFailed
-    heard = run.effective()[: problem.users + 1]
-    heard[-1] *= float(problem.echo) ** 0.5
-    basis = np.linalg.qr(heard.conj().T)[0]
+    received = run.effective()[: problem.users + 1]
+    received[-1] *= float(problem.echo) ** 0.5
+    basis = np.linalg.qr(received.conj().T)[0]
     share, combiners = (float(allowed[0]), basis.conj().T @ mmse_combiners(receiver, allowed[None, :1])[0].numpy())
     for _ in range(MAX_ROUNDS):
         try:
-            new, combiners = _convex_round(run, receiver, heard @ basis, share, combiners)
+            new, combiners = _convex_round(run, receiver, received @ basis, share, combiners)
         except StepFailed:
             break
         was, after = receiver.objective(torch.tensor([[share, new]], dtype=torch.float64))[0].tolist()

@@ -18,7 +18,7 @@ from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.digital import measure, multipliers
 from ispac.optimize.direct.engines import working_chunks
 from ispac.optimize.direct.relaxation import hybrid_bound
-from ispac.optimize.direct.stages import find_feasible, first_point
+from ispac.optimize.direct.stages import find_feasible, first_point, toward_full_probe
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.confirm import is_unsure, second_opinion, starts_until_confirmed
 from ispac.optimize.pdd.conic import StepFailed
@@ -49,13 +49,15 @@ def require_supported(
     require_choice("digital step", digital_step, DIGITAL_STEPS)
     if scenario.link == "downlink" and digital_step != "exact":
         raise InputError(f"the digital step {digital_step!r} belongs to the uplink")
-    beyond = {'connection = "full"': scenario.connection == "full", "phase_bits": scenario.phase_bits is not None}
-    for name in (
-        *["target_spread_deg or target_spread_m"] * scenario.has_region,
-        *beyond_a_point(scenario),
-        *filter(beyond.__getitem__, beyond),
-    ):
-        raise InputError(f"pdd-ao is the paper's algorithm, which does not take {name}; use --method direct")
+    others = {
+        "target_spread_deg or target_spread_m": scenario.has_region,
+        **dict.fromkeys(beyond_a_point(scenario), True),
+        'connection = "full"': scenario.connection == "full",
+        "phase_bits": scenario.phase_bits is not None,
+    }
+    used = [name for name, is_used in others.items() if is_used]
+    if used:
+        raise InputError(f"pdd-ao is the paper's algorithm, which does not take {used[0]}; use --method direct")
     hybrid = refine and scenario.rf_chains < scenario.main_antennas
     if scenario.users > MOST_USERS or (hybrid and scenario.main_antennas > MOST_ANTENNAS[analog_step]):
         raise InputError(
@@ -68,7 +70,7 @@ def require_supported(
 
 def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
     """``phases`` after the feasibility phase, and NaN where no digital design fits them."""
-    phases = find_feasible(problem, phases) if refine else phases
+    phases = find_feasible(problem, toward_full_probe(problem, phases)) if refine else phases
     return select(measure(problem, phases).isfinite(), phases, math.nan)
 
 
@@ -177,7 +179,7 @@ def solve_pdd_ao(
         each = [_Draw(draws[[row]], bound[[row]], optimise, step, seed, seconds) for row in range(len(draws))]
         for row, draw in enumerate(each):
             draw.run_from([] if bound[row].isnan() or starts[row].isnan().any() else [starts[row]])
-            report(row, len(draws))
+            report((row + 1) // 2, len(draws))  # the first runs count as half of the work
 
         objective, proved = _best_so_far(each, problem)
         opinion = torch.full_like(objective, math.nan)
@@ -185,6 +187,7 @@ def solve_pdd_ao(
             opinion = second_opinion(draws, objective, bound.maximum(proved), seed)
             for row in indices(~bound.isnan()).tolist():
                 each[row].run_from(starts_until_confirmed(each[row].run, float(opinion[row]), restarts or 0, seed))
+                report((len(draws) + row) // 2, len(draws))
             objective, again = _best_so_far(each, problem)
             proved = proved.maximum(again)
         report(len(draws), len(draws))

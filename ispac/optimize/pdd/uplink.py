@@ -1,4 +1,4 @@
-"""The paper's Algorithm `algorithm3` for the uplink: it alternates between the probe and combiners, and a PDD for F."""
+"""The paper's Algorithm 6 for the uplink: it alternates between the probe and combiners, and a PDD for F."""
 
 import itertools
 import math
@@ -21,14 +21,15 @@ from ispac.optimize.sensing.point import SIZE, PointTarget
 LEAST_WEIGHT = 0.3  # in the penalty, of an entry that the objective does not depend on to first order
 OUTGROWN = 2.0  # the factor by which the objective, or the passed echo's amplitude, may change within one metric
 HARMFUL = 1 + 1e-4  # times the objective before it, at which a round is taken back; more would let the rounds cycle
+SOLVER_ROUNDING = 1e-9  # by which a solver's Q may be indefinite
 MOST_RETREATS = 8  # in a row
 FIRST_RHO = 1.0  # the penalty has the objective's curvature, so this makes the F step about a Newton step
 
-DigitalStep = Callable[[Run, float], tuple[float, Array]]  # from the last share along b*: the new one, and combiners
+DigitalStep = Callable[[Run, float], tuple[float, Array]]  # from the last p: the new one, and the combiners
 
 
 def exact_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
-    """The optimum of `problem:uplink_RW`: MMSE combiners, and a search over the probe's one split."""
+    """The optimum of (56): MMSE combiners, and a search over the probe's one split."""
     receiver = Receiver.of(run.problem, run.torch_phases())
     share = best_share(receiver)
     if share.isnan():
@@ -44,7 +45,7 @@ def offer(run: Run, share: float, combiners: Array) -> None:
 
 
 class BlockProgram:
-    """The {U, Q} step (`problem:uplink_PDD_UQ`), compiled once. Q is in the coordinates of a ``Whitened`` design."""
+    """The {U, Q} step (66), compiled once. Q is in the coordinates of a ``Whitened`` design."""
 
     def __init__(self) -> None:
         self.cone, self.penalty = conic.CrbCone(), cp.Parameter(nonneg=True)
@@ -88,30 +89,33 @@ class Whitened:
     def fraction(self, block: Array) -> Array:
         """The objective at this ``block`` as a function of p, as ``PointTarget.fraction`` gives it."""
         point = PointTarget.with_objective(torch.from_numpy(self.weights)[None], torch.from_numpy(self.kappa)[None])
-        return point.fraction(torch.from_numpy(block + 1e-9 * np.eye(SIZE))[None])[0].numpy()
+        return point.fraction(torch.from_numpy(block + SOLVER_ROUNDING * np.eye(SIZE))[None])[0].numpy()
 
     def duals(self) -> Duals:
         """Υ = −∂objective/∂Q, under which Q = C answers the {U, Q} step, and a penalty with the objective's curvature.
 
-        Υ is diagonal here. The objective bends in entry (i, j) about as the larger of Υᵢᵢ and Υⱼⱼ, and not at all in
-        Im Q₁₂. Where that is next to nothing, an entry is weighed in its unwhitened size: a descent may have to take
-        a weak direction through zero, and a penalty on its relative change would trap it there.
+        Here Υ is diagonal: with w the weights, Υ₀₀ = (1 − p)/p·Σ(wᵢκᵢ)²/p and Υᵢᵢ = wᵢ²/p. The objective's second
+        derivative by Qᵢⱼ is about the larger of Υᵢᵢ and Υⱼⱼ, whose root is that entry's weight. Im Q₁₂ has none.
+
+        An entry whose weight would be next to nothing gets LEAST_WEIGHT times its size before the whitening. A weak row
+        of E often has to shrink to zero and change its sign, which a penalty on its relative change would prevent.
         """
-        by_rows = self.weights**2 / self.share
-        by_target = (1 - self.share) / self.share * (by_rows * self.kappa[:, 0] ** 2).sum()
-        multiplier = np.append(by_target, by_rows)
+        by_derivatives = self.weights**2 / self.share
+        by_target = (1 - self.share) / self.share * (by_derivatives * self.kappa[:, 0] ** 2).sum()
+        multiplier = np.append(by_target, by_derivatives)
         real = np.maximum.outer(multiplier, multiplier) ** 0.5
         imaginary = real * np.array([[1, 1, 1], [1, 1, 0], [1, 0, 1]])
-        sizes = 1 / np.append(abs(self.transform[0, 0]), np.linalg.norm(self.transform[1:, 1:], axis=1))
-        sizes = (sizes / sizes[1]).clip(max=1)
-        least = LEAST_WEIGHT * np.outer(sizes, sizes)
+        # T scales each row to length 1, so the row's own length is the inverse of that factor.
+        lengths = 1 / np.append(abs(self.transform[0, 0]), np.linalg.norm(self.transform[1:, 1:], axis=1))
+        lengths = (lengths / lengths[1]).clip(max=1)
+        least = LEAST_WEIGHT * np.outer(lengths, lengths)
         metric = Metric(self.transform, np.maximum(real, least), np.maximum(imaginary, least))
         return Duals(np.diag(multiplier + 0j) / metric.real_weights, metric, answered=1.0)
 
 
 @dataclass
 class UplinkBlocks:
-    """The subproblem in {U, Q, F} (`problem:uplink_FQ`), as the blocks of a PDD."""
+    """The subproblem in {U, Q, F} (61), as the blocks of a PDD."""
 
     run: Run
     program: BlockProgram

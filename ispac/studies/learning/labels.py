@@ -27,7 +27,8 @@ def report_labels(tally: Mapping[str, Any], command: str) -> dict[str, Any]:
         splits = ", ".join(f"{count} {split}" for split, count in tally["unsure_by_split"].items())
         statement += (
             f" ({splits}), so they may be far from the best design. {_EFFECTS[command]}. For surer labels, generate "
-            "the dataset again with more --restarts, for example 20"
+            "the dataset again with --overwrite and more --restarts, for example 20. With --restarts 0, no label gets "
+            "the second run that would confirm it"
         )
     if tally["unassessed_labels"]:
         statement += (

@@ -231,6 +231,6 @@ def fill_shards(run: Path, folder: Path, plan: Plan, workers: Workers, progress:
     finally:
         with suppress(OSError):  # which must not hide why the run ended
             versions.record_own_state()
-    if versions.changed_files:
+    if versions.changed_files:  # one that the user edited during the run may have left two versions in it
         _Check(folder, plan, list(range(plan.shards)), versions, workers).run()
     return len(missing)
