@@ -61,10 +61,10 @@ def test_a_miss_is_told_with_its_size(run, tmp_path):
     def weak(draws):
         return scaled(draws, digital=0.5, probe=1.2)
 
-    with pytest.warns(ispac.IspacWarning, match=r"sinr by 3.01 dB at worst in 2 of 2 draws, power by \d+\.\d%"):
+    with pytest.warns(ispac.IspacWarning, match=r"sinr by 3.01 dB \(50%\) at worst in 2 of 2 draws, power by \d\d"):
         result = ispac.design(small(), count=2, method=weak)
     assert result.score.shortfall[0]["sinr"] == pytest.approx(0.5)
-    with pytest.warns(ispac.IspacWarning, match="sinr by 3.01 dB"):
+    with pytest.warns(ispac.IspacWarning, match="the design by weak .* sinr by 3.01 dB"):
         ispac.sweep(small(), vary={"min_sinr_db": [0]}, count=2, method=weak, out=tmp_path / "sweep")
     run("design", *sets(), "--out", "made")
     assert "sinr by 2 dB" in run("score", "--design", "made", "--set", "min_sinr_db=7")[1]

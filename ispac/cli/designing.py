@@ -43,7 +43,7 @@ def design(
     settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
     from ispac.cli.printing.designs import print_result
     from ispac.cli.progress import progress_bar
-    from ispac.diagnostics.designs import remedy
+    from ispac.diagnostics.report import remedy
     from ispac.studies.running.workers import one_thread
 
     names = {"method": code.named("method", method), "analog_step": analog_step, "digital_step": digital_step}

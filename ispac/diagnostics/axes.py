@@ -3,9 +3,11 @@
 Here x is broadside, y runs along the array and z is up. An elevation counts from the horizon.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ispac.errors import Finding
+from ispac.diagnostics.check import Facts
 from ispac.scenario import Scenario
 from ispac.scenario.geometry import Array
 
@@ -24,45 +26,33 @@ def _fills_a_grid(array: Array) -> bool:
     return cells == len(array) or (len(array) > 8 and cells <= 2 * len(array))
 
 
-def turned_array(scenario: Scenario, name: str) -> Finding | None:
-    """Whether the "main" or the "assist" array is listed so that it does not face along x.
+def _turned(scenario: Scenario, array: Array) -> tuple[str, str] | None:
+    """How an array lies that does not face along x, and the axes that it then seems to be in.
 
-    A user who has named its axes is not asked again. A vertical line is of use if the elevation is unknown.
+    A vertical line is of use if the elevation is unknown.
     """
-    if getattr(scenario, f"{name}_positions_m") is None or getattr(scenario, f"{name}_axes") is not None:
-        return None
-    array: Array = getattr(scenario, f"{name}_array")
     deep, wide, high = (extent > THIN * array.size for extent in array.extent)
     if deep and not wide:
-        shape, axes = "in the x-z plane" if high else "along x", "yxz"
-    elif high and not wide and scenario.dimensions == 2:
-        shape, axes = "along z", "xzy"
-    elif deep and not high and _fills_a_grid(array):
-        shape, axes = "in the x-y plane", "zxy"
-    else:
-        return None
-    return Finding(
-        f"{name}_positions_m lies {shape}, but here x is broadside, y runs along the array and z is up",
-        f"if your {axes[0]} is broadside and your {axes[1]} runs along the array, set {name}_axes={axes}; if the "
-        f"array really lies so, set {name}_axes=xyz",
-    )
+        return "in the x-z plane" if high else "along x", "yxz"
+    if high and not wide and scenario.dimensions == 2:
+        return "along z", "xzy"
+    if deep and not high and _fills_a_grid(array):
+        return "in the x-y plane", "zxy"
+    return None
 
 
-def zenith_angles(degrees: np.ndarray, name: str) -> Finding | None:
-    """Whether all these elevations are nearly overhead, as zenith angles near the horizon would seem to be."""
-    if degrees.min() < OVERHEAD_DEG:
-        return None
-    return Finding(
-        f"{name} counts from the horizon, so {degrees.min():g}° is nearly overhead",
-        f"if you meant a zenith angle, write 90° less that angle, which is {90 - degrees.min():.4g}",
-    )
+def turned_arrays(scenario: Scenario) -> Iterator[Facts]:
+    """A user who has named an array's axes is not asked again."""
+    for name in ("main", "assist") if scenario.echo_receiver == "assist" else ("main",):
+        is_unnamed = getattr(scenario, f"{name}_positions_m") and getattr(scenario, f"{name}_axes") is None
+        turned = _turned(scenario, getattr(scenario, f"{name}_array")) if is_unnamed else None
+        if turned:
+            yield {"name": name, "shape": turned[0], "axes": turned[1]}
 
 
-def doubts_of_axes(scenario: Scenario) -> dict[str, Finding]:
-    """By their kind."""
-    found = {"main_axes": turned_array(scenario, "main")}
-    if scenario.echo_receiver == "assist":
-        found["assist_axes"] = turned_array(scenario, "assist")
-    found["target's zenith"] = zenith_angles(np.array(scenario.elevations), "target_elevation_deg")
-    found["users' zenith"] = zenith_angles(np.array(scenario.user_elevation_deg), "user_elevation_deg")
-    return {kind: finding for kind, finding in found.items() if finding}
+def zenith_angles(scenario: Scenario) -> Iterator[Facts]:
+    """Whether all elevations of a key are nearly overhead, as zenith angles near the horizon would seem to be."""
+    lowest = {"target_elevation_deg": min(scenario.elevations), "user_elevation_deg": min(scenario.user_elevation_deg)}
+    for key, degrees in lowest.items():
+        if degrees >= OVERHEAD_DEG:
+            yield {"key": key, "degrees": degrees, "elevation": 90 - degrees}

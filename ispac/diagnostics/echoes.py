@@ -1,19 +1,17 @@
-"""Checks on a user's own echo, and on the errors of a user's estimator."""
+"""Whether a user's own echo is in another convention than the one that it is read in."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
-from scipy.stats import chi2
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.errors import Finding
+from ispac.diagnostics.check import Facts
 from ispac.files import conventions, orders
 from ispac.files.echoes import Recording
 from ispac.files.orders import AntennaOrder, Orders
-from ispac.physics.unknowns import ANGLE, ELEVATION, RANGE
 from ispac.positioning.echo import Likelihood
 from ispac.positioning.echoes import in_white_noise, readings
 from ispac.positioning.fit import MISFIT, detection_threshold
@@ -24,9 +22,6 @@ from ispac.scenario import Scenario
 MOST_MISTAKES = 3  # that are looked for together
 LEAST_GAIN = 1e-3  # in the explained share. Rounding and the search's own tolerance stay well under it.
 MOST_MOTION_VALUES = 2**22  # subcarriers × snapshots × antennas, above which a search for motion takes too long
-# Of the root CRB. Maximum likelihood is biased behind a poor beam, and can then reach 0.5 in one unknown.
-BELOW_IN_ALL, BELOW_IN_ONE = 0.6, 0.2
-RARELY = 1e-5  # the chance that an estimator on the bound is as lucky as one that is warned of
 
 
 @dataclass(frozen=True)
@@ -51,8 +46,13 @@ class _Outcome:
 
 
 @dataclass(frozen=True)
-class Misreading(Finding):
-    spoils_position: bool
+class OwnEcho:
+    """A few trials of a user's echo."""
+
+    recording: Recording
+    region: Region
+    reading: Reading  # as the user asked for it
+    fits: bool  # whether a target explains the echo as it is read
 
 
 def _tried(recording: Recording, region: Region, reading: Reading) -> _Outcome:
@@ -113,7 +113,7 @@ def _best_reading(recording: Recording, region: Region, own: _Outcome, only_orde
                 seen.add(reading)
                 outcome = _tried(recording, region, reading)
                 best = outcome if _is_better(outcome, best) else best
-        if best is before or not best.rest:
+        if best is before or best.rest == 0:  # nothing helps, or only noise is left
             break
     return best
 
@@ -138,63 +138,44 @@ def _differences(own: Reading, best: _Outcome, scenario: Scenario) -> dict[str, 
     return found
 
 
-def misread_echo(recording: Recording, region: Region, reading: Reading, fits: bool) -> Misreading | None:
+def fits_another_reading(echo: OwnEcho) -> Iterator[Facts]:
     """Whether a few trials fit far better under another numbering, conjugation, wavefront or motion.
 
     Advice that only helps a little would hide the real cause. So the other reading must explain more than any
     one direction of what it leaves, and as much as a target outside the search would.
 
-    If the echo ``fits`` as it is read, only the orders of the subcarriers and antennas are tried, since a wrong one
+    If the echo fits as it is read, only the orders of the subcarriers and antennas are tried, since a wrong one
     may move the estimate and yet leave little.
     """
+    recording, region, reading, fits = echo.recording, echo.region, echo.reading, echo.fits
     scenario = recording.scenario
     if fits and scenario.subcarriers == 1 and not _has_panel(scenario):
-        return None
+        return
     own = _tried(recording, region, reading)
     best = _best_reading(recording, region, own, only_orders=fits)
-    if best is own or best.rest > best.explained:
-        return None
+    if best is own or best.rest > best.explained:  # or something else in the echo is stronger than the target
+        return
     spoils = best.explained - own.explained > MISFIT * best.explained
     if best.rest > best.explained - own.explained and not fits:  # it mends only the smaller part of the misfit
-        return None
+        return
     tie = ""
     if spoils and scenario.targets == 1:
         outside = _tried(recording, Region.everywhere(scenario, region), reading)
         if _is_better(outside, best):
-            return None
+            return
         if not _is_better(best, outside):
             angle, distance = outside.states[0, 0, :2].tolist()
             tie = f", unless the target is outside the search, at {math.degrees(angle):.3g}° and {distance:.3g} m"
     differences = _differences(reading, best, scenario)
     left = ", though more than noise is left then too" if best.rest > MISFIT * best.explained else ""
     withheld = "no position is given, so " if spoils else ""
-    return Misreading(
-        f"the echo fits {' and '.join(differences)}: a target then explains {best.explained:.1%} of it{left}, and as "
-        f"it is read {own.explained:.1%}",
-        f"{withheld}pass {' '.join(differences.values())}{tie}",
-        spoils,
-    )
-
-
-def below_the_bound(
-    errors: Mapping[str, float], bounds: Mapping[str, float], region: Region, trials: int
-) -> Finding | None:
-    """Whether an estimator's RMSEs are too far under the root CRBs to come from each echo alone.
-
-    Both are in radians and metres, by the unknown's name. The search itself keeps an error small where the echo tells
-    little, so a bound counts only up to a quarter of the searched span. On the bound, trials·(RMSE/root CRB)² is χ².
-    """
-    spans = zip((ANGLE.name, RANGE.name, ELEVATION.name), region.spans, strict=False)
-    ratios = {name: errors[name] / min(bounds[name], (high - low) / 4) for name, (low, high) in spans if name in errors}
-    ratios = {name: ratio for name, ratio in ratios.items() if not math.isnan(ratio)}  # which the estimator leaves out
-    limit = BELOW_IN_ALL if all(ratio < BELOW_IN_ALL for ratio in ratios.values()) else BELOW_IN_ONE
-    too_low = [name for name, ratio in ratios.items() if ratio < limit and chi2.cdf(trials * ratio**2, trials) < RARELY]
-    if not too_low:
-        return None
-    found = " and ".join(f"{errors[name] / bounds[name]:.2g} times the root CRB in {name}" for name in too_low)
-    return Finding(
-        f"its error is only {found}, which is too far below the bound to be honest: it may use the scenario's target, "
-        "the search's centre or a grid point there, or pool the trials",
-        "draw the truth anew for each trial, with --true-spread DEG,M in locate, or with a region (target_spread_deg "
-        "and target_spread_m) in a sweep",
-    )
+    yield {
+        "meanings": " and ".join(differences),
+        "options": " ".join(differences.values()),
+        "best": best.explained,
+        "own": own.explained,
+        "left": left,
+        "withheld": withheld,
+        "unless": tie,
+        "spoils_position": spoils,
+    }

@@ -4,14 +4,15 @@ A user's strongest path is about one plane wave, so under the right shape one di
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.errors import Finding
+from ispac.diagnostics.channels import Channels
+from ispac.diagnostics.check import Facts
 from ispac.physics.arrays import main_response
-from ispac.physics.system import banded
 from ispac.scenario import Scenario
 
 MOST_USERS, MOST_VALUES = 32, 2**25
@@ -50,8 +51,8 @@ def _remedy(rows: int, scenario: Scenario) -> str:
     )
     if transposed == scenario.main_rows:
         return (
-            f"if your panel has {transposed} rows, it is numbered row by row, so {by_rows}; if you gave that option, "
-            f"drop it; set main_rows = {rows} only if the panel really has {rows} rows"
+            f"if your panel has {transposed} rows, it is numbered row by row, so {by_rows}. Set main_rows = {rows} "
+            f"only if the panel really has {rows} rows, and drop --antenna-order if it is numbered by columns"
         )
     listed = ", or list main_positions_m in the order of the channels" if scenario.main_positions_m else ""
     return (
@@ -60,25 +61,21 @@ def _remedy(rows: int, scenario: Scenario) -> str:
     )
 
 
-def other_shape(channels: Tensor, scenario: Scenario) -> Finding | None:
-    antennas = channels.shape[-1]
-    first = banded(channels)[:MOST_USERS]
+def other_shape(channels: Channels) -> Iterator[Facts]:
+    scenario, first = channels.draws.scenario, channels.values[:MOST_USERS]
+    antennas = scenario.main_antennas
     strongest = abs2(first).sum((0, 2, 3)).argmax()  # the middle subcarrier may be empty
     users = first[:, strongest].flatten(0, 1)[:MOST_USERS]
-    if antennas < LEAST_ANTENNAS or users.numel() < LEAST_VALUES:
-        return None
+    if not channels.are_given or antennas < LEAST_ANTENNAS or users.numel() < LEAST_VALUES:
+        return
     users = torch.nn.functional.normalize(users, dim=1, eps=1e-300)
     shares = {rows: _as_panel(users, rows) for rows in range(1, antennas // 2 + 1) if antennas % rows == 0}
     best = max(shares.values())
     if best < GOOD:
-        return None
+        return
     rows = next(rows for rows in shares if shares[rows] > 0.98 * best)
     own = _as_listed(users, scenario) if scenario.main_positions_m else shares.get(scenario.main_rows, shares[1])
     if not 1 - own > FACTOR * (1 - best) + MARGIN:
-        return None
+        return
     other = f"a panel whose antennas come in runs of {rows}" if rows > 1 else "a line"
-    return Finding(
-        "the channels do not fit the array that is assumed, so the bound may be far off: one direction explains "
-        f"{own:.0%} of a user's channel, but {best:.0%} if they are from {other}",
-        _remedy(rows, scenario),
-    )
+    yield {"own": own, "best": best, "other": other, "cure": _remedy(rows, scenario)}

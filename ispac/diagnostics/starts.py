@@ -1,10 +1,13 @@
 """Whether a user's start seems to be in degrees."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.errors import Finding
+from ispac.diagnostics.check import Facts
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.problem import Problem
 from ispac.physics.arrays import analog_matrix, main_response
@@ -14,6 +17,11 @@ from ispac.physics.system import Draws, banded
 COMPARED = 4  # draws
 LEAST_DEGREES = 45  # that a start in degrees reaches somewhere. Radians that are not wrapped may be as large.
 CLEARLY = 1.2  # the factor by which the phases must pass more when they are read as degrees
+
+
+class Start(NamedTuple):
+    draws: Draws
+    phases: Tensor  # (B, ·)
 
 
 def _passed(draws: Draws, phases: Tensor) -> float:
@@ -28,18 +36,14 @@ def _passed(draws: Draws, phases: Tensor) -> float:
     return total
 
 
-def start_in_degrees(draws: Draws, phases: Tensor) -> Finding | None:
-    """Large ``phases`` (B, ·) are tried as degrees. They must then aim better, and give no worse a bound."""
-    if phases.abs().max() < LEAST_DEGREES:
-        return None
-    draws, phases = draws[:COMPARED].for_sensing(), phases[:COMPARED]
+def in_degrees(start: Start) -> Iterator[Facts]:
+    """Large phases are tried as degrees. They must then aim better, and give no worse a bound."""
+    if start.phases.abs().max() < LEAST_DEGREES:
+        return
+    draws, phases = start.draws[:COMPARED].for_sensing(), start.phases[:COMPARED]
     converted = torch.deg2rad(phases)
     if _passed(draws, converted) < CLEARLY * _passed(draws, phases):
-        return None
+        return
     problem = Problem.of(draws)
-    if (measure(problem, converted) > measure(problem, phases)).all():
-        return None
-    return Finding(
-        "the start's phases seem to be in degrees, since they point at the target and the users only when read so",
-        "they are taken as radians, so convert them with torch.deg2rad",
-    )
+    if not (measure(problem, converted) > measure(problem, phases)).all():
+        yield {}

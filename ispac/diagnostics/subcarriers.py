@@ -1,17 +1,19 @@
 """Whether given channels have subcarriers that are empty, or that are in another order than ours."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.errors import Finding
+from ispac.diagnostics.channels import Channels
+from ispac.diagnostics.check import Facts
 from ispac.files.orders import Orders
 from ispac.scenario import Scenario
 
-EMPTY = 1e-8  # of the strongest subcarrier's power. No fade is that deep on all antennas and users at once.
 MOST_USERS, MOST_ANTENNAS = 32, 64  # that are looked at, which bounds the time
 LEAST_SUBCARRIERS = 3  # one delay fits any two, in either order
 OVERSAMPLING = 16  # of the delay. A path between two points then loses at most 0.3% of its power.
@@ -27,12 +29,6 @@ def _delay_share(users: Tensor, scenario: Scenario) -> float:
     return float(torch.stack(peaks).mean()) / scenario.subcarriers
 
 
-def _empty(channels: Tensor) -> np.ndarray:
-    """Whether each subcarrier (M,) is empty for all users in all draws."""
-    powers = abs2(channels).mean((0, 2, 3))
-    return (powers < EMPTY * powers.max()).numpy(force=True)
-
-
 def _fft_places(scenario: Scenario) -> list[int]:
     return Orders(subcarrier_order="fft").subcarrier_places(scenario, scenario.subcarriers)
 
@@ -46,14 +42,15 @@ def _has_guards_in_the_middle(empty: np.ndarray) -> bool:
     return only_dc or in_the_middle > max(at_the_ends, 1)
 
 
-def fft_order(channels: Tensor, scenario: Scenario) -> Finding | None:
+def fft_order(channels: Channels) -> Iterator[Facts]:
     """A path turns the phase evenly from one subcarrier to the next. In FFT order it jumps in the middle.
 
     Where the delays hide that jump, the empty subcarriers may still tell.
     """
-    if scenario.subcarriers < LEAST_SUBCARRIERS or not channels.numel():
-        return None
-    users = channels[:MOST_USERS, :, :, :MOST_ANTENNAS].transpose(1, 2).flatten(0, 1)[:MOST_USERS]
+    scenario = channels.draws.scenario
+    if not channels.are_given or scenario.subcarriers < LEAST_SUBCARRIERS or not scenario.users:
+        return
+    users = channels.values[:MOST_USERS, :, :, :MOST_ANTENNAS].transpose(1, 2).flatten(0, 1)[:MOST_USERS]
     users = users / torch.linalg.matrix_norm(users, keepdim=True).clamp(min=1e-300)
     as_read = _delay_share(users, scenario)
     shifted = _delay_share(users[:, _fft_places(scenario)], scenario)
@@ -61,35 +58,26 @@ def fft_order(channels: Tensor, scenario: Scenario) -> Finding | None:
     unexplained = max(1 - max(as_read, shifted), 0)
     margin = LEAST_GAIN + CHANCE * math.sqrt(unexplained * max(as_read, shifted) / users.numel())
     if shifted > as_read + margin:
-        evidence = (
-            f"one delay explains {as_read:.0%} of a user's channel as it is read, but {shifted:.0%} after fftshift"
-        )
-    elif shifted > as_read - margin and _has_guards_in_the_middle(_empty(channels)):
-        evidence = "the empty ones lie where DC and the guards then do"
-    else:
-        return None
-    return Finding(
-        f"the subcarriers seem to be in FFT order, with DC first: {evidence}",
-        "pass --subcarrier-order fft (in Python, subcarrier_order of ChannelFile), or drop it if you gave it",
-    )
+        as_it_is = f"one delay explains {as_read:.0%} of a user's channel as it is read"
+        yield {"evidence": f"{as_it_is}, but {shifted:.0%} after fftshift"}
+    elif shifted > as_read - margin and _has_guards_in_the_middle(channels.empty.numpy(force=True)):
+        yield {"evidence": "the empty ones lie where DC and the guards then do"}
 
 
-def empty_subcarriers(channels: Tensor, scenario: Scenario) -> Finding | None:
-    """An OFDM band often leaves DC and its edges empty. No user can be served there."""
-    if scenario.subcarriers == 1 or not channels.numel():
-        return None
-    empty = _empty(channels)
-    if not empty.any():
-        return None
-    found = f"the channels are empty on subcarrier(s) {np.flatnonzero(empty).tolist()} (from 0) and on no other"
-    cause = f"{found}, as DC and guard subcarriers are, so no user can be served there"
+def _leaving_out(channels: Channels, empty: np.ndarray) -> str:
+    scenario, order = channels.draws.scenario, ""
     if scenario.empty_subcarriers:
-        return Finding(cause, "check empty_subcarriers, which counts from the lowest frequency, and --subcarrier-order")
+        return "check empty_subcarriers, which counts from the lowest frequency, and --subcarrier-order"
     if (~empty).sum() < 2:
-        return Finding(cause, "set subcarriers=1, and pick the other one with --axes")
-    order = ""
-    if fft_order(channels, scenario):
+        return "set subcarriers=1, and pick the other one with --axes"
+    if any(fft_order(replace(channels, source="array"))):
         empty, order = empty[_fft_places(scenario)], " --subcarrier-order fft"
     numbers = ",".join(map(str, np.flatnonzero(empty)))
-    keys = f'--set subcarriers={(~empty).sum()} --set "empty_subcarriers=[{numbers}]"'
-    return Finding(cause, f"leave them out with {keys}{order}")
+    return f'leave them out with --set subcarriers={(~empty).sum()} --set "empty_subcarriers=[{numbers}]"{order}'
+
+
+def empty_subcarriers(channels: Channels) -> Iterator[Facts]:
+    """An OFDM band often leaves DC and its edges empty."""
+    empty = channels.empty.numpy(force=True)
+    if empty.any():
+        yield {"empty": np.flatnonzero(empty).tolist(), "cure": _leaving_out(channels, empty)}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ispac.physics.system import Design, Draws
-from ispac.positioning.checks import PERIOD_SIGMAS, is_ambiguous
+from ispac.positioning.ambiguity import PERIOD_SIGMAS, is_ambiguous
 from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.echoes import Echoes, in_white_noise
 from ispac.positioning.estimators import joint

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ispac.batch import diagonal
 from ispac.cli.printing.tables import MOST_ROWS, counts, interval, number, numbers, print_table, shown
-from ispac.diagnostics.channels import hopeless_users
+from ispac.diagnostics.channels import Channels
 from ispac.diagnostics.designs import missed_by
 from ispac.optimize.result import Result, Status
 from ispac.physics.score import Score
@@ -50,7 +50,7 @@ def _users(score: Score, draw: int) -> list[str]:
 
 def explain_missing(result: Result) -> None:
     """Why some draws have no design, while others do."""
-    status, hopeless = result.status, hopeless_users(result.draws)[0].tolist()
+    status, hopeless = result.status, Channels(result.draws).hopeless.tolist()
     limits = " and the cap" * bool(result.draws.scenario.cap)
     reasons = {
         Status.INFEASIBLE: f"not even a fully digital array can meet the SINR targets{limits} on these channels",

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ispac.diagnostics.scenario import tell_system
+from ispac.diagnostics.system import tell_system
 from ispac.errors import Progress, require_choice, require_count, require_seed
 from ispac.files.store import claim, read_shard
 from ispac.formats.output import PathLike, write_summary

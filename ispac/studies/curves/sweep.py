@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ispac.diagnostics.designs import advise_on_shards, shard_findings
 from ispac.diagnostics.keys import warn_of_idle_among
-from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
+from ispac.diagnostics.report import report_scenarios, report_shards, shard_findings
+from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, require_count, require_seed, warn
 from ispac.files.store import claim
 from ispac.formats.output import PathLike, write_summary
@@ -195,10 +195,9 @@ def sweep(
         tell_system(scenarios[0], list(vary))
         tell_of_borrowed_phases(point.solver for point in points)
         warn_of_idle_among(scenarios, users.source, vary)
-        advise_on_scenarios(list(dict.fromkeys(scenarios)))
+        report_scenarios(list(dict.fromkeys(scenarios)))
         fill_shards(folder, folder / SHARDS, plan, pool, progress)
-        methods = {point.solver.method.name for point in points}
-        advise_on_shards(folder / SHARDS, len(points) * parts, methods.pop() if len(methods) == 1 else "direct")
+        report_shards(folder / SHARDS, plan.shards, lambda shard: points[shard // parts].solver.method.name)
         table = tabulate(folder)
         warn_of_sweep([(point.scenario, point.estimator) for point in points], table, trials)
         write_summary(folder, "sweep", settings | users.record | {"points": table})

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ispac.diagnostics.channels import advise_on_channels
-from ispac.diagnostics.designs import advise_on_breaches, advise_on_draws, doubts_of
+from ispac.diagnostics import table
+from ispac.diagnostics.channels import Channels
+from ispac.diagnostics.designs import Scored
 from ispac.diagnostics.keys import Source, warn_of_idle_among
-from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
+from ispac.diagnostics.report import design_flags, report, report_flags, report_scenarios
+from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, require_count, require_memory, require_seed, tell, warn
 from ispac.files.channels import fit_scenario, given_channels
 from ispac.files.positions import given_positions
@@ -63,7 +65,7 @@ class Cases:
     def advise(self, frames: int = 1) -> None:
         if self.source:
             warn_of_idle_among([self.draws.scenario], self.source, frames=frames)
-            advise_on_channels(self.draws.channels, self.draws.scenario, self.source)
+            report(table.CHANNELS, Channels(self.draws, self.source))
 
 
 def _drawn(
@@ -176,17 +178,12 @@ def design(
     tell_system(system)
     tell_of_borrowed_phases([solver])
     _warn_of_idle_options(system, solver, model)
-    advise_on_scenarios([system])
+    report_scenarios([system])
     cases.advise()
     result, name = solver(draws, seed, progress), solver.method.name
-    advise_on_draws(
-        doubts_of(draws, result.design, result.score, result.unsure),
-        () if solver.method.is_users else result.status_so_far if name == "learned" else result.status,
-        "direct" if fallback else name,
-        scenario=system,
-    )
-    if solver.method.is_users:
-        advise_on_breaches(result, name)
+    report_flags(design_flags(Scored(draws, result.design, result.score, result.unsure)), system)
+    if not fallback:
+        report(table.OUTCOME, solver.outcome(result))
     if out is not None:
         settings = {"seed": seed, "method": name, "refine": refine, "model": model, "tolerance": tolerance}
         settings |= {"restarts": restarts, "fallback": fallback}

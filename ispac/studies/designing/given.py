@@ -1,21 +1,18 @@
 """A design as a user gives it: a Result, a Design or a file, with a scenario or with draws."""
 
-import itertools
-import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any
 
-import torch
-
-from ispac.diagnostics.channels import advise_on_channels
-from ispac.diagnostics.designs import advise_on_structure
+from ispac.diagnostics import conventions, table
+from ispac.diagnostics.channels import Channels
 from ispac.diagnostics.keys import ARRAY_KEYS, Source, changed_keys, idle_keys, warn_of_idle
-from ispac.errors import Finding, InputError, tell, warn
+from ispac.diagnostics.report import report
+from ispac.errors import InputError, tell, warn
 from ispac.files.channels import ChannelFile, given_channels
-from ispac.files.conventions import MEANINGS, require_convention
+from ispac.files.conventions import require_convention
 from ispac.files.designs import (
     DESIGN_ARRAYS,
     arrange_design,
@@ -26,20 +23,15 @@ from ispac.files.designs import (
     stored_scenarios,
     tell_read,
 )
-from ispac.files.orders import MEANINGS as ORDER_MEANINGS
-from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
+from ispac.files.orders import Orders
 from ispac.files.renumber import renumbered
 from ispac.formats.arrays import ArrayFile
 from ispac.formats.output import PathLike
 from ispac.optimize.result import Result
-from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 
 DesignLike = Result | Design | PathLike
-COMPARED = 8  # draws on which the conventions are compared
-CLEARLY = math.log(2)
-TIE = 0.01  # in the log of an SINR or of the objective
 
 
 @dataclass(frozen=True)
@@ -60,8 +52,8 @@ class Given:
         if self.source == "stored" and scenario.users and moved:
             warn(f"{', '.join(moved)} changes the target's response only: the users keep the design's own channels")
         if self.source:
-            advise_on_channels(self.draws.channels, scenario, self.source)
-        advise_on_structure(scenario, self.design)
+            report(table.CHANNELS, Channels(self.draws, self.source))
+        report(table.STRUCTURE, (scenario, self.design))
 
 
 def _own_scenario(design: Any, scenario: ScenarioLike | Draws) -> Scenario | None:
@@ -74,69 +66,14 @@ def _own_scenario(design: Any, scenario: ScenarioLike | Draws) -> Scenario | Non
     return design.draws.scenario if isinstance(design, Result) else None
 
 
-def _readings(draws: Draws, design: Design) -> list[tuple[str, Draws, Design]]:
-    """The arrays as ispac would write them, for each convention that they may be in.
-
-    An uplink's source writes bᴴs for the probe. It may also conjugate h and a, as reciprocity would have it.
-    """
-    conjugate = design.merge(lambda values: values.conj().resolve_conj())
-    found = [
-        ("transpose", draws, design),
-        ("hermitian", replace(draws, channels=draws.channels.conj().resolve_conj()), design),
-        ("hermitian-all", draws, conjugate),
-    ]
-    probe_alone = replace(design, probe_covariance=conjugate.probe_covariance)
-    return found + [("hermitian-all", draws, probe_alone)] * (draws.scenario.link == "uplink")
-
-
-@torch.no_grad()
-def _merit(draws: Draws, design: Design) -> torch.Tensor:
-    """The mean logs of the SINRs and of 1/objective."""
-    score = score_design(draws[:COMPARED], design[:COMPARED])
-    return torch.stack([score.sinr.log().nanmean(), -score.objective.log().nanmean()]).nan_to_num(0, 1e3, -1e3)
-
-
-def _other_orders(scenario: Scenario, orders: Orders) -> list[Orders]:
-    """These ``orders`` first, and then the others that the scenario allows."""
-    has_panel = scenario.main_rows > 1 or (scenario.link == "uplink" and scenario.assist_rows > 1)
-    antennas = get_args(AntennaOrder) if has_panel else ("columns",)
-    subcarriers = get_args(SubcarrierOrder) if scenario.subcarriers > 1 else ("rising",)
-    return list(dict.fromkeys([orders, *itertools.starmap(Orders, itertools.product(antennas, subcarriers))]))
-
-
-def misread_design(
-    draws: Draws, design: Design, convention: str, orders: Orders, with_channels: bool
-) -> Finding | None:
-    """Whether the arrays, as the source has them, give a far better design under another convention or numbering."""
-    merits: dict[tuple[str, Orders], torch.Tensor] = {}
-    for numbering in _other_orders(draws.scenario, orders):
-        for name, *reading in _readings(*renumbered(draws[:COMPARED], design[:COMPARED], numbering, with_channels)):
-            merit = _merit(*reading)  # type: ignore[arg-type]
-            merits[name, numbering] = max(
-                merits.get((name, numbering), merit), merit, key=lambda each: float(each.sum())
-            )
-    gains = {key: merit - merits[convention, orders] for key, merit in merits.items()}
-    totals = {key: float(gain.sum()) for key, gain in gains.items() if gain.min() > -TIE}
-    if max(totals.values()) <= CLEARLY:
-        return None
-    advice = []
-    for name, numbering in (key for key, total in totals.items() if total > max(totals.values()) - TIE):
-        options = {MEANINGS[name]: f"--convention {name}"} if name != convention else {}
-        for option, order in vars(numbering).items():
-            if order != getattr(orders, option):
-                options[ORDER_MEANINGS[order]] = f"--{option.replace('_', '-')} {order}"
-        advice.append(options)
-    simplest = min(advice, key=len)
-    return Finding(
-        f"the design fits {' and '.join(simplest)} far better than the way that it is read",
-        f"if its source has that, pass {' '.join(simplest.values())}",
-    )
-
-
 def _in_convention(draws: Draws, design: Design, convention: str) -> tuple[Draws, Design]:
-    readings = _readings(draws, design)
+    readings = conventions.readings(draws, design)
     fitting = [index for index, reading in enumerate(readings) if reading[0] == convention]
-    own = fitting[0] if len(fitting) == 1 else max(fitting, key=lambda index: _merit(*readings[index][1:]).sum())
+    own = (
+        fitting[0]
+        if len(fitting) == 1
+        else max(fitting, key=lambda index: conventions.merit_of(*readings[index][1:]).sum())
+    )
     if convention == "hermitian-all" and draws.scenario.link == "uplink":
         tell(f"Read the uplink as bᴴs, with h and a {'conjugated' if own == 2 else 'as they are'}, which fits better")
     if convention == "hermitian-all" and draws.scenario.targets > 1:
@@ -214,8 +151,8 @@ def given_design(
     orders = Orders() if is_ours else orders
     with_channels = source in ("file", "array") and cases is None and not is_ours
     is_doubtful = needs_channels and (foreign or convention != "transpose" or orders.unusual())
-    if is_doubtful and (finding := misread_design(draws, arranged, convention, orders, with_channels)):
-        warn(str(finding))
+    if is_doubtful:
+        report(table.CONVENTION, conventions.AsGiven(draws, arranged, convention, orders, with_channels))
     if orders.unusual():
         listed = draws.scenario.main_positions_m
         draws, arranged = renumbered(draws, arranged, orders, with_channels)

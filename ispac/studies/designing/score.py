@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ispac.diagnostics.designs import advise_on_draws, doubts_of
-from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
+from ispac.diagnostics.designs import Scored
+from ispac.diagnostics.report import design_flags, report_flags, report_scenarios
+from ispac.diagnostics.system import tell_system
 from ispac.files.conventions import Convention
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.files.results import design_arrays
@@ -56,8 +57,8 @@ def score(
     scored = with_rounding_marked(draws, given.design, score_design(draws, given.design))
     tell_system(draws.scenario)
     given.advise()
-    advise_on_scenarios([draws.scenario])
-    advise_on_draws(doubts_of(draws, given.design, scored), scenario=draws.scenario)
+    report_scenarios([draws.scenario])
+    report_flags(design_flags(Scored(draws, given.design, scored)), draws.scenario)
     if out is not None:
         status = np.where(scored.feasible.numpy(force=True), Status.CONVERGED.value, Status.NOT_FOUND.value)
         arrays = design_arrays(draws, given.design, scored) | {"status": status}

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ispac.diagnostics.designs import Outcome
 from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.formats.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
@@ -133,6 +134,12 @@ class Solver:
         if forced and (outside := model.outside(scenario)):
             warn(f"outside the model's trained range: {'; '.join(outside)}")
         return replace(self, model=model)
+
+    def outcome(self, result: Result) -> Outcome:
+        """For the checks. The network is too quick to wait for the bounds that could prove a draw infeasible."""
+        status = result.status_so_far if self.method.name == "learned" else result.status
+        violations = result.score.violations.numpy(force=True) if self.method.is_users else None
+        return Outcome(self.method.name, status, violations)
 
     def _begin(self, draws: Draws, problem: Problem, rows: slice, seed: int) -> Chosen:
         if problem.subarray == 1 or "phases" not in self.method.options:

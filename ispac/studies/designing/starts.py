@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
-from ispac.diagnostics.starts import start_in_degrees
+from ispac.diagnostics import table
+from ispac.diagnostics.report import report
+from ispac.diagnostics.starts import Start
 from ispac.errors import InputError, warn
 from ispac.files.axes import as_real
 from ispac.learn.model import Model, unlearnable
@@ -148,7 +150,7 @@ def run_start(start: Plugin, draws: Draws, **options: Any) -> Chosen:
     if isinstance(found, Chosen):
         return found
     phases = phases_of(start, found, draws).detach() if start.is_users else found.flatten(1)
-    if (start.is_users or start.name == "given") and (finding := start_in_degrees(draws, phases)):
-        warn(str(finding))
+    if start.is_users or start.name == "given":
+        report(table.START, Start(draws, phases))
     code = (*START_NAMES, start.name).index(start.name)
     return Chosen(phases, torch.full_like(phases[:, 0], code, dtype=torch.long))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.diagnostics.scenario import tell_system
+from ispac.diagnostics.system import tell_system
 from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of, tally
 from ispac.formats.output import PathLike, require_unused

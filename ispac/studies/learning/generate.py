@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ispac.diagnostics.designs import advise_on_shards, shard_findings
 from ispac.diagnostics.keys import warn_of_idle_among
-from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
+from ispac.diagnostics.report import report_scenarios, report_shards, shard_findings
+from ispac.diagnostics.system import tell_system
 from ispac.errors import Progress, require_seed
 from ispac.files.dataset import Dataset, tally
 from ispac.files.results import result_arrays
@@ -134,10 +134,10 @@ def generate(
     with claim(out, "dataset", settings, overwrite, (channels, positions)) as folder:
         tell_system(plan.scenario, sorted(plan.varied))
         warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices])
-        advise_on_scenarios(corners)
+        report_scenarios(corners)
         made = fill_shards(folder, folder, work, pool, progress)
         dataset = Dataset(folder)
-        advise_on_shards(folder, work.shards, solver.method.name)
+        report_shards(folder, work.shards, lambda shard: solver.method.name)
         counts = tally(dataset)
         report_labels(counts, "generate")
         summary = read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else {}

@@ -20,7 +20,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from ispac.diagnostics.scenario import tell_system
+from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
 from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
 from ispac.files.store import START_ANEW, claim

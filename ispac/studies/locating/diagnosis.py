@@ -7,15 +7,16 @@ from typing import Any
 
 import torch
 
+from ispac.diagnostics import table as checks
 from ispac.diagnostics.designs import DIM_SHARE
-from ispac.diagnostics.echoes import below_the_bound
+from ispac.diagnostics.report import report
+from ispac.diagnostics.trials import Errors, Excess, Truth
 from ispac.errors import warn
 from ispac.physics.fisher import REASONS
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.physics.unknowns import ANGLE, ELEVATION, RANGE
 from ispac.plugins import Plugin
-from ispac.positioning.checks import OPTIONS
 from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region
 from ispac.scenario import Scenario
@@ -78,27 +79,6 @@ def _remedies(
         )
 
 
-def _outside(experiment: Experiment, outcome: Trials) -> str:
-    region, places = experiment.region, outcome.truth.flatten(0, 1)
-    options = [*OPTIONS[: region.dimensions], *["target_velocity_mps"] * len(region.velocities)]
-    for values, (low, high), option in zip(places.T, region.spans, options, strict=True):
-        if (beyond := (values < low - 1e-9) | (values > high + 1e-9)).any():
-            if option not in OPTIONS:
-                return (
-                    f"the velocity is ambiguous: {float(values[beyond][0]):.4g} m/s is outside the {low:.4g} to "
-                    f"{high:.4g} m/s that the snapshots tell apart; move target_velocity_mps, or lower snapshot_us"
-                )
-            angle, distance = places[beyond][0, :2].tolist()
-            among = (
-                "" if beyond.all() or len(experiment.truth) == 1 else f" in {beyond.double().mean():.0%} of the trials"
-            )
-            return (
-                f"the target at {math.degrees(angle):.4g}° and {distance:.4g} m is outside the searched sector "
-                f"({region}){among}, so it cannot be found; widen or move {option}"
-            )
-    return ""
-
-
 def warn_if_too_good(estimator: Plugin, outcome: Trials, region: Region, dimensions: int) -> None:
     """Of a user's estimator, in the first ``dimensions`` of the position and for the target where it is best."""
     if not estimator.is_users:
@@ -109,8 +89,7 @@ def warn_if_too_good(estimator: Plugin, outcome: Trials, region: Region, dimensi
     names = [unknown.name for unknown in (ANGLE, RANGE, ELEVATION)[:dimensions]]
     for error, bound in zip(errors.tolist(), bounds.tolist(), strict=True):
         rmse, rcrb = (dict(zip(names, values, strict=False)) for values in (error, bound))
-        if finding := below_the_bound(rmse, rcrb, region, len(outcome)):
-            warn(f"the estimator {estimator.name} seems to know the truth: {finding}")
+        if report(checks.HONESTY, Errors(estimator.name, rmse, rcrb, region, len(outcome))):
             return
 
 
@@ -125,17 +104,15 @@ def warn_of_sweep(
         measured = [unknown for unknown in (ANGLE, RANGE, ELEVATION) if f"rmse_{unknown.swept}" in row]
         errors = {unknown.name: row[f"rmse_{unknown.swept}"] / unknown.factor for unknown in measured}
         bounds = {unknown.name: row[f"trial_rcrb_{unknown.swept}"] / unknown.factor for unknown in measured}
-        if finding := below_the_bound(errors, bounds, Region.around(scenario), trials):
+        if report(checks.HONESTY, Errors(estimator.name, errors, bounds, Region.around(scenario), trials)):
             named.add(estimator.name)
-            warn(f"the estimator {estimator.name} seems to know the truth: {finding}")
 
 
 def diagnose(
     experiment: Experiment, known: Draws, design: Design, estimator: Plugin | None, outcome: Trials, scored: Score
 ) -> bool:
     """Whether a warning has named the cause of poor estimates. Without an ``estimator``, no remedy is tried."""
-    if outside := _outside(experiment, outcome):
-        warn(outside)
+    if report(checks.TRUTH, Truth(experiment.region, outcome.truth)):
         return True
     if not outcome.variances.isfinite().all():
         if scored.objective.isfinite().all():  # else the design's own warning has the reason
@@ -147,11 +124,11 @@ def diagnose(
         return False
     trials, share = min(PROBE_TRIALS, experiment.trials), float(scored.target_share.min())
     probe = replace(experiment, trials=trials, truth=experiment.truth[:trials])
-    found = f"the error is {_excess(outcome):.3g} times the root CRB"
     for cause, setting, changed, chosen, each in _remedies(probe, known, design, estimator, share):
         stream = torch.Generator(design.analog.device).manual_seed(0)
-        if not _misses(tried := run_trials(replace(changed, stream=stream), chosen, each)[1]):
-            warn(f"{found}, because {cause}; with {setting} it was {_excess(tried):.2g} times in {trials} trials")
+        tried = run_trials(replace(changed, stream=stream), chosen, each)[1]
+        if not _misses(tried):
+            report(checks.EXCESS, Excess(_excess(outcome), cause, setting, _excess(tried), trials))
             return True
-    warn(f"{found}, and none of the usual remedies helped; look at positions.png for rival peaks and for a bias")
+    report(checks.EXCESS, Excess(_excess(outcome)))
     return False

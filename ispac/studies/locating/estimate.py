@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ispac.batch import chunks, indices
-from ispac.diagnostics.axes import doubts_of_axes
-from ispac.diagnostics.echoes import Misreading, Reading, misread_echo
+from ispac.diagnostics import table
+from ispac.diagnostics.echoes import OwnEcho, Reading
 from ispac.diagnostics.keys import changed_keys, idle_for_echo, warn_of_idle
-from ispac.diagnostics.scenario import tell_system
+from ispac.diagnostics.report import report
+from ispac.diagnostics.searches import Fitted, Search
+from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, tell, warn
 from ispac.files.axes import arrange_together, as_complex, require_finite
 from ispac.files.conventions import Convention, require_convention
@@ -25,7 +27,6 @@ from ispac.formats.output import PathLike, require_unused
 from ispac.physics.echo import velocity_period
 from ispac.physics.system import design_shapes
 from ispac.plots.positions import position_plot
-from ispac.positioning.checks import warn_of_aliases, warn_of_edges, warn_of_fit, warn_of_periods, warn_of_untold
 from ispac.positioning.echoes import Echoes, in_white_noise, readings
 from ispac.positioning.estimators import completed, estimator_for, run_estimator
 from ispac.positioning.fit import Fit, best_reading, judge
@@ -77,14 +78,14 @@ def _in_convention(echoes: Echoes, convention: str) -> Echoes:
     return readings(echoes)[name]
 
 
-def _misreading(recording: Recording, region: Region, fit: Fit, orders: Orders, convention: str) -> Misreading | None:
-    """Judged on a few of the trials that fit poorly, or on the first ones if all fit."""
+def _sample(recording: Recording, region: Region, fit: Fit, orders: Orders, convention: str) -> OwnEcho:
+    """A few of the trials that fit poorly, or the first ones if all fit."""
     scenario, poor = recording.scenario, indices(fit.rest | ~fit.found.any(1))
     trials = poor if len(poor) else torch.arange(len(fit), device=poor.device)
     # Fewer snapshots would move the middle of the block, which the search for a moving target is centred on.
     snapshots = recording.echo.shape[-1] if scenario.moves else COMPARED_SNAPSHOTS
     reading = Reading(orders, convention, scenario.moves, scenario.target_wavefront)
-    return misread_echo(recording.part(trials[:COMPARED], snapshots), region, reading, fits=not len(poor))
+    return OwnEcho(recording.part(trials[:COMPARED], snapshots), region, reading, fits=not len(poor))
 
 
 @torch.no_grad()
@@ -154,8 +155,8 @@ def estimate(
     tell_system(scenario, users=False)
     tell_read(record)
     warn_of_idle([] if simulated else changed_keys(scenario), idle_for_echo(scenario, received.shape[-1]))
-    for finding in () if simulated else doubts_of_axes(scenario).values():
-        warn(str(finding))
+    if not simulated:
+        report(table.AXES, scenario)
 
     if scenario.moves:
         scenario = scenario.replace(snapshots=received.shape[-1])
@@ -176,18 +177,14 @@ def estimate(
         fits.append(judge(*in_white_noise(echoes[piece]), completed(scenario, found.states)))
     found, fit = estimates.joined(), Fit.join(fits)
     is_sound = simulated and not (fit.rest | ~fit.found.any(1)).any()  # our own echoes are in our own order
-    misreading = None if is_sound else _misreading(recording, region, fit, orders, convention)
-    if misreading:
-        warn(str(misreading))
-    if misreading and misreading.spoils_position:
+    misreadings = [] if is_sound else report(table.READING, _sample(recording, region, fit, orders, convention))
+    if any(facts["spoils_position"] for facts in misreadings):
         fit = replace(fit, found=torch.zeros_like(fit.found))
     else:
-        warn_of_untold(echoes, fit)
-        warn_of_fit(region, fit, finder.name, found.misread)
+        report(table.FIT, Fitted(echoes, region, fit, finder.name, found.misread))
     found = replace(found, states=found.states.where(fit.told & fit.found[..., None], math.nan))
-    warn_of_aliases(scenario, region, found.states)
-    warn_of_periods(scenario, region, fit.curvature[fit.found])
-    warn_of_edges(region, found.states)
+    search = Search(scenario, region, found.states, fit.curvature[fit.found])
+    report((*table.ALIASES, *table.PERIODS, *table.EDGES), search)
     columns = {"explained_share": fit.explained, "target_found": fit.found.squeeze(1)}
     summary: dict[str, Any] = {"seed": None, "estimator": finder.name, "read": record, "false_alarm_rate": FALSE_ALARM}
     summary |= {"detection_threshold": float(fit.threshold[0])} | {

@@ -9,8 +9,11 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
-from ispac.diagnostics.designs import DARK, advise_on_breaches, advise_on_draws, doubts_of
-from ispac.diagnostics.scenario import advise_on_scenarios, tell_system
+from ispac.diagnostics import table
+from ispac.diagnostics.designs import Scored
+from ispac.diagnostics.report import design_flags, report, report_flags, report_scenarios
+from ispac.diagnostics.searches import Search
+from ispac.diagnostics.system import tell_system
 from ispac.errors import (
     InfeasibleError,
     InputError,
@@ -30,7 +33,6 @@ from ispac.physics.system import Design, Draws
 from ispac.plots.frames import frames_plot, track_plot
 from ispac.plots.positions import position_plot
 from ispac.plugins import Plugin
-from ispac.positioning.checks import AMBIGUOUS, warn_of_aliases, warn_of_edges, warn_of_periods
 from ispac.positioning.echoes import Echoes
 from ispac.positioning.estimators import estimator_for
 from ispac.positioning.search import Region, Span
@@ -61,7 +63,7 @@ def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Des
         if (result := solver(draws[[row]], seed)).feasible:
             return _alone(draws, row), result.design
     if solver.method.is_users:
-        advise_on_breaches(result, solver.method.name)
+        report(table.OUTCOME, solver.outcome(result))
     remedy = "lower min_sinr_db" + ", or try --method direct" * (solver.method.name != "direct")
     raise InfeasibleError(f"none of {tried} channel draws has a feasible design; {remedy}")
 
@@ -288,18 +290,19 @@ def _located(
     elif not outcome.served.all():
         warn("with the target at its true position, some users fall below min_sinr_db")
 
-    advise_on_scenarios([scenario])
-    explained = scenario.subcarriers > 1 and warn_of_periods(scenario, region, range_without_delay(known, design))
-    explained |= found.misread
+    report_scenarios([scenario])
+    search = Search(scenario, region, found.states, range_without_delay(known, design))
+    explained = bool(report(table.PERIODS, search)) or found.misread
     first = outcome if frames == 1 else outcomes[0].trials
     # A tracker keeps the scenario's elevation if the estimator gives none, which is no fault of the estimator.
     warn_if_too_good(estimator, first, region, scenario.dimensions if frames == 1 else 2)
     explained |= diagnose(experiment, known, design, None if explained or frames > 1 else estimator, first, scored)
-    advise_on_draws(doubts_of(possible, design, scored), told=[AMBIGUOUS, *[DARK] * explained])
-    warn_of_aliases(scenario, region, found.states)
+    known_faults = [table.AMBIGUOUS, table.DARK] if explained else [table.AMBIGUOUS]
+    report_flags(design_flags(Scored(possible, design, scored)), known=known_faults)
+    report(table.ALIASES, search)
     fills_search = possible.spread.any() and region == Region.around(scenario)  # so some are at its edge
     if not (explained or fills_search):
-        warn_of_edges(region, found.states)
+        report(table.EDGES, search)
     positions = positions_of(scenario, region, found.states, summary)
     if out is not None:
         columns = (

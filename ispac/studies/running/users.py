@@ -9,8 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from ispac.batch import chunks
-from ispac.diagnostics.channels import advise_on_channels, hopeless_users
+from ispac.diagnostics import table
+from ispac.diagnostics.channels import Channels
 from ispac.diagnostics.keys import ARRAY_KEYS, Source
+from ispac.diagnostics.report import report
 from ispac.errors import InputError, require_count, tell, warn
 from ispac.files.channels import fit_scenario, open_channels, tell_layout
 from ispac.files.positions import given_positions
@@ -79,12 +81,12 @@ def _digest(rows: ChannelRows, count: int, scenario: Scenario) -> str:
     for some in chunks(count, max(1, SCAN_VALUES // max(1, math.prod(rows.shape[1:])))):
         channels = rows.gained(some, scenario).detach()
         digest.update(channels.numpy(force=True).tobytes())
-        blocked = bool(hopeless_users(Draws.of(scenario, channels))[0].any())
+        blocked = bool(Channels(Draws.of(scenario, channels)).hopeless.any())
         doubtful.setdefault(blocked, (channels, some.start))
     tell_layout(rows)
     channels, first = doubtful[max(doubtful)]
     rows.warn_if_real(channels)
-    advise_on_channels(channels, scenario, "file" if rows.record else "array", first)
+    report(table.CHANNELS, Channels(Draws.of(scenario, channels), "file" if rows.record else "array", first))
     return digest.hexdigest()
 
 
