@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.learn.network import Prediction
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.beams import guided_start, relit
 from ispac.optimize.direct.descent import Stop
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.factored_downlink import at_guide
 from ispac.optimize.direct.loss import with_gradient
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import descended, first_barrier
 from ispac.optimize.problem import Problem

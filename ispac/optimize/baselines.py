@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, mmse_errors, select
 from ispac.optimize.analog import FullyDigital, combine, spread
-from ispac.optimize.direct.beams import power_control
 from ispac.optimize.direct.digital import digital_design, fully_digital_designs, measure
 from ispac.optimize.direct.factored_uplink import with_bearable_probe
+from ispac.optimize.exact.power_control import beam_powers
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
 from ispac.physics.arrays import analog_matrix, nearest_on_grid, phasor
@@ -27,7 +27,7 @@ BALANCING_ROUNDS = 3  # fits more at each weight, in which the users that did wo
 def _downlink(draws: Draws, problem: Problem, phases: Tensor, ways: Tensor) -> Design:
     """Beams along ``ways`` (B, M, N_RF, K) at the SINR targets, and the best probe that no user hears."""
     users, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([problem.users], 2)
-    powers = power_control(problem, abs2(users @ ways)).nan_to_num(0, 0, 0).clamp(min=0)
+    powers = beam_powers(abs2(users @ ways), problem.min_sinr[:, None]).nan_to_num(0, 0, 0).clamp(min=0)
     beams, spare = ways * powers.sqrt()[:, :, None], (1 - powers.sum(-1)).clamp(min=1e-12)[..., None, None]
     probe = beams.new_zeros(*beams.shape[:3], problem.rf_chains)
     if problem.rf_chains > problem.users:

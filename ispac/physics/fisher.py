@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, identity, times
-from ispac.physics import quadrature, small, spans
+from ispac.numerics import small
+from ispac.physics import quadrature, spans
 from ispac.physics.arrays import phasor
 from ispac.physics.channels import echo_gain
 from ispac.physics.echo import Sides, as_rows, product_rule, responses, slopes

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, identity, times
-from ispac.physics import small
+from ispac.numerics import small
 from ispac.physics.echo import Sides, as_rows, by_target, product_rule, responses, slopes, snapshot_times
 from ispac.physics.links import link_of
 from ispac.physics.signals import clean_echo, in_slots

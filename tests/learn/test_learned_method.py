@@ -14,7 +14,8 @@ import ispac
 from ispac.learn import streams
 from ispac.learn.losses import crb_loss
 from ispac.learn.model import Model, load_model
-from ispac.optimize.direct import barrier, bound, stages
+from ispac.optimize.direct import bound, stages
+from ispac.optimize.exact import interior_point
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
 
@@ -39,7 +40,7 @@ REGION, UPLINK = {"target_spread_deg": 3, "target_spread_m": 4}, {"link": "uplin
 )
 def test_it_comes_close_with_no_descent_and_no_convex_solve(keys, median, monkeypatch):
     best = ispac.design(keys, count=5, seed=6, tolerance=0.003, restarts=0)
-    for module, name in ((stages, "descend"), (barrier, "follow_path")):
+    for module, name in ((stages, "descend"), (interior_point, "follow_path")):
         monkeypatch.delattr(module, name)
     found = ispac.design(best.draws, method="learned")
     assert (found.cost / best.cost).nanmedian() <= median and not found.iterations.any()

@@ -8,12 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import barrier, downlink
+from ispac.optimize.direct import downlink
 from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.solve import from_start
+from ispac.optimize.exact import interior_point
+from ispac.optimize.exact.downlink import dual_at
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
@@ -170,8 +172,8 @@ def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
     monkeypatch.setattr(downlink, "CENTRED", 1e-6)
     point = downlink.settle(problem, fixed_point_phases(problem), Barrier.of(1e-3, 4, problem.unit))
     phases, x, tau = point.phases + 1e-3 * random_phases(problem, 1), point.state.x, point.state.tau
-    dual = downlink._dual(problem, phases, 4.0)[0]
-    centre = barrier.follow_path(dual, barrier.fit_power_price(dual, x, tau), 1e-6, tau).x
+    dual = dual_at(problem, phases, 4.0)[0]
+    centre = interior_point.follow_path(dual, interior_point.fit_power_multiplier(dual, x, tau), 1e-6, tau).x
     errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(problem, point, phases, dual), x)]
     assert (errors[0] / errors[1]).median() < 0.05
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.engines import factored_engine
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
 

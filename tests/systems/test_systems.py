@@ -9,9 +9,9 @@ import torch
 from helpers import INPUTS, ROOT, SMALL, arrays, reference, small, summary
 
 import ispac
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct import downlink
 from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
 from ispac.physics.system import Draws

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, mmse_errors
-from ispac.optimize.direct.barrier import least_powers
 from ispac.optimize.direct.point import packed, unpacked
+from ispac.optimize.exact.power_control import beam_powers, virtual_uplink_powers
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
 
@@ -158,18 +158,12 @@ class Beams:
         return self.columns * self.noise.rsqrt()[..., None]
 
 
-def power_control(problem: Problem, gains: Tensor) -> Tensor:
-    """The powers (B, M, K) that just meet the SINRs, where user k gets ``gains[..., k, i]`` of beam i."""
-    system = torch.diag_embed(diagonal(gains) * (1 + 1 / problem.min_sinr[:, None])) - gains
-    return torch.linalg.solve_ex(system, torch.ones_like(problem.snr)).result
-
-
 def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
     """U (B, M, K, K) of the beams that meet the SINRs with the least power."""
     sinr = problem.min_sinr[:, None]
-    roots = least_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
+    roots = virtual_uplink_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
     gains = heard @ (roots * heard).mH @ mmse_errors(roots * heard)
-    powers = power_control(problem, abs2(gains))
+    powers = beam_powers(abs2(gains), sinr)
     return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
 
 

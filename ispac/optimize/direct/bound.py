@@ -11,12 +11,12 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct import factored_downlink
-from ispac.optimize.direct.barrier import least_powers
 from ispac.optimize.direct.beams import column_count
 from ispac.optimize.direct.descent import Stop, descend
 from ispac.optimize.direct.engines import factored_engine, point_engine, working_parts
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import TOLERANCE, refine
+from ispac.optimize.exact.power_control import virtual_uplink_powers
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import beyond_a_point
 from ispac.physics import quadrature
@@ -133,7 +133,9 @@ def cannot_serve(problem: Problem) -> Tensor:
     if problem.link.combines:
         return _served(problem).isnan()
     users = problem.by_subcarrier(problem.rows)[:, :, : problem.users]
-    needed = least_powers(torch.linalg.qr(users.mH, mode="r").R.mH, problem.min_sinr[:, None], 2.0, DUALITY_ROUNDS)
+    needed = virtual_uplink_powers(
+        torch.linalg.qr(users.mH, mode="r").R.mH, problem.min_sinr[:, None], 2.0, DUALITY_ROUNDS
+    )
     return ~(needed.sum(-1) <= 1).all(1)
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ispac.batch import chunks
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import uplink
 from ispac.optimize.direct.engines import (
     WORKING_BYTES,
     factored_engine,
@@ -21,6 +20,7 @@ from ispac.optimize.direct.engines import (
 )
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import TOLERANCE, refine
+from ispac.optimize.exact import uplink
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
 from ispac.physics.score import STRUCTURE, Score, score_design
@@ -45,7 +45,7 @@ def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[A
 def multipliers(problem: Problem, point: Point[Any]) -> Tensor:
     """Of the SINR constraints (B, M, K), at a local optimum."""
     fitted = problem.link.combines and problem.is_point
-    return uplink.fitted_multipliers(problem, point.phases) if fitted else point.multipliers
+    return uplink.stationary_multipliers(problem, point.phases) if fitted else point.multipliers
 
 
 def reached(draws: Draws, problem: Problem, point: Point[Any], bounds: Bounds, converged: Tensor) -> Result:

@@ -10,22 +10,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, diagonal, energy, identity, indices
-from ispac.optimize.direct import barrier
-from ispac.optimize.direct.barrier import Iterate
-from ispac.optimize.direct.dual import COORDINATES, Dual, hermitian_basis
-from ispac.optimize.direct.penalties import Barrier
+from ispac.batch import Batch, diagonal
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.point import Point
+from ispac.optimize.exact import downlink, interior_point
+from ispac.optimize.exact.dual import COORDINATES, Dual, hermitian_basis
+from ispac.optimize.exact.interior_point import Iterate
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
 from ispac.physics.system import Design, Draws
 
-EXACT = 1e-6
-HARD_PENALTY = 1e3
-# A monostatic receiver ranges as well from a beam on the target as from its derivative. This factor on κ breaks
-# the tie in favour of the beam, whose echo an estimator can find.
-LIT_PREFERENCE = 1 + 2e-5
-ROUNDING = 1e-3  # a relative shortfall of an SINR that is no sign of infeasibility
 STOP, EARLY_STOP = 0.45, 0.06
 FAR = 1.4
 ROUGH, TURN, WINDOW = 3e-3, 0.4, 4  # a long step makes the digital solve dear
@@ -35,6 +29,8 @@ OUTGROWN = 1.6
 CONDITIONING, LIGHT_LOAD = 2.6, 0.05
 NUDGE = 1e-5  # the share of a step over which the tangent is taken
 CENTRED = 0.3  # the Newton decrement before a last step, which squares it
+
+lower_bound = downlink.lower_bound
 
 
 @dataclass(frozen=True)
@@ -46,21 +42,12 @@ class State(Batch):
     quadratic: Tensor  # the dual's, which no phase changes
 
 
-def _dual(
-    problem: Problem, phases: Tensor, penalty: Tensor | float, near: Point[State] | None = None
-) -> tuple[Dual, Tensor]:
-    """The dual problem, and the orthonormal basis (B, N_RF, d) that it is written in."""
-    basis, triangle = torch.linalg.qr(problem.effective(phases).mH)
-    cap = penalty * (1 + problem.point.kappa.square().sum((1, 2)))
-    return Dual.of(problem, triangle.mH.resolve_conj(), cap, None if near is None else near.state.quadratic), basis
-
-
 def _point(
     problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, settings: Barrier, state: State
 ) -> Point[State]:
     """The value and, by the envelope theorem, its gradient."""
     x, users = iterate.x, dual.users
-    inverse, beams, alpha = barrier.inverses(dual, iterate)
+    inverse, beams, alpha = interior_point.inverses(dual, iterate)
     covariance = (users + 1) * inverse + (beams * alpha[:, None]) @ beams.mH
     responses = dual.rows @ covariance
     by_users = (alpha[..., None] * beams.mH) - x[:, 1 : users + 1, None] * responses[:, :users]
@@ -85,7 +72,7 @@ def _point(
         barrier=settings,
         state=state,
         level=level,
-        blur=settings.weight,
+        duality_gap=settings.weight,
         multipliers=(x[:, 1 : users + 1] / above[:, None])[:, None],
         excess=excess,
         conditioning=conditioning,
@@ -100,7 +87,7 @@ def _predicted(problem: Problem, point: Point[State], phases: Tensor, dual: Dual
     mixes = [torch.cat([math.sqrt(1 - share) * old, math.sqrt(share) * new], -1) for share in (0, NUDGE)]
     twice = torch.arange(len(x), device=x.device).repeat(2)
     rows = torch.linalg.qr(torch.cat(mixes).mH, mode="r").R.mH.resolve_conj()
-    return barrier.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
+    return interior_point.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
 
 
 def smoothing(problem: Problem) -> tuple[float, ...]:
@@ -109,15 +96,15 @@ def smoothing(problem: Problem) -> tuple[float, ...]:
 
 def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /) -> Point[State]:
     """The point at ``phases``, from the prices of ``near`` if that is feasible."""
-    dual, basis = _dual(problem, phases, settings.penalty, near)
+    dual, basis = downlink.dual_at(problem, phases, settings.penalty, None if near is None else near.state.quadratic)
     if near is None or not near.feasible.all():
-        start = barrier.cold_start(dual)
+        start = interior_point.cold_start(dual)
     else:
-        start = barrier.fit_power_price(
+        start = interior_point.fit_power_multiplier(
             dual, _predicted(problem, near, phases, dual), near.state.tau, dual.information(near.state.x)
         )
-    iterate = barrier.follow_path(dual, start, CENTRED, float(settings.weight.max()))
-    state = State(barrier.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau, dual.quadratic)
+    iterate = interior_point.follow_path(dual, start, CENTRED, float(settings.weight.max()))
+    state = State(interior_point.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau, dual.quadratic)
     return _point(problem, phases, dual, basis, iterate, settings, state)
 
 
@@ -129,11 +116,12 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     infinite value asks for, also drops the scale that an infeasible start had blown up.
     """
     state = point.state
-    (dual, basis), information = _dual(problem, variables, point.barrier.penalty, point), (-point.level).exp()
+    dual, basis = downlink.dual_at(problem, variables, point.barrier.penalty, state.quadratic)
+    information = (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
     outgrown = point.feasible & point.value.isfinite() & (information > OUTGROWN * state.scale)
     lightened, rest = point.value.isinf(), point.value - state.offset
-    scale = torch.minimum(state.scale, barrier.scale_of(dual, state.x)).where(lightened, state.scale)
+    scale = torch.minimum(state.scale, interior_point.scale_of(dual, state.x)).where(lightened, state.scale)
     tau = torch.minimum(state.tau, 1.5 * point.barrier.weight * scale).where(lightened, state.tau)
     floor = torch.where(rest < -scale.log(), (-rest).exp(), scale * (1 - scale.log() - rest))
     if rescaled := bool(outgrown.any()):
@@ -143,8 +131,8 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
         )
         scale = torch.where(outgrown, information, scale)
     expected = torch.where(point.feasible, expected, dual.information(state.x))
-    start = barrier.fit_power_price(dual, _predicted(problem, point, variables, dual), tau, expected)
-    iterate = replace(barrier.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
+    start = interior_point.fit_power_multiplier(dual, _predicted(problem, point, variables, dual), tau, expected)
+    iterate = replace(interior_point.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
     trial = _point(
         problem,
         variables,
@@ -162,20 +150,12 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     return trial
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = EXACT) -> Tensor:
-    """A proved bound (B,) on the objective of any digital design; NaN where there provably is none."""
-    dual, _ = _dual(problem, phases, HARD_PENALTY)
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, accuracy, torch.zeros_like(problem.unit))
-    information = torch.where(iterate.barrier.isfinite(), dual.information(iterate.x), math.inf)
-    return torch.where(information < 0, math.nan, problem.unit / information)
-
-
 def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     """The log of the scaled objective, and its gradient. Where unmet constraints make the information negative, it
     goes on rising with the log of their penalty."""
-    dual, basis = _dual(problem, phases, HARD_PENALTY)
-    iterate = barrier.follow_path(dual, barrier.cold_start(dual), 1.0, EXACT)
-    iterate = barrier.follow_path(dual, iterate, 1e-4, iterate.tau)
+    dual, basis = downlink.dual_at(problem, phases)
+    iterate = interior_point.follow_path(dual, interior_point.cold_start(dual), 1.0, downlink.ACCURACY)
+    iterate = interior_point.follow_path(dual, iterate, 1e-4, iterate.tau)
     information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
     # Under a scale that nothing reaches, the value is linear in the information.
     state = State(1e6 * ones, ones, iterate.x, iterate.tau, dual.quadratic)
@@ -184,37 +164,5 @@ def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
     return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]
 
 
-def _topped_up(users: Tensor, beams: Tensor, probe: Tensor, min_sinr: Tensor) -> Tensor:
-    """At high SINRs rounding can leave a user just short. One Newton step along the zero-forcing beams mends that."""
-    heard, power = users @ beams, energy(beams) + diagonal(probe).sum(-1)
-    signal = diagonal(heard)
-    rest = (abs2(heard) * (1 - identity(heard.real))).sum(-1) + (users @ probe * users.conj()).real.sum(-1)
-    short = min_sinr * (rest + power[:, None]) - signal**2
-    if not len(rows := indices((short > 0).any(-1) & (short < ROUNDING * signal**2).all(-1))):
-        return beams
-    ways = torch.linalg.pinv(users[rows])
-    slopes = torch.diag_embed(signal[rows]) - min_sinr[rows, :, None] * (ways.conj() * beams[rows]).real.sum(1)[:, None]
-    lift = torch.linalg.solve_ex(2 * slopes, short[rows]).result
-    return beams.index_put((rows,), beams[rows] + ways * lift[:, None])
-
-
-def best_beams(problem: Problem, phases: Tensor, near: Point[State] | None = None) -> tuple[Tensor, Tensor]:
-    """The best precoders and probe for E, at unit power. The barrier leaves every constraint a little slack."""
-    if problem.point.monostatic:
-        problem = replace(problem, sensing=replace(problem.point, kappa=LIT_PREFERENCE * problem.point.kappa))
-    dual, basis = _dual(problem, phases, HARD_PENALTY)
-    start = barrier.cold_start(dual) if near is None else barrier.fit_power_price(dual, near.state.x, near.state.tau)
-    iterate = barrier.follow_path(dual, start, 1e-3, EXACT)
-    inverse, beams, _ = barrier.inverses(dual, iterate)
-    # User k's block of the relaxation splits into one beam, and a rest that this user does not hear.
-    beams = beams * (dual.rows[:, : dual.users].mT * beams).sum(1, keepdim=True).real.rsqrt()
-    probe = (dual.users + 1) * inverse - beams @ beams.mH
-    beams = beams * iterate.slack.rsqrt()[:, None]
-    beams = _topped_up(dual.rows[:, : dual.users], beams, probe, problem.min_sinr)
-    gain = (1 / (abs2(beams).sum((1, 2)) + diagonal(probe).sum(-1)))[:, None, None]
-    return basis @ beams * gain.sqrt(), basis @ (probe * gain) @ basis.mH
-
-
 def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[State] | None = None) -> Design:
-    (beams, probe), power = best_beams(problem, phases, near), draws.scenario.bs_power
-    return problem.design(phases, beams * math.sqrt(power), probe * power)
+    return downlink.best_design(draws, problem, phases, None if near is None else (near.state.x, near.state.tau))

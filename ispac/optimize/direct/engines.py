@@ -6,9 +6,10 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ispac.batch import chunks
+from ispac.numerics.barrier import Barrier
+from ispac.numerics.lbfgs import MEMORY
 from ispac.optimize.direct import downlink, factored_downlink, factored_uplink, uplink
-from ispac.optimize.direct.descent import MEMORY, Moves
-from ispac.optimize.direct.penalties import Barrier
+from ispac.optimize.direct.descent import Moves
 from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.compose import table_chunks

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, energy, indices
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.beams import (
     SLIGHT,
     Beams,
@@ -19,7 +20,7 @@ from ispac.optimize.direct.beams import (
     relit,
     shapes,
 )
-from ispac.optimize.direct.penalties import Barrier, certified_bound
+from ispac.optimize.direct.certificates import certified_bound
 from ispac.optimize.direct.point import Point, packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.physics.score import sensing_need
@@ -80,7 +81,7 @@ def _rate(problem: Problem, beams: Beams, barrier: Barrier) -> tuple[Tensor, Ten
     if problem.goal == "sum-rate":
         value, weights = losses.mean(-1), torch.full_like(losses, 1 / problem.users)
     elif has_proportions(problem):
-        value, weights = barrier.worst(losses)
+        value, weights = barrier.maximum(losses)
     else:
         weights = torch.zeros_like(losses).scatter(1, problem.min_sinr.argmin(1, keepdim=True), 1)
         value = (weights * losses).sum(-1)
@@ -146,7 +147,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor,
         steepness = (by_level - 2 * by_sinr[..., None]).abs() * reach
         digital.append(((by_level * reach * beams.roots).to(columns.dtype), steepness))
     state, value = State(beams.spent, unit, share_prices), value + 0 * noise.sum((1, 2))
-    pull, blur = on_effective.flatten(1, 2), barrier.weight * problem.sensing.targets
+    pull, duality_gap = on_effective.flatten(1, 2), barrier.weight * problem.sensing.targets
     return Point.of(
         problem,
         variables,
@@ -157,7 +158,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier, spent: Tensor,
         barrier=barrier,
         state=state,
         level=level,
-        blur=blur,
+        duality_gap=duality_gap,
         multipliers=user_prices * noise,
     )
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, energy, identity, mmse_errors
-from ispac.optimize.direct.penalties import SOFT_MINIMUM, Barrier, certified_bound
+from ispac.numerics.barrier import SOFT_MAXIMUM, Barrier
+from ispac.optimize.direct.certificates import certified_bound
 from ispac.optimize.direct.point import Point, packed, unpacked
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
@@ -119,7 +120,7 @@ class _Priced:
     aim: Tensor  # the goal's part of that
     level: Tensor
     feasible: Tensor
-    blur: Tensor
+    duality_gap: Tensor
     by_error: Tensor  # (B, M, K)
     by_echo: Tensor
     on_gram: Tensor  # minus the derivatives by C, and by the covariance of a probe of strength 1
@@ -158,9 +159,13 @@ def _strongest(
     worth = (on_covariance * covariance.mT).real.sum((2, 3))[..., None]
     by_limits = (worth - (prices * strength * echo).sum(-1, keepdim=True)) * binding
     by_error, by_echo = prices + by_limits * (spare > least) / room, prices * strength + by_limits / echo
-    blur = (worth * (-logs - limits.amax(-1, keepdim=True))).sum((1, 2))
-    blur = blur + barrier.blur(torch.cat([(prices * error).flatten(1), share_prices * problem.min_share], 1))
-    return _Priced(level + terms, level, level, feasible, blur, by_error, by_echo, on_gram, on_covariance, share_prices)
+    duality_gap = (worth * (-logs - limits.amax(-1, keepdim=True))).sum((1, 2))
+    duality_gap = duality_gap + barrier.duality_gap(
+        torch.cat([(prices * error).flatten(1), share_prices * problem.min_share], 1)
+    )
+    return _Priced(
+        level + terms, level, level, feasible, duality_gap, by_error, by_echo, on_gram, on_covariance, share_prices
+    )
 
 
 def _weakest(
@@ -176,13 +181,15 @@ def _weakest(
     errors = error + (strength := logs.exp()[..., None]) * echo
     terms, prices, feasible = _users(problem, errors, barrier)
     overdrawn, by_powers = barrier(excess := logs + powers.log())
-    blur = barrier.blur((prices * error).flatten(1)) + (problem.goal == "min-rate") * SOFT_MINIMUM * barrier.weight
+    duality_gap = (
+        barrier.duality_gap((prices * error).flatten(1)) + (problem.goal == "min-rate") * SOFT_MAXIMUM * barrier.weight
+    )
     if problem.goal == "power":
         aim = logs[:, 0]
     else:
         losses = errors.log().mean(1)
         even = losses.mean(-1), torch.full_like(losses, 1 / problem.users)
-        aim, by_losses = even if problem.goal == "sum-rate" else barrier.worst(losses)
+        aim, by_losses = even if problem.goal == "sum-rate" else barrier.maximum(losses)
         prices = prices + by_losses[:, None] / (problem.subcarriers * errors)
     by_logs = (prices * strength * echo).sum((1, 2)) + by_powers.sum(1) + (problem.goal == "power")
     by_cap, by_shares = (by_logs[:, None] * needs.softmax(-1)).tensor_split([1], 1)
@@ -198,7 +205,7 @@ def _weakest(
         aim,
         level - logs[:, 0],
         feasible,
-        blur,
+        duality_gap,
         prices,
         prices * strength,
         on_gram,
@@ -241,7 +248,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
         (by_asked[:, :, users:], (order * priced.by_error.abs() / 2)[:, :, None] + 1e-6),
         (by_scale[:, :, : min(1, echo.sent.shape[2])].to(probe.dtype), 2 * pressure + 1e-4),
     ]
-    blur = priced.blur + (priced.by_echo * (echo.power - echo.loudest)).sum((1, 2))
+    duality_gap = priced.duality_gap + (priced.by_echo * (echo.power - echo.loudest)).sum((1, 2))
     state, pull = State(priced.level, priced.share_prices), -by_effective.flatten(1, 2)
     return Point.of(
         problem,
@@ -253,7 +260,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
         barrier=barrier,
         state=state,
         level=priced.aim,
-        blur=blur,
+        duality_gap=duality_gap,
         multipliers=priced.by_error * (problem.min_sinr / (1 + problem.min_sinr) ** 2)[:, None],
     )
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.nulls import Nulls
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.problem import Problem
 
 S = TypeVar("S", bound=Batch | None)
@@ -44,7 +44,7 @@ class Point(Batch, Generic[S]):
     barrier: Barrier
     state: S  # what the link needs to evaluate nearby points on the same scale
     level: Tensor  # (B,) the value without its smoothing, by which different starts compare
-    blur: Tensor  # (B,) about how much of the objective the smoothing costs
+    duality_gap: Tensor  # (B,) about how much of the objective the smoothing costs
     multipliers: Tensor  # (B, M, K) as a ``Result`` has them
     excess: Tensor | None = None  # (B,) the part of the value that pays for unmet constraints
     conditioning: Tensor | None = None  # (B,) about the most that can be gained, over what a step promises
@@ -63,7 +63,7 @@ class Point(Batch, Generic[S]):
         barrier: Barrier,
         state: S,
         level: Tensor,
-        blur: Tensor,
+        duality_gap: Tensor,
         **known: Tensor,
     ) -> "Point[S]":
         """``pull`` is −∂value/∂E*. ``digital`` has ∂value/∂Z* and ∂²value/∂Z∂Z* for each complex variable Z.
@@ -96,7 +96,7 @@ class Point(Batch, Generic[S]):
             barrier,
             state,
             level,
-            blur,
+            duality_gap,
             **known,
         )
 

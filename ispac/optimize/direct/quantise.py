@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ispac.batch import identity, indices
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.nulls import Nulls
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import PENALTIES, refine
 from ispac.optimize.problem import Problem

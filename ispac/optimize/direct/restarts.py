@@ -19,8 +19,8 @@ from ispac.optimize.direct.digital import reached
 from ispac.optimize.direct.engines import engine_for, working_rows
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.relaxation import hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, rough, toward_full_probe
+from ispac.optimize.exact.hybrid_bound import hybrid_bound
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result
 from ispac.optimize.starts import JITTER, analog_gain, fixed_point_phases, focus_phases, random_phases
@@ -162,7 +162,7 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
         level = level.index_put((won,), level[won].minimum(levels[rows[best]]))
         better = result[won].better(found[best])
         result = result.put(won, with_hybrid_bound(better, problem[won]))
-    agree, same = fresh & (levels - point.blur < level[draw] + NEAR), search.level <= level + NEAR
+    agree, same = fresh & (levels - point.duality_gap < level[draw] + NEAR), search.level <= level + NEAR
     return replace(
         search,
         result=replace(result, iterations=search.result.iterations.index_add(0, draw, MAX_ITERATIONS - left)),

@@ -9,7 +9,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.errors import InputError, Progress
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import downlink, stages
+from ispac.optimize.direct import stages
 from ispac.optimize.direct.bound import bounded, cannot_serve, deferred
 from ispac.optimize.direct.descent import Watch
 from ispac.optimize.direct.digital import digital_design, reached
@@ -17,6 +17,7 @@ from ispac.optimize.direct.engines import working_chunks, working_rows
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users, toward_full_probe
+from ispac.optimize.exact import downlink
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases

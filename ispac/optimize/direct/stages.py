@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices, select
+from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.descent import Rivals, Stop, Watch, descend
 from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.nulls import nulled
-from ispac.optimize.direct.penalties import Barrier
 from ispac.optimize.direct.point import Point
 from ispac.optimize.problem import Problem
 

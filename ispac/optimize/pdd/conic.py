@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ispac import batch
-from ispac.optimize.direct.dual import hermitian_basis
+from ispac.optimize.exact.dual import hermitian_basis
 
 Array = NDArray[Any]
 T = TypeVar("T")

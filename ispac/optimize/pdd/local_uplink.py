@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from ispac.optimize.direct.uplink import WEAKEST, Receiver, best_share
+from ispac.optimize.exact.uplink import WEAKEST, Receiver, best_share
 from ispac.optimize.pdd.conic import Array
 from ispac.optimize.pdd.lifted import Relaxation
 from ispac.optimize.pdd.loop import Run

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from ispac.optimize.direct.uplink import Receiver, mmse_combiners
+from ispac.optimize.exact.uplink import Receiver, mmse_combiners
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.loop import DECREASE, Run

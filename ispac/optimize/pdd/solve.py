@@ -17,8 +17,8 @@ from ispac.errors import InputError, Progress, require_choice
 from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.optimize.direct.digital import measure, multipliers
 from ispac.optimize.direct.engines import working_chunks
-from ispac.optimize.direct.relaxation import hybrid_bound
 from ispac.optimize.direct.stages import find_feasible, first_point, toward_full_probe
+from ispac.optimize.exact.hybrid_bound import hybrid_bound
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.confirm import is_unsure, second_opinion, starts_until_confirmed
 from ispac.optimize.pdd.conic import StepFailed

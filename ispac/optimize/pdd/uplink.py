@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-from ispac.optimize.direct.uplink import Receiver, best_share, design_for_share, mmse_combiners
+from ispac.optimize.exact.uplink import Receiver, best_share, design_for_share, mmse_combiners
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.local_uplink import UplinkPhases

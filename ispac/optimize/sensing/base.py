@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch
-from ispac.physics import small
+from ispac.numerics import small
 from ispac.physics.fisher import eliminate_gains
 
 RIDGE = 1e-13  # keeps the objective finite where a state cannot be identified

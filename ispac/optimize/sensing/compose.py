@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ispac.batch import chunks, identity, times
 from ispac.errors import require_memory
+from ispac.numerics import small
 from ispac.optimize.sensing.base import RIDGE, log_objective
 from ispac.optimize.sensing.composite import Composite
-from ispac.physics import quadrature, small
+from ispac.physics import quadrature
 from ispac.physics.channels import reflections
 from ispac.physics.echo import product_rule, product_slope, responses
 from ispac.physics.fisher import TargetRows

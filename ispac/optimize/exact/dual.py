@@ -6,8 +6,8 @@ the scaled objective is
     min  μ − Σλ_k − ν·share   s.t.   M ⪰ 0,   M ⪰ λ_k(1 + 1/γ_k)·b_kᴴb_k,   λ, ν ≥ 0,   Σλ_k + ν·share ≤ cap,
     M = μI + Σ λ_k b_kᴴb_k − B_tᴴ(V(z)V(z)ᴴ + ν·e₀e₀ᴴ)B_t.
 
-μ, λ and ν price the power, the SINRs and the target's share. V is affine in seven numbers z, and comes from
-writing tr(w²J⁻¹) as a maximum: 1/f = min tr(ZᵀJZ) over real Z with tr(wZ) = 1, and tr(Zᵀ·schur(C)·Z) is the least
+μ, λ and ν are the multipliers of the power, the SINRs and the target's share. V is affine in seven numbers z, and comes
+from writing tr(w²J⁻¹) as a maximum: 1/f = min tr(ZᵀJZ) over real Z with tr(wZ) = 1, and tr(Zᵀ·schur(C)·Z) is the least
 tr(VᴴCV) over the first row of V, whose other rows are Z. So z holds three numbers of Z and four of that row, and the
 other array adds ‖κᵀZ‖²·e₀e₀ᴴ to VVᴴ. The two matrix inequalities keep the Lagrangian bounded in the probe's
 covariance R and in each user's W_k.
@@ -73,7 +73,7 @@ class Dual(Batch):
     terms: Tensor  # (B, K + 10, d, d): M is their sum, weighted by μ, λ and nine target coordinates
     quadratic: Tensor  # (B, 9, 8, 8)
     own_gain: Tensor  # (B, K) 1 + 1/γ
-    demand: Tensor  # (B, K + 1) right-hand sides that λ and ν price
+    demand: Tensor  # (B, K + 1) the right-hand sides of the constraints of λ and ν
     cap: Tensor  # (B,)
 
     @classmethod

@@ -4,6 +4,9 @@ It minimises information − τ·barrier. By the determinant lemma, block k's lo
 so one Cholesky factor serves all K + 1 blocks. With G = rows·M⁻¹·rowsᴴ, a term rowsᴴ·A·rows of M has the derivative
 tr(AG), and two terms have the second derivative −tr(AGA′G). On the central path the primal blocks are τ times the
 inverses of the dual ones: R = τM⁻¹ and W_k = τ(M⁻¹ + α_k·m_k·m_kᴴ).
+
+This is the path-following method of Nesterov and Nemirovskii (1994). The barrier is self-concordant, so a Newton step
+that is damped by 1/(1 + its decrement) never leaves the domain.
 """
 
 import math
@@ -13,14 +16,15 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, abs2, diagonal, identity, indices, mmse_errors, select
-from ispac.optimize.direct.dual import COORDINATES, SHAPE_VARIABLES, Dual, as_real, hermitian_basis
+from ispac.batch import Batch, abs2, diagonal, identity, indices, select
+from ispac.optimize.exact.dual import COORDINATES, SHAPE_VARIABLES, Dual, as_real, hermitian_basis
+from ispac.optimize.exact.power_control import virtual_uplink_powers
 from ispac.optimize.sensing.point import SIZE
 
-MAX_STEPS = 200
+MAX_STEPS = 200  # of Newton's method, of which a cold start needs about 20
 SHRINK = 0.1  # of τ, from one point of the central path to the next
 NEAR = 3.0  # the Newton decrement under which τ may shrink
-PATIENCE = 7
+PATIENCE = 7  # steps without getting near the path, after which τ is raised again
 BACK_OFF = 0.05  # τ to restart from, for each unit that a warm start may be off
 # Steps to try: a multiple of the damped Newton step, which is always safe, and a rise of μ in units of τ.
 # The rise keeps long steps off the curved boundary, and saves a quarter of the iterations.
@@ -69,16 +73,16 @@ def _tables(device: torch.device) -> tuple[Tensor, Tensor]:
 
 def _by_terms(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     """Gradient and minus the Hessian of the log determinants, by λ and the nine target coordinates."""
-    users, prices, slack = dual.users, iterate.x[:, 1 : dual.users + 1], iterate.slack
+    users, multipliers, slack = dual.users, iterate.x[:, 1 : dual.users + 1], iterate.slack
     single, double = _tables(slack.device)
     whitened = torch.linalg.solve_triangular(iterate.factor, dual.rows.mH, upper=False)
     gram = whitened.mH @ whitened
-    heard, alpha = gram[:, :users], prices * dual.own_gain / slack
-    twice = torch.baddbmm(gram, heard.mH, heard * alpha[..., None], beta=users + 1, alpha=2)
+    of_users, alpha = gram[:, :users], multipliers * dual.own_gain / slack
+    twice = torch.baddbmm(gram, of_users.mH, of_users * alpha[..., None], beta=users + 1, alpha=2)
 
     # Row k: the terms between user k's beam and itself, and then between it and the weighted sum.
-    others = torch.stack([heard, twice[:, :users]], 1)
-    mirrored = heard[:, None].conj().resolve_conj()
+    others = torch.stack([of_users, twice[:, :users]], 1)
+    mirrored = of_users[:, None].conj().resolve_conj()
     by_target = as_real(mirrored[..., users:, None] * others[..., None, users:]) @ single
     along, by_user = torch.cat([(mirrored * others)[..., :users].real, -by_target], -1).unbind(1)
     corner = gram[:, users:, users:].flatten(1)[..., None] * twice[:, users:, users:].flatten(1)[:, None]
@@ -93,7 +97,7 @@ def _by_terms(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
 
     cross = along * (dual.own_gain / slack)[..., None]
     by_slack = along * alpha[..., None]
-    by_slack.diagonal(dim1=1, dim2=2).sub_((1 - slack) / (slack * prices))
+    by_slack.diagonal(dim1=1, dim2=2).sub_((1 - slack) / (slack * multipliers))
     hessian[:, :users] -= cross
     hessian[:, :, :users] -= cross.mT
     return (users + 1) * gradient + by_slack.sum(1), torch.baddbmm(hessian, by_slack.mT, by_slack)
@@ -111,8 +115,8 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     gradient, hessian = (by_terms[..., None] * chain).sum(1), chain.mT @ hessian @ chain
     hessian[:, 0] += gradient / power
     hessian[:, :, 0] += gradient / power
-    bend = (by_terms[:, None, -COORDINATES:] @ dual.quadratic.flatten(2)).view(-1, *dual.quadratic.shape[2:])
-    hessian[:, -SHAPE_VARIABLES:, -SHAPE_VARIABLES:] -= 2 * bend[:, 1:, 1:]
+    curvature = (by_terms[:, None, -COORDINATES:] @ dual.quadratic.flatten(2)).view(-1, *dual.quadratic.shape[2:])
+    hessian[:, -SHAPE_VARIABLES:, -SHAPE_VARIABLES:] -= 2 * curvature[:, 1:, 1:]
 
     positive = x[:, : users + 2].reciprocal()
     counted = positive.clone()
@@ -125,7 +129,7 @@ def _derivatives(dual: Dual, iterate: Iterate) -> tuple[Tensor, Tensor]:
     return gradient, hessian
 
 
-def fit_power_price(dual: Dual, x: Tensor, tau: Tensor, expected: Tensor | None = None) -> Iterate:
+def fit_power_multiplier(dual: Dual, x: Tensor, tau: Tensor, expected: Tensor | None = None) -> Iterate:
     """``x`` with the μ that spends the power budget. That is inside the domain, whatever the other variables.
 
     The further its value is above the ``expected`` information, the heavier is the barrier that it starts under.
@@ -139,29 +143,20 @@ def fit_power_price(dual: Dual, x: Tensor, tau: Tensor, expected: Tensor | None 
     if expected is not None:
         tau = torch.maximum(tau, BACK_OFF * (dual.information(x) - levels.amin(-1) - expected))
     shift = tau - levels.amin(-1)
-    for _ in range(4):
+    for _ in range(4):  # Newton's method on 1/(total power) = 1, where each eigenvalue's power is τ over it
         powers = tau[:, None] / (levels + shift[:, None])
         total = powers.sum(-1)
         shift = shift + tau * total * (total - 1) / powers.square().sum(-1)
     return _best_of(dual, torch.cat([x[:, :1] + shift[:, None], x[:, 1:]], 1)[:, None], tau)
 
 
-def least_powers(users: Tensor, min_sinr: Tensor, most: Tensor | float, rounds: int) -> Tensor:
-    """The uplink-downlink duality fixed point (..., K): the SINRs' prices, whose sum is the least power."""
-    prices = (min_sinr / abs2(users).sum(-1)).clamp(max=most)
-    for _ in range(rounds):
-        error = diagonal(mmse_errors(prices.sqrt()[..., None] * users))
-        prices = (prices * min_sinr * error / (1 - error).clamp(min=1e-12)).clamp(max=most)
-    return prices
-
-
 def cold_start(dual: Dual) -> Iterate:
-    """Prices from two rounds of the uplink-downlink duality fixed point, and a barrier as heavy as the power."""
+    """Multipliers from two rounds of the uplink-downlink duality fixed point, and a barrier as heavy as the power."""
     most = dual.cap[:, None] / (2 * dual.users + 2)
-    prices = least_powers(dual.rows[:, : dual.users], 1 / (dual.own_gain - 1), most, 2)
+    multipliers = virtual_uplink_powers(dual.rows[:, : dual.users], 1 / (dual.own_gain - 1), most, 2)
     x = dual.cap.new_zeros(len(dual), dual.users + 2 + SHAPE_VARIABLES)
-    x[:, 1 : dual.users + 1], x[:, dual.users + 1] = prices, 0.1
-    return fit_power_price(dual, x, torch.full_like(dual.cap, 1 / dual.degree))
+    x[:, 1 : dual.users + 1], x[:, dual.users + 1] = multipliers, 0.1
+    return fit_power_multiplier(dual, x, torch.full_like(dual.cap, 1 / dual.degree))
 
 
 def scale_of(dual: Dual, x: Tensor) -> Tensor:
@@ -185,8 +180,9 @@ def predict(pair: Dual, x: Tensor, tau: Tensor, share: float) -> Tensor:
     gradients, hessian = _derivatives(pair, _best_of(pair, x.repeat(2, 1)[:, None], tau.repeat(2)))
     before, after = gradients.chunk(2)
     step = _solve(hessian[: len(x)], (after - before)[..., None] / share)[..., 0].nan_to_num(0, 0, 0)
-    moved, prices, dual = x + step, slice(-SHAPE_VARIABLES), pair[: len(x)]
-    moved[:, prices] = x[:, prices] * (step / x)[:, prices].clamp(-1, 1).exp()
+    moved, dual = x + step, pair[: len(x)]
+    multipliers = slice(-SHAPE_VARIABLES)  # which must stay positive, and so move by a factor
+    moved[:, multipliers] = x[:, multipliers] * (step / x)[:, multipliers].clamp(-1, 1).exp()
     most = (dual.spent(x[:, None]) + dual.cap[:, None]) / 2
     moved[:, 1:-SHAPE_VARIABLES] *= (most / dual.spent(moved[:, None])).clamp(max=1)
     return moved
@@ -229,7 +225,7 @@ def follow_path(
         stuck = indices(going & (waited >= PATIENCE))
         if len(stuck):
             heavier = torch.minimum(8 * new, torch.maximum(new, iterate.x[:, 0] / dual.degree))
-            iterate = iterate.put(stuck, fit_power_price(dual[stuck], iterate.x[stuck], heavier[stuck]))
+            iterate = iterate.put(stuck, fit_power_multiplier(dual[stuck], iterate.x[stuck], heavier[stuck]))
             waited[stuck] = 0
         if not going.all():
             result, kept = result.put(row, iterate), indices(going)

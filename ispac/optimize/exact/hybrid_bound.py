@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ispac.batch import identity
-from ispac.optimize.direct import uplink
+from ispac.numerics.barrier import Barrier
+from ispac.optimize.exact import uplink
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import fraction_at
 from ispac.physics.arrays import phasor
 
 LARGEST_SUBARRAY = 64  # above which the eigenvalues cost more than they save
+BARRIER_WEIGHT, PENALTY = 5e-5, 1e3  # any multipliers give a bound, and those at a descent's end give the best
 WEAKER = 2 ** -torch.arange(0.0, 12, 0.125, dtype=torch.float64)  # probe shares, from which the least useful is chosen
 
 
@@ -46,13 +48,16 @@ def hybrid_bound(problem: Problem, phases: Tensor, objective: Tensor) -> Tensor:
     ):
         return torch.zeros_like(objective)
     scaled = objective / problem.unit
-    receiver, share, prices = uplink.priced(problem, phases)
+    receiver, barrier = uplink.Receiver.of(problem, phases), Barrier.of(BARRIER_WEIGHT, PENALTY, problem.unit)
+    share = uplink.share_under_barrier(receiver, barrier)
+    mse = receiver.mse(share)
+    multipliers = barrier(receiver.shortfall(share))[1] / (mse * (1 - mse))  # of the errors
     least, gram = _least_share(problem, scaled), receiver.effective @ receiver.effective.mH
     # Every useful probe makes at least the errors of the weakest, whose tangent therefore serves for all.
-    by_errors = uplink.error_slope(receiver, least, prices)
-    slack = (prices * (receiver.mse(least) - 1 / (1 + problem.min_sinr[:, None]))).sum((1, 2))
+    by_errors = uplink.error_derivative(receiver, least, multipliers)
+    slack = (multipliers * (receiver.mse(least) - 1 / (1 + problem.min_sinr[:, None]))).sum((1, 2))
     constant = slack + (by_errors * gram.mT).real.sum((1, 2))
-    by_main, by_assist = uplink.objective_slopes(receiver, share)
+    by_main, by_assist = uplink.objective_derivatives(receiver, share)
     # The tangent of f/f₀ is 2 − tr(slope·J). J is linear in the share too, so its extremes are at the two ends.
     ends = [
         _most(problem, phases, by_errors + p[..., None] * by_main + (1 - p[..., None]) * by_assist)

@@ -1,0 +1,1 @@
+"""Numerical methods for batches of problems. They know nothing of radio."""
