@@ -138,8 +138,8 @@ def times(rows: Tensor, matrices: Tensor) -> Tensor:
     return product.view(*product.shape[:lead], *rows.shape[lead:-1], product.shape[-1])
 
 
-def mmse_errors(heard: Tensor) -> Tensor:
+def mmse_errors(channels: Tensor) -> Tensor:
     """(I + HHᴴ)⁻¹ for the rows H of unit streams in unit noise. A stream's entry is its 1/(1 + SINR)."""
-    gram = heard @ heard.mH
+    gram = channels @ channels.mH
     gram.diagonal(dim1=-2, dim2=-1).add_(1)
     return torch.linalg.inv_ex(gram).inverse

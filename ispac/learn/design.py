@@ -20,8 +20,8 @@ from ispac.physics.system import Design, Draws
 def whole_design(draws: Draws, problem: Problem, prediction: Prediction) -> Design:
     """On the uplink the combiners are the MMSE ones, and the probe is as strong as the users bear."""
     phases = nearest_on_grid(prediction.phases, draws.scenario.phase_bits)
-    if prediction.guide is not None:
-        return factored_downlink.guided_design(draws, problem, phases, prediction.guide)
+    if prediction.warm_beams is not None:
+        return factored_downlink.warm_design(draws, problem, phases, prediction.warm_beams)
     closed = problem.link.combines and not problem.is_point
     near = engine_for(problem).settle(problem, phases, first_barrier(problem)) if closed else None
     return digital_design(draws, problem, phases, near)

@@ -1,7 +1,7 @@
 """What one step of the network sees of G = EEᴴ, and the direction in which it moves E.
 
-A zero-forcing beam for row i costs [(EEᴴ + ridge)⁻¹]_ii. Minus the derivative of Σ amounts_i·log cost_i by E* is
-Σ ΛᵢΛᵢᴴ·E, where Λᵢ is column i of that inverse times √(amounts_i/cost_i). With A the gains of reusing users' streams
+A zero-forcing beam for row i costs [(EEᴴ + ridge)⁻¹]_ii. Minus the derivative of Σ weights_i·log cost_i by E* is
+Σ ΛᵢΛᵢᴴ·E, where Λᵢ is column i of that inverse times √(weights_i/cost_i). With A the gains of reusing users' streams
 (users × sensing rows), the sensing beams' mixes of them are A·L⁻ᴴ, for LLᴴ = AᴴA + threshold².
 """
 
@@ -48,12 +48,15 @@ class Geometry:
             power.log() / 2,
             self.cost.log() / 3,
             3 * self.sensing[:, lead].abs() * (self.cost * self.cost[:, lead, None]).rsqrt(),
-            *(3 * self.gram[:, row].abs() * (power * power[:, row, None]).rsqrt() for row in (lead, self.rows.lit)),
+            *(
+                3 * self.gram[:, row].abs() * (power * power[:, row, None]).rsqrt()
+                for row in (lead, self.rows.reference)
+            ),
             self.load().clamp(max=3),
         ]
 
-    def metric(self, amounts: Tensor, lent: Tensor, borrowed: Tensor, threshold: Tensor) -> Tensor:
-        """Σ ΛΛᴴ over the beams EᴴΛ with the powers ``amounts``, which takes E to the direction in which it should grow.
+    def metric(self, weights: Tensor, lent: Tensor, borrowed: Tensor, threshold: Tensor) -> Tensor:
+        """Σ ΛΛᴴ over the beams EᴴΛ with these ``weights``, which takes E to the direction in which it should grow.
 
         At the optimum a sensing beam reuses a mix of the users' streams, in the phases that cost least. That mix
         leaves the users' own beams, and joins the sensing beam. ``lent`` weighs the users in the mixes, and
@@ -61,8 +64,8 @@ class Geometry:
         """
         count = int(self.rows.is_user.sum())
         users, rest = slice(count), slice(count, None)
-        root = (amounts / self.error)[:, users, None].sqrt()
-        beams = (self.sensing * (amounts / self.cost).sqrt()[:, None])[..., rest]
+        root = (weights / self.error)[:, users, None].sqrt()
+        beams = (self.sensing * (weights / self.cost).sqrt()[:, None])[..., rest]
         gains = (
             -(lent[:, users, None] * root)
             * self.sensing[:, users, rest]

@@ -9,11 +9,11 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.learn.network import Prediction
 from ispac.numerics.barrier import Barrier
-from ispac.optimize.direct.beams import guided_start, relit
+from ispac.optimize.direct.beams import warm_start, with_share_met
 from ispac.optimize.direct.descent import Stop
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.direct.factored_downlink import at_guide
+from ispac.optimize.direct.factored_downlink import at_warm_start
 from ispac.optimize.direct.loss import with_gradient
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import descended, first_barrier
@@ -58,11 +58,11 @@ def _phases_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> T
 
 def crb_loss(problem: Problem, prediction: Prediction, label_objective: Tensor) -> Tensor:
     """The same for the predicted digital part, where there is one that can serve the users."""
-    if prediction.guide is None:
+    if prediction.warm_beams is None:
         return _phases_loss(problem, prediction.phases, label_objective)
-    variables = guided_start(problem, prediction.guide, prediction.phases)
+    variables = warm_start(problem, prediction.warm_beams, prediction.phases)
     with torch.no_grad():
-        point = at_guide(problem, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, problem.unit))
+        point = at_warm_start(problem, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, problem.unit))
         steepness = (point.gradient.square() / point.curvature).sum(-1, keepdim=True).sqrt()
         gradient = point.gradient / (steepness / STEEPEST_WHOLE).clamp(min=1)
     losses = with_gradient(variables, (point.value + (problem.unit / label_objective).log()).clamp(max=WORST), gradient)
@@ -73,10 +73,12 @@ def crb_loss(problem: Problem, prediction: Prediction, label_objective: Tensor) 
 
 def predicted_objective(problem: Problem, prediction: Prediction) -> Tensor:
     """(B,), infinite without a design. Where the phases come alone, that is after a digital solve."""
-    if prediction.guide is None:
+    if prediction.warm_beams is None:
         return measure(problem, prediction.phases)
-    variables = guided_start(problem, relit(problem, prediction.phases, prediction.guide)[0], prediction.phases)
-    point = at_guide(problem, variables, first_barrier(problem))
+    variables = warm_start(
+        problem, with_share_met(problem, prediction.phases, prediction.warm_beams)[0], prediction.phases
+    )
+    point = at_warm_start(problem, variables, first_barrier(problem))
     return (problem.unit * point.level.exp()).where(point.feasible, math.inf)
 
 

@@ -4,6 +4,14 @@ The first steps move the phases along the gradient of Σ dᵢ·log[(EEᴴ + ridg
 the digital part too, and follow the objective itself. One recurrent cell, shared by the rows of E, the subcarriers and
 the steps, sees only magnitudes. So the output does not depend on the users' order or phases, and no weight depends on
 the array's shape or on the number of antennas, chains, users or subcarriers.
+
+    rows         what the network is given, which no step changes
+    geometry     what one of the first steps reads of E, and the direction in which it moves E
+    phases       the step on the phases, for such a direction
+    streams      the downlink's beams in the last steps
+    optimality   what one of those steps reads, and how it moves the beams
+
+This is deep unfolding (Monga, Li and Eldar, 2021). Untrained, all controls are at zero and it is a plain iteration.
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +23,10 @@ from torch import Tensor, nn
 
 from ispac.batch import Batch, diagonal
 from ispac.learn.geometry import Geometry
-from ispac.learn.rows import UNHEARD, Rows
-from ispac.learn.streams import DARK, LEAST_SPARE, PRICES, Choice, Conditions, Steering, Streams
-from ispac.learn.walk import Walk, tamed
+from ispac.learn.optimality import DARK, LOG_MULTIPLIERS, DigitalControls, Residuals
+from ispac.learn.phases import PhaseIterate, with_clipped_gradient
+from ispac.learn.rows import LARGEST_RIDGE, Rows
+from ispac.learn.streams import LEAST_SPARE, DigitalIterate, Streams
 from ispac.optimize.direct.beams import column_count
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
@@ -28,7 +37,7 @@ FIRST_FIXED = 12  # of the rows' features, which come before the moving ones; th
 REUSE_THRESHOLD = {"downlink": -4.0, "uplink": 3.0}
 FEW_CHAINS = 2  # a problem with fewer than this beside the users' is crowded
 STEPS = {"downlink": (5, 7), "uplink": (16, 0)}  # of a new network: for the phases alone, and then for both parts
-DIGITAL_INPUTS = 40
+DIGITAL_INPUTS = 40  # the features of the last steps
 
 
 @dataclass(frozen=True)
@@ -58,66 +67,78 @@ class Shape:
 class Controls(NamedTuple):
     """What the network sets in each step, (B, R) each. Only the lead row's stride, momentum and floor count."""
 
-    weight: Tensor
-    ridge: Tensor
+    weight: Tensor  # the log of the row's d
+    ridge: Tensor  # the log of its ridge in the sensing beams' inverse
     reuse: Tensor  # a user's weight in the mixes, or a sensing row's threshold
-    stride: Tensor
+    stride: Tensor  # these three are for `phases`
     momentum: Tensor
     floor: Tensor
     share: Tensor  # the root of a factor on the power that the row must get
     borrowing: Tensor  # a sensing row's weight in the mixes, beside its power's; the lead row's is 1
-    hush: Tensor  # by which the users hear less of an echo, so that its null may start wide
+    attenuation: Tensor  # of the echo that the users receive, so that its null may start wide
 
 
 def _geometry(rows: Rows, effective: Tensor, controls: Controls) -> Geometry:
-    noise = (rows.noise * (4 * (1 - rows.is_user) * controls.hush).clamp(-4, 12).exp()).clamp(max=UNHEARD)
+    noise = (rows.noise * (4 * (1 - rows.is_user) * controls.attenuation).clamp(-4, 12).exp()).clamp(max=LARGEST_RIDGE)
     ridge = rows.noise**rows.is_user * (rows.prior[..., 1] + 2 * controls.ridge).clamp(-8, 12).exp()
     return Geometry.of(rows, effective, noise, ridge.clamp(min=1e-5))
 
 
-def _amounts(link: Link, seen: Geometry, controls: Controls) -> Tensor:
-    rows = seen.rows
-    amounts = (rows.prior[..., 0] + 2 * controls.weight + seen.shortfall.clamp(-6, 1)).clamp(-14, 4).exp()
+def _row_weights(link: Link, geometry: Geometry, controls: Controls) -> Tensor:
+    """d (B, R). A user's grows with its shortfall, and the downlink's sensing rows share the power that is left."""
+    rows = geometry.rows
+    weights = (rows.prior[..., 0] + 2 * controls.weight + geometry.shortfall.clamp(-6, 1)).clamp(-14, 4).exp()
     if link == "downlink":
-        amounts = amounts * torch.where(rows.is_user > 0, 1.0, (1 - seen.load()).clamp(min=LEAST_SPARE))
-    return amounts + rows.share * controls.share**2
+        weights = weights * torch.where(rows.is_user > 0, 1.0, (1 - geometry.load()).clamp(min=LEAST_SPARE))
+    return weights + rows.share * controls.share**2
 
 
-def _metric(link: Link, seen: Geometry, controls: Controls) -> Tensor:
-    rows, amounts = seen.rows, _amounts(link, seen, controls)
-    borrowed = controls.borrowing * (amounts / amounts[:, rows.lead, None]).clamp(max=1)
+def _metric(link: Link, geometry: Geometry, controls: Controls) -> Tensor:
+    rows, weights = geometry.rows, _row_weights(link, geometry, controls)
+    borrowed = controls.borrowing * (weights / weights[:, rows.lead, None]).clamp(max=1)
     borrowed = borrowed.index_fill(1, rows.kind.new_tensor(rows.lead), 1)
     threshold = (REUSE_THRESHOLD[link] + 2 * controls.reuse).exp()
-    return seen.metric(amounts, controls.reuse.exp(), borrowed, threshold)
+    return geometry.metric(weights, controls.reuse.exp(), borrowed, threshold)
 
 
-def _first_choice(problem: Problem, seen: Geometry, controls: Controls) -> Choice:
-    """The most important of the sensing beams that the first steps had in mind."""
-    users, count, rows = problem.users, column_count(problem), seen.rows
-    amounts = _amounts("downlink", seen, controls)[:, users:] + DARK
-    amounts = amounts / amounts.sum(1, keepdim=True) * (1 - seen.load()).clamp(min=LEAST_SPARE)
-    beams = (seen.sensing[:, users:, users:] * (amounts / seen.cost[:, users:]).sqrt()[:, None])[..., :count]
-    beams, sinr = nn.functional.pad(beams, (0, count - beams.shape[-1])), rows.log_min_sinr[:, :users]
-    prices = (sinr + seen.error[:, :users].log() + controls.hush[:, :users] - 1).clamp(*PRICES)
-    own = (sinr.exp() * rows.noise[:, :users]).sqrt()
-    return Choice(beams, prices, own, 0 * beams, 0 * beams, 0 * beams.real, 0 * beams[:, :1])
+def _first_digital(problem: Problem, geometry: Geometry, controls: Controls) -> DigitalIterate:
+    """From the most important of the zero-forcing sensing beams whose power the first steps lowered."""
+    users, count, rows = problem.users, column_count(problem), geometry.rows
+    powers = _row_weights("downlink", geometry, controls)[:, users:] + DARK
+    powers = powers / powers.sum(1, keepdim=True) * (1 - geometry.load()).clamp(min=LEAST_SPARE)
+    beams = (geometry.sensing[:, users:, users:] * (powers / geometry.cost[:, users:]).sqrt()[:, None])[..., :count]
+    beams = nn.functional.pad(beams, (0, count - beams.shape[-1]))
+    log_sinr = rows.log_min_sinr[:, :users]
+    log_multipliers = log_sinr + geometry.error[:, :users].log() + controls.attenuation[:, :users] - 1
+    return DigitalIterate(
+        coefficients=beams,
+        log_multipliers=log_multipliers.clamp(*LOG_MULTIPLIERS),
+        amplitudes=(log_sinr.exp() * rows.noise[:, :users]).sqrt(),
+        velocity=0 * beams,
+        wanted_responses=0 * beams,
+        correction=0 * beams.real,
+        last_mix=0 * beams[:, :1],
+    )
 
 
 @dataclass(frozen=True)
 class Prediction(Batch):
     phases: Tensor
     multipliers: Tensor  # (B, M, K) as a ``Result`` has them
-    guide: Tensor | None  # on the downlink
+    warm_beams: Tensor | None  # on the downlink, as ``Problem`` has them
 
     @classmethod
-    def of(cls, walk: Walk, multipliers: Tensor, guide: Tensor | None) -> "Prediction":
-        """From each subcarrier's own."""
-        shape = len(walk.phases), len(multipliers) // len(walk.phases)
-        banded = None if guide is None else guide.unflatten(0, shape)
-        return cls(walk.phases.double(), multipliers.double().unflatten(0, shape) / shape[1], banded)
+    def of(cls, phases: Tensor, multipliers: Tensor, beams: Tensor | None) -> "Prediction":
+        """From each subcarrier's own multipliers and beams."""
+        draws, band = len(phases), len(multipliers) // len(phases)
+        beams = None if beams is None else beams.unflatten(0, (draws, band))
+        return cls(phases.double(), multipliers.double().unflatten(0, (draws, band)) / band, beams)
 
-    def guiding(self, problem: Problem) -> Problem:
-        return problem if self.guide is None else replace(problem, guide=self.guide, multipliers=self.multipliers)
+    def as_warm_start(self, problem: Problem) -> Problem:
+        """The ``problem``, from whose digital part a descent then starts."""
+        if self.warm_beams is None:
+            return problem
+        return replace(problem, warm_beams=self.warm_beams, multipliers=self.multipliers)
 
 
 class WarmStartNetwork(nn.Module):
@@ -133,7 +154,7 @@ class WarmStartNetwork(nn.Module):
         nn.init.zeros_(self.write.weight)
         if shape.digital_steps:
             self.read_digital = nn.Linear(DIGITAL_INPUTS, hidden, dtype=torch.float32)
-            self.steer = nn.Linear(hidden, len(Steering._fields), dtype=torch.float32)
+            self.steer = nn.Linear(hidden, len(DigitalControls._fields), dtype=torch.float32)
             for weights in self.steer.parameters():
                 nn.init.zeros_(weights)
         with torch.no_grad():
@@ -157,38 +178,46 @@ class WarmStartNetwork(nn.Module):
         read = read + self.pool(torch.cat([read.mean(1), state[:, lead]], -1))[:, None]
         return self.cell(read.flatten(0, 1), state.flatten(0, 1)).view_as(state)
 
-    def _read(self, seen: Geometry, trend: Tensor) -> Tensor:
-        rows = seen.rows
-        added = (rows.share * seen.cost).clamp(max=3), (diagonal(seen.gram) / rows.noise + 1).log() / 5
-        moving, later = (torch.stack(torch.broadcast_tensors(*part), -1) for part in (seen.features(), added))
+    def _read(self, geometry: Geometry, trend: Tensor) -> Tensor:
+        rows = geometry.rows
+        added = (rows.share * geometry.cost).clamp(max=3), (diagonal(geometry.gram) / rows.noise + 1).log() / 5
+        moving, later = (torch.stack(torch.broadcast_tensors(*part), -1) for part in (geometry.features(), added))
+        # Later formats have added their features at the end, so older weights read only the first ones.
         first, second = rows.features.tensor_split([FIRST_FIXED], -1)
         return self.read(torch.cat([first, moving, trend, second, later, rows.system], -1)[..., : self.shape.inputs])
 
-    def _both_parts(self, problem: Problem, walk: Walk, state: Tensor, choice: Choice, steps: int) -> Prediction:
-        rows, effective = walk.rows, walk.effective()
-        streams = Streams.of(rows, effective, choice)
+    def _both_parts(
+        self, problem: Problem, analog: PhaseIterate, state: Tensor, digital: DigitalIterate, steps: int
+    ) -> Prediction:
+        """The downlink's last steps, which move the digital part too."""
+        rows, effective = analog.rows, analog.effective()
+        streams = Streams.of(rows, effective, digital)
         for step in range(steps):
-            left = Conditions.of(problem, streams)
-            features = torch.cat([left.features(), walk.features(step / steps), rows.features, rows.system], -1)
+            residuals = Residuals.of(problem, streams)
+            features = torch.cat([residuals.features(), analog.features(step / steps), rows.features, rows.system], -1)
             state = self._update(state, self.read_digital(features), rows.lead)
-            choice, pull = left.step(steering := Steering(*self.steer(state).unbind(-1)))
-            walk = walk.after(pull @ (streams.weights.mH @ effective), steering, last=step == steps - 1)
-            streams = Streams.of(rows, effective := walk.effective(), choice.merge(partial(tamed, size=1)))
-        guide = streams.guide(problem.snr.flatten(0, 1).float())
-        return Prediction.of(walk, streams.multipliers, guide.to(problem.rows.dtype))
+            controls = DigitalControls(*self.steer(state).unbind(-1))
+            digital, weights = residuals.step(controls)
+            analog = analog.after(weights @ (streams.weights.mH @ effective), controls, last=step == steps - 1)
+            effective = analog.effective()
+            streams = Streams.of(rows, effective, digital.merge(partial(with_clipped_gradient, size=1)))
+        beams = streams.warm_start(problem.snr.flatten(0, 1).float())
+        return Prediction.of(analog.phases, streams.multipliers, beams.to(problem.rows.dtype))
 
     def forward(self, problem: Problem) -> Prediction:
-        rows, link, (steps, digital_steps) = Rows.of(problem), self.shape.link, self.shape.steps_for(problem)
-        walk = Walk.at(rows, problem.rf_chains, sensing_phases(problem).float())
-        state = walk.phases.new_zeros(*rows.noise.shape, self.shape.hidden)
+        rows, link = Rows.of(problem), self.shape.link
+        steps, digital_steps = self.shape.steps_for(problem)
+        analog = PhaseIterate.at(rows, problem.rf_chains, sensing_phases(problem).float())
+        state = analog.phases.new_zeros(*rows.noise.shape, self.shape.hidden)
         controls = self._controls(state[..., :0])
         for step in range(steps):
-            seen = _geometry(rows, effective := walk.effective(), controls)
-            state = self._update(state, self._read(seen, walk.features(step / steps)), rows.lead)
+            effective = analog.effective()
+            geometry = _geometry(rows, effective, controls)
+            state = self._update(state, self._read(geometry, analog.features(step / steps)), rows.lead)
             controls = self._controls(self.write(state))
-            walk = walk.after(_metric(link, seen, controls) @ effective, controls)
+            analog = analog.after(_metric(link, geometry, controls) @ effective, controls)
         if digital_steps:
-            choice = _first_choice(problem, _geometry(rows, walk.effective(), controls), controls)
-            return self._both_parts(problem, walk, state, choice, digital_steps)
-        users, others = _amounts(link, seen, controls).tensor_split([problem.users], 1)
-        return Prediction.of(walk, users / others.sum(1, keepdim=True), None)
+            digital = _first_digital(problem, _geometry(rows, analog.effective(), controls), controls)
+            return self._both_parts(problem, analog, state, digital, digital_steps)
+        of_users, of_others = _row_weights(link, geometry, controls).tensor_split([problem.users], 1)
+        return Prediction.of(analog.phases, of_users / of_others.sum(1, keepdim=True), None)

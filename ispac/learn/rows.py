@@ -17,7 +17,7 @@ from ispac.optimize.starts import unit_rows
 
 USER, ECHO, RANGE, ANGLE, REGION = range(5)  # the kinds of row; a point's ECHO is the response a
 _POINT_KINDS = {TARGET: ECHO, RANGE_BEAM: RANGE, ANGLE_BEAM: ANGLE}
-UNHEARD = 1e3  # a ridge that takes its row out of an inverse
+LARGEST_RIDGE = 1e3  # which takes its row out of an inverse
 # Where learning starts, for each kind: the log of the row's weight, and of its ridge in the sensing beams' inverse.
 # A user's ridge is relative to its noise, and a region's weights to each row's importance.
 PRIOR = {
@@ -34,7 +34,7 @@ class Rows:
     unit: Tensor  # (B, R, N_a)
     kind: Tensor  # (R,)
     lead: int  # the row that the objective hangs on most: a point's range beam
-    lit: int  # the row that the features compare with the target: a point's response
+    reference: int  # the row that the features compare with the target: a point's response
     log_min_sinr: Tensor  # zero but for the users
     noise: Tensor  # over the row's power: a user's 1/SNR, or the same of an echo that the users hear
     share: Tensor  # the part of the downlink's power that the row must get
@@ -53,25 +53,28 @@ class Rows:
             each(problem.by_subcarrier(part)) for part in (unit_rows(problem), problem.sensing.importance)
         )
         snr, min_sinr, none = each(problem.snr).clamp(min=1e-30), each(problem.min_sinr[:, None]), 0 * importance
-        lit_here = is_downlink or problem.is_point
-        lighting = band * each(diagonal(problem.sensing.lighting[:, :, 0])) if lit_here else none
+        has_illumination = is_downlink or problem.is_point
+        illumination = band * each(diagonal(problem.sensing.illumination[:, :, 0])) if has_illumination else none
         if problem.is_point:
-            kinds, lead, lit = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
-            echo = lighting * problem.echo[:, None]
+            kinds, lead, reference = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
+            echo = illumination * problem.echo[:, None]
         else:
             echoes = each(problem.echo_rows) @ unit[:, users:]
             power = abs2(echoes).sum(-1)
             unit = torch.cat([unit, echoes * power.clamp(min=1e-30).rsqrt()[..., None]], 1)
-            kinds, lead, lit = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
-            importance, lighting = (torch.cat([part, 0 * power], 1) for part in (importance, lighting))
+            kinds, lead, reference = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
+            importance, illumination = (torch.cat([part, 0 * power], 1) for part in (importance, illumination))
             echo = torch.cat([none, power], 1)
         kind = unit.new_tensor([USER] * users + kinds, dtype=torch.long)
 
         def joined(of_users: Tensor | float, of_others: Tensor | float) -> Tensor:
             return torch.cat([of_users + torch.zeros_like(snr), of_others + torch.zeros_like(echo)], 1).float()
 
-        noise = joined(1 / snr, UNHEARD if is_downlink else 1 / echo).clamp(1e-5, UNHEARD)
-        share, log_importance = joined(0, problem.min_share * lighting), joined(0, importance.clamp(min=SLIGHT).log())
+        noise = joined(1 / snr, LARGEST_RIDGE if is_downlink else 1 / echo).clamp(1e-5, LARGEST_RIDGE)
+        share, log_importance = (
+            joined(0, problem.min_share * illumination),
+            joined(0, importance.clamp(min=SLIGHT).log()),
+        )
         prior = noise.new_tensor(PRIOR[problem.link.name])[kind].repeat(len(unit), 1, 1)
         prior[..., 0] += (kind == REGION) * log_importance
         # Each feature is scaled to about ±1 on the paper's system. Their order is part of the weights' format.
@@ -88,7 +91,7 @@ class Rows:
             kind == REGION,
             log_importance / 4,
             (share / SLIGHT + 1).log() / 6,
-            (kind != USER) * (UNHEARD / noise).log() / 10,
+            (kind != USER) * (LARGEST_RIDGE / noise).log() / 10,
             math.log(problem.size / 3),
             1 / (1 + problem.rf_chains - users),
             math.log(users + 1) - 1.5,
@@ -96,14 +99,14 @@ class Rows:
         system: list[Tensor | float] = [
             math.log(band) / 2,
             math.log(problem.sensing.nodes) / 4,
-            (joined(0, lighting) + SLIGHT).log() / 6 + 1,
+            (joined(0, illumination) + SLIGHT).log() / 6 + 1,
         ]
         features, later = (
             torch.stack([torch.zeros_like(noise) + column for column in part], -1) for part in (columns, system)
         )
         share = share * is_downlink
         levels = joined(min_sinr.log(), 0), noise, share
-        return cls(unit.to(torch.complex64), kind, users + lead, users + lit, *levels, prior, features, later)
+        return cls(unit.to(torch.complex64), kind, users + lead, users + reference, *levels, prior, features, later)
 
     @property
     def is_user(self) -> Tensor:

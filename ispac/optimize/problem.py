@@ -46,8 +46,9 @@ class Problem(Batch):
     sensing: Sensing
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
     echoes: Tensor | None = None  # (B, N_RF, R, ·) its strongest rows by chain, if no chains are left to cancel them
-    guide: Tensor | None = None  # (B, M, K + L, r) downlink beams to start from: what users hear of them, and their X
-    multipliers: Tensor | None = None  # (B, M, K) that were predicted with the guide, for the start's own phases
+    # (B, M, K + L, r) downlink beams to start from: what users hear of them, and their X
+    warm_beams: Tensor | None = None
+    multipliers: Tensor | None = None  # (B, M, K) that were predicted with those, for the start's own phases
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
     goal: str = "crb"
     cap: Tensor | None = None  # (B,) on the scaled objective
@@ -95,7 +96,7 @@ class Problem(Batch):
     @property
     def echo_rows(self) -> Tensor:
         """(B or 1, M, ·, L) on the sensing rows, whose Gram matrix is that of the echo over the noise."""
-        return self.sensing.heard(self.echo)
+        return self.sensing.mean_echo(self.echo)
 
     @property
     def users(self) -> int:
@@ -176,18 +177,18 @@ class Problem(Batch):
             rf_chains=basis.shape[-1],
             analog=FullyDigital(basis),
             echoes=None,
-            guide=None,
+            warm_beams=None,
             multipliers=None,
             held=None,
         )
 
     def without_users(self) -> "Problem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
-        alone = replace(self.unguided(), rows=rows, echoes=None)
+        alone = replace(self.cold(), rows=rows, echoes=None)
         return replace(alone, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0])
 
-    def unguided(self) -> "Problem":
-        return replace(self, guide=None, multipliers=None)
+    def cold(self) -> "Problem":
+        return replace(self, warm_beams=None, multipliers=None)
 
     def users_only(self) -> "Problem":
         """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
@@ -203,7 +204,7 @@ class Problem(Batch):
 
     def for_the_users(self) -> "Problem":
         """The least power that meets the SINRs, to find out whether they can be met."""
-        return replace(self.unguided(), goal="power", cap=None, min_share=0.0, echoes=None)
+        return replace(self.cold(), goal="power", cap=None, min_share=0.0, echoes=None)
 
     @property
     def senses(self) -> bool:

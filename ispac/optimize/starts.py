@@ -74,7 +74,7 @@ def sensing_phases(problem: Problem) -> Tensor:
     """For sub-arrays: the phases that pass the most of the important sensing rows, whatever the users."""
     if problem.is_point:
         return -problem.rows[:, problem.users + RANGE_BEAM].angle()
-    if len(problem) > len(problem.sensing.lighting):  # the draws share their targets
+    if len(problem) > len(problem.sensing.illumination):  # the draws share their targets
         return sensing_phases(problem[:1]).repeat(len(problem), 1)
     rows, weights = problem.without_users().rows, torch.sgn(_middle(problem)[1][:, 0].conj())
     for _ in range(STEPS):

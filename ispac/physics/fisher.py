@@ -1,11 +1,20 @@
 """Fisher information and the Cramér-Rao bound of the targets' states.
 
-The unknowns are every target's state and its complex β_s. The waveform is known, and every snapshot has the design's
-covariance. Each side of the echo has one small Gram matrix for each subcarrier and time, and the information is the
-sum of their ``product_rule``.
+The unknowns are every target's state and its complex gain β. The waveform is known, and every snapshot has the design's
+covariance. For the noiseless echo μ in white noise, the Slepian-Bangs formula gives
+
+    J_ij = (2/σ²)·Re Σ_m Σ_t (∂μ/∂i)ᴴ·(∂μ/∂j).
+
+Each term is an entry of the Gram matrix of the echoes and their derivatives. An echo is the product of two sides, so
+that matrix is the ``product_rule`` of two small ones, one for each array. The gains are eliminated by a Schur
+complement, and the CRB is the inverse of what is left.
+
+Axes: G designs' targets (1 if all share them), M subcarriers, T times, S places in a region, n targets, U unknowns of
+each, and R = n·(1 + U) rows.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,10 +30,11 @@ from ispac.physics.links import link_of
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario
 
-ROUNDING = 1e-14
-SPAN_LOSS, MANY, TABLE_VALUES = 1e-8, 64, 2**22
+ROUNDING = 1e-14  # of a Gram matrix's entries, beside 1
+SPAN_LOSS = 1e-8  # the share of the rows' amplitude that a table may leave out
+MANY, TABLE_VALUES = 64, 2**22  # designs and rows, from which a table saves time; and the most numbers in one
 FAINT = 1e-6  # the weight of the other side's slopes in ``unmix``, which counts only where the main array's fall short
-UNTOLD = 1e-13  # the part of an unknown's slope that is its own, under which the arrays cannot tell it
+DEPENDENT = 1e-13  # the part of an unknown's derivative that the others lack, under which it is unidentifiable
 _UNKNOWNS = {
     "angle": "the arrays need antennas side by side",
     "range": "the main array needs antennas beside the line to the target",
@@ -46,6 +56,21 @@ REASONS = (
 ONE_BEAM, DARK, MISSING, MERGED, GEOMETRY, FEW_BEAMS = *range(1, 6), len(REASONS) - 1
 
 
+def _unmixing(scenario: Scenario, main: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse triangle of a QR factorisation of both sides' phase derivatives, and an index into REASONS.
+
+    An unknown whose derivative depends on the earlier ones is unidentifiable for any design. It keeps its own scale.
+    """
+    main, other = (side.movedim((1, 2), (-2, -1)).flatten(-3).mT for side in (main, other))
+    stacked = torch.cat([main, FAINT * other], -2) / math.sqrt(scenario.main_antennas * scenario.subcarriers)
+    triangle = torch.linalg.qr(stacked, mode="r").R
+    dependent = diagonal(triangle).abs() <= DEPENDENT * stacked.norm(dim=-2)
+    triangle = triangle.where(~(dependent[..., None] | dependent[..., None, :]), identity(triangle))
+    first = dependent.any(-2).long().argmax(-1)
+    unknown = first.where(first < scenario.dimensions, len(_UNKNOWNS) - 1)  # all parts of the velocity count as one
+    return torch.linalg.inv_ex(triangle).inverse, dependent.any((-2, -1)) * (GEOMETRY + unknown)
+
+
 @dataclass(frozen=True)
 class TargetRows:
     """Each side's ``as_rows``, for states (G, S, n, U). The main side has β_s's phase and the times' weights.
@@ -59,34 +84,30 @@ class TargetRows:
     other: Tensor  # (G, M, T, S, R, N_b or N_a), whose responses have unit length
     unmix: Tensor  # (G, S, n, U, U)
     snr: Tensor  # (G, S, n) the information's factor for each watt on a subcarrier
-    untold: Tensor  # (G, S) an index into REASONS, which is 0 if the geometry tells every unknown
+    unidentifiable: Tensor  # (G, S) an index into REASONS, which is 0 if the geometry tells every unknown
     table: tuple[Tensor, Tensor] | None = None  # a basis of the main side's rows, and the table on it
 
     @classmethod
     def at(cls, scenario: Scenario, states: Tensor, block: tuple[Tensor, Tensor]) -> "TargetRows":
+        """``block`` has the times of the snapshots' quadrature, and their weights."""
         moments, weights = block
         roots = weights.sqrt().view(-1, 1, 1, 1, 1)
-        both = [
-            (slope - (slope.detach().mean((1, -1), keepdim=True) * roots**2).sum(2, keepdim=True))
+        centred = [
+            slope - (slope.detach().mean((1, -1), keepdim=True) * roots**2).sum(2, keepdim=True)
             for slope in slopes(scenario, states, moments)
         ]
-        main, other = ((roots * part.detach()).movedim((1, 2), (-2, -1)).flatten(-3).mT for part in both)
-        stacked = torch.cat([main, FAINT * other], -2) / math.sqrt(scenario.main_antennas * scenario.subcarriers)
-        triangle = torch.linalg.qr(stacked, mode="r").R
-        lost = diagonal(triangle).abs() <= UNTOLD * stacked.norm(dim=-2)
-        unmix = torch.linalg.inv_ex(triangle.where(~(lost[..., None] | lost[..., None, :]), identity(triangle))).inverse
-        first = lost.any(-2).long().argmax(-1)
-        untold = lost.any((-2, -1)) * (GEOMETRY + first.where(first < scenario.dimensions, len(_UNKNOWNS) - 1))
+        unmix, reason = _unmixing(scenario, *(roots * slope.detach() for slope in centred))
 
         a, b = responses(scenario, states, moments)
-        turns = states.new_tensor(scenario.target_phase_deg).deg2rad().view(-1, 1)
-        a = a * (roots[..., 0] * phasor(turns - turns[0]))
+        gain_phases = states.new_tensor(scenario.target_phase_deg).deg2rad().view(-1, 1)
+        a = a * (roots[..., 0] * phasor(gain_phases - gain_phases[0]))
         main, other = (
             as_rows(response / math.sqrt(response.shape[-1]), unmix[:, None, None].mT @ slope)
-            for response, slope in zip((a, b), both, strict=True)
+            for response, slope in zip((a, b), centred, strict=True)
         )
         samples = scenario.snapshots * scenario.subcarriers * scenario.main_antennas * scenario.other_antennas
-        return cls(main, other, unmix, 2 * samples * echo_gain(scenario, states[..., 1]) / scenario.noise_power, untold)
+        snr = 2 * samples * echo_gain(scenario, states[..., 1]) / scenario.noise_power
+        return cls(main, other, unmix, snr, reason)
 
     @classmethod
     def of(cls, draws: Draws, density: quadrature.Density = quadrature.SCORE) -> "TargetRows":
@@ -142,10 +163,44 @@ def _mean(values: Tensor, axis: int) -> Tensor:
     return values.mean(axis) if values.shape[axis] > 1 else values.squeeze(axis)
 
 
+@torch.no_grad()
+def _has_echo(sides: Sequence[Tensor], targets: int) -> tuple[Tensor, Tensor]:
+    """(B, S) each: whether the Gram matrices are finite, and whether every target then has an echo on both sides."""
+    is_finite = (sides[0].sum((1, 2, 4, 5)) + sides[1].sum((1, 2, 4, 5))).isfinite()
+    main, other = (_mean(_sum(diagonal(side)[..., :targets], 2), 1) > ROUNDING for side in sides)
+    return is_finite, is_finite & (main & other).all(-1)
+
+
+@torch.no_grad()
+def _rounding_gain(rows: TargetRows, along: Tensor, inverse: Tensor) -> Tensor:
+    """(B, S): the factor by which rounding in the Gram matrix shows in the information's ``inverse``.
+
+    Each diagonal entry of the information is a difference of terms whose size is summed here.
+    """
+    targets = len(along)
+    of_other_side = abs2(rows.other[..., targets:, :]).sum(-1).mean((1, 2)).movedim(-1, 0)
+    sizes = _mean(_sum(abs2(along), 0), 2) + 1 + of_other_side
+    return (inverse.diagonal().movedim(-1, 0) * sizes).sum(0)
+
+
+def _reason(scenario: Scenario, rows: TargetRows, is_finite: Tensor, has_echo: Tensor, resolved: Tensor) -> Tensor:
+    """(B, S) an index into REASONS. Where several apply, the last one here is given."""
+    if scenario.targets > 1 and not _sends_one_beam(scenario):
+        singular = MERGED
+    else:
+        singular = ONE_BEAM if scenario.dimensions == 2 else FEW_BEAMS
+    reason = torch.where(has_echo, singular * ~resolved, DARK)
+    reason = torch.where(rows.unidentifiable > 0, rows.unidentifiable, reason)
+    return torch.where(is_finite, reason, MISSING)
+
+
 def bound_at(
     scenario: Scenario, design: Design, rows: TargetRows, grams: Sides, coherent: bool = True
 ) -> tuple[Tensor, Tensor]:
     """The CRB (B, S, nU, nU), infinite where the states cannot be identified, and an index into REASONS.
+
+    The information is formed at unit power, so that one threshold for rounding serves all designs. Singular matrices
+    are replaced by the identity on the way, which keeps NaN out of the other draws' gradients.
 
     Unless the band is ``coherent``, each subcarrier has a β_s of its own, so that the delay tells nothing.
     """
@@ -153,34 +208,27 @@ def bound_at(
     power = link.power(design).detach().mean(1).clamp(min=1e-300)
     sender, receiver = link.roles(*grams)
     sides = list(link.roles(sender * power.reciprocal().view(-1, 1, 1, 1, 1, 1), receiver))
-    with torch.no_grad():
-        known = (sides[0].sum((1, 2, 4, 5)) + sides[1].sum((1, 2, 4, 5))).isfinite()
-        main, other = (_mean(_sum(diagonal(side)[..., :targets], 2), 1) > ROUNDING for side in sides)
-        lit = known & (main & other).all(-1)
-    if not lit.all():
-        sides = [side.where(lit[:, None, None, :, None, None], identity(side)) for side in sides]
+    is_finite, has_echo = _has_echo(sides, targets)
+    if not has_echo.all():
+        sides = [side.where(has_echo[:, None, None, :, None, None], identity(side)) for side in sides]
+
     gram = _sum(product_rule(small.front(sides[0]), small.front(sides[1]), targets), 4)
-    information, along, _, pivots = eliminate_gains(_mean(gram, 3)[:, :, :, None] if coherent else gram, targets)
+    if coherent:
+        gram = _mean(gram, 3)[:, :, :, None]
+    information, along, _, echo_pivots = eliminate_gains(gram, targets)
     information = _mean(information, 3)
-    with torch.no_grad():
-        inverse, levels = small.inverse(information)
-        noise = (
-            _mean(_sum(abs2(along), 0), 2) + 1 + abs2(rows.other[..., targets:, :]).sum(-1).mean((1, 2)).movedim(-1, 0)
-        )
-        doubt = (inverse.diagonal().movedim(-1, 0) * noise).sum(0)
-        apart = (pivots > ROUNDING * pivots.amax(0)).all(0).all(1)
-        resolved = lit & apart & (levels > 0).all(0) & (doubt < 1 / ROUNDING) & (rows.untold == 0)
-        resolved &= not _sends_one_beam(scenario)
+
+    inverse, pivots = small.inverse(information.detach())
+    targets_differ = (echo_pivots > ROUNDING * echo_pivots.amax(0)).all(0).all(1)
+    is_definite = (pivots > 0).all(0) & (_rounding_gain(rows, along, inverse) < 1 / ROUNDING)
+    resolved = has_echo & targets_differ & is_definite & (rows.unidentifiable == 0) & (not _sends_one_beam(scenario))
     if information.requires_grad:
         inverse = small.inverse(information.where(resolved, identity(small.back(information))[..., None, None]))[0]
+
     unmix = small.front(rows.scaled_unmix())
     bound = small.back(small.product(small.product(unmix, inverse), unmix.transpose(0, 1))) / power.view(-1, 1, 1, 1)
-    bound = ((bound + bound.mT) / 2).where(resolved[..., None, None], math.inf).where(known[..., None, None], math.nan)
-    cause = ONE_BEAM if scenario.dimensions == 2 else FEW_BEAMS
-    cause = MERGED if targets > 1 and not _sends_one_beam(scenario) else cause
-    return bound, torch.where(
-        known, torch.where(rows.untold > 0, rows.untold, torch.where(lit, cause * ~resolved, DARK)), MISSING
-    )
+    bound = ((bound + bound.mT) / 2).where(resolved[..., None, None], math.inf)
+    return bound.where(is_finite[..., None, None], math.nan), _reason(scenario, rows, is_finite, has_echo, resolved)
 
 
 def crb_and_reason(draws: Draws, design: Design, coherent: bool = True) -> tuple[Tensor, Tensor]:

@@ -109,8 +109,8 @@ class Uplink:
 
     def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
         combiners, scenario = times(banded(design.digital).mH, design.analog.mH), draws.scenario
-        heard = abs2(combiners @ banded(draws.channels).mT)
-        return scenario.user_power * heard, scenario.noise_power * abs2(combiners).sum(-1)
+        gains = abs2(combiners @ banded(draws.channels).mT)
+        return scenario.user_power * gains, scenario.noise_power * abs2(combiners).sum(-1)
 
 
 _LINKS: dict[str, LinkModel] = {"downlink": Downlink(), "uplink": Uplink()}

@@ -95,20 +95,25 @@ class Score(Batch):
         return [REASONS[index] for index in self.reason.tolist()]
 
 
-def _heard_echo(scenario: Scenario, design: Design, moments: Tensor, states: Tensor) -> Tensor:
-    """The uplink echo's power (B, S, M·K) behind each combiner, at the loudest moment, for states (B or 1, S, n, U)."""
-    combiners, found = times(banded(design.digital).mH, design.analog.mH).mT, []
+def _echo_power(scenario: Scenario, design: Design, moments: Tensor, states: Tensor) -> Tensor:
+    """The uplink echo's power (B, S, M·K) behind each combiner, at the loudest moment, for states (B or 1, S, n, U).
+
+    For the combiner v it is Σ_ij g_i·(b_iᵀ·R·b_j*)·g_j* over the targets, with g_i = β_i·vᴴa_i.
+    """
+    combiners = times(banded(design.digital).mH, design.analog.mH).mT
     width = max(scenario.main_antennas * len(states), len(design) * max(scenario.users, scenario.assist_antennas))
-    room = max(1, WORKING_VALUES // (scenario.subcarriers * scenario.targets * width))
-    for part in states.split(max(1, room // len(moments)), 1):
-        powers = []
-        for some in moments.split(room):
-            a, b = responses(scenario, part, some)
-            heard = times(a, combiners) * reflections(scenario, part[..., 1])[:, None, None, ..., None]
+    room = max(1, WORKING_VALUES // (scenario.subcarriers * scenario.targets * width))  # pairs of a place and a time
+    by_place = []
+    for places in states.split(max(1, room // len(moments)), 1):
+        by_time = []
+        for some_moments in moments.split(room):
+            a, b = responses(scenario, places, some_moments)
+            gains = times(a, combiners) * reflections(scenario, places[..., 1])[:, None, None, ..., None]
             sent = link_of(scenario).other_gram(design, b)
-            powers.append(((sent[..., None] * heard[..., None, :, :].conj()).sum(-2) * heard).real.sum(-2).amax(2))
-        found.append(torch.stack(powers).amax(0))
-    return torch.cat(found, 2).transpose(1, 2).flatten(2)
+            powers = ((sent[..., None] * gains[..., None, :, :].conj()).sum(-2) * gains).real.sum(-2)
+            by_time.append(powers.amax(2))
+        by_place.append(torch.stack(by_time).amax(0))
+    return torch.cat(by_place, 2).transpose(1, 2).flatten(2)
 
 
 def loudest_echo(draws: Draws, design: Design) -> Tensor:
@@ -117,15 +122,12 @@ def loudest_echo(draws: Draws, design: Design) -> Tensor:
     moments = (
         quadrature.moments(draws, quadrature.WATCH) if draws.spread.any() else snapshot_times(scenario, nodes.weight)
     )
-    count = max(len(draws), len(design))
-    parts = chunks(count, max(1, WORKING_VALUES // (len(nodes.weight) * scenario.subcarriers * scenario.users)))
+    values_a_draw = len(nodes.weight) * scenario.subcarriers * scenario.users
     loudest = []
-    for some in parts:
-        heard, own = (
-            partial(_heard_echo, scenario, design[some] if len(design) > 1 else design, moments),
-            nodes.of_draws(some),
-        )
-        loudest.append(own.highest(heard, heard(own.states)).expand(some.stop - some.start, -1))
+    for some in chunks(max(len(draws), len(design)), max(1, WORKING_VALUES // values_a_draw)):
+        power_at = partial(_echo_power, scenario, design[some] if len(design) > 1 else design, moments)
+        own_nodes = nodes.of_draws(some)
+        loudest.append(own_nodes.highest(power_at, power_at(own_nodes.states)).expand(some.stop - some.start, -1))
     return torch.cat(loudest).unflatten(1, (scenario.subcarriers, -1))
 
 

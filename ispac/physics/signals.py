@@ -57,8 +57,8 @@ def clean_echo(
     """Of targets (trials or 1, n, U) with β_s ``gains``. The main array is aᵀ·``mixing`` (·, M or 1, N_a, C)."""
     main, other = responses(scenario, states, snapshot_times(scenario, states, waveform.shape[-1]), mirrored)
     sender, receiver = link_of(scenario).roles(times(main, mixing), other)
-    heard = (receiver.mT * gains[:, None, None, None]) @ (sender @ in_slots(waveform, main.shape[2]))
-    return heard.movedim(2, -2).flatten(-2)
+    received = (receiver.mT * gains[:, None, None, None]) @ (sender @ in_slots(waveform, main.shape[2]))
+    return received.movedim(2, -2).flatten(-2)
 
 
 def shaped(beams: Tensor, trials: int, snapshots: int, stream: Generator) -> Tensor:

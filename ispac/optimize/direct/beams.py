@@ -158,7 +158,7 @@ class Beams:
         return self.columns * self.noise.rsqrt()[..., None]
 
 
-def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
+def _minimum_power_interference(problem: Problem, heard: Tensor) -> Tensor:
     """U (B, M, K, K) of the beams that meet the SINRs with the least power."""
     sinr = problem.min_sinr[:, None]
     roots = virtual_uplink_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
@@ -167,7 +167,7 @@ def _frugal_interference(problem: Problem, heard: Tensor) -> Tensor:
     return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
 
 
-def plain_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tensor:
+def zero_forcing_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tensor:
     """Variables of zero forcing if that has room, and else of the least power, with the rest on the sensing rows."""
     users, count, unit = problem.users, column_count(problem), interference_unit(problem)
     heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
@@ -180,37 +180,37 @@ def plain_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tens
     scale = (room.clamp(min=1 - ROOMY) / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[..., None, None]
     shape, interference = strength * scale * shape, strength * scale * stray
     if (tight := ~(room > 1 - ROOMY)[..., None, None]).any():
-        frugal = torch.nn.functional.pad(_frugal_interference(problem, heard), (0, count - users))
-        interference = (frugal / unit + SLIGHT * interference).where(unit > 0, 0).where(tight, interference)
+        minimum_power = torch.nn.functional.pad(_minimum_power_interference(problem, heard), (0, count - users))
+        interference = (minimum_power / unit + SLIGHT * interference).where(unit > 0, 0).where(tight, interference)
         shape = (SLIGHT * shape).where(tight, shape)
     roots = (diagonal(inverse) * problem.snr * users).rsqrt()[..., : shapes(problem)[3][1], None]
     return packed(phases, [interference, shape, free.new_zeros(len(free), *shapes(problem)[2]), roots.to(free.dtype)])
 
 
-def guided_start(problem: Problem, guide: Tensor, phases: Tensor) -> Tensor:
-    """Variables with the interference and the X of the ``guide``, which may have more or fewer columns."""
-    guide = torch.nn.functional.pad(guide, (0, column_count(problem) - guide.shape[-1]))
-    (heard, shape), unit = guide.tensor_split([problem.users], 2), interference_unit(problem)
+def warm_start(problem: Problem, warm_beams: Tensor, phases: Tensor) -> Tensor:
+    """Variables with the interference and the X of the ``warm_beams``, which may have more or fewer columns."""
+    warm_beams = torch.nn.functional.pad(warm_beams, (0, column_count(problem) - warm_beams.shape[-1]))
+    (heard, shape), unit = warm_beams.tensor_split([problem.users], 2), interference_unit(problem)
     interference = heard * (unit > 0) / unit.where(unit > 0, 1)
-    return packed(phases, [interference, shape, guide.new_zeros(len(guide), *shapes(problem)[2])])
+    return packed(phases, [interference, shape, warm_beams.new_zeros(len(warm_beams), *shapes(problem)[2])])
 
 
-def relit(problem: Problem, phases: Tensor, guide: Tensor) -> tuple[Tensor, Beams]:
-    """The ``guide`` with more light on a target whose share falls short, and its beams."""
+def with_share_met(problem: Problem, phases: Tensor, warm_beams: Tensor) -> tuple[Tensor, Beams]:
+    """The ``warm_beams`` with more light on a target whose share falls short, and its beams."""
     guess = phases.new_ones(len(phases), problem.subcarriers, 1)
     unit, sensing = interference_unit(problem), problem.sensing
     for left in range(RELIGHTINGS, -1, -1):
-        beams = Beams.of(problem, guided_start(problem, guide, phases), guess, unit)
+        beams = Beams.of(problem, warm_start(problem, warm_beams, phases), guess, unit)
         lit = (sensed := beams.effective[:, :, problem.users :]) @ beams.scaled
         shares = sensing.shares(lit @ lit.mH)
         if not (left and (short := shares < SHARE_MARGIN * problem.min_share).any()):
             break
         # A Newton step on the share, as if the power that this light takes were all else that changed.
-        light = sensing.lighting[:, :, 0] @ lit
+        light = sensing.illumination[:, :, 0] @ lit
         slope = 2 * energy(sensed.mH @ light).sum(1, keepdim=True) * (1 - shares)
         more = ((SHARE_MARGIN**4 * problem.min_share - shares) / slope).where(short, 0)[..., None] * beams.noise.sqrt()
-        guide = guide + torch.nn.functional.pad(more[..., None] * light, (0, 0, problem.users, 0))
-    return guide, beams
+        warm_beams = warm_beams + torch.nn.functional.pad(more[..., None] * light, (0, 0, problem.users, 0))
+    return warm_beams, beams
 
 
 def regularised_start(problem: Problem, phases: Tensor) -> Tensor:

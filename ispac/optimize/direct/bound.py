@@ -79,7 +79,7 @@ def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, 
 
 def _alone(problem: Problem) -> Problem:
     """Fully digital and without users, with one row if all draws then are the same."""
-    return problem[: 1 if len(problem.sensing.lighting) == 1 else None].without_users().fully_digital()
+    return problem[: 1 if len(problem.sensing.illumination) == 1 else None].without_users().fully_digital()
 
 
 def _served(problem: Problem) -> Tensor:
@@ -89,14 +89,14 @@ def _served(problem: Problem) -> Tensor:
 
 
 def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor | None]:
-    """The ``fully_digital_bound``, and the design behind it as a ``Problem.guide``, where one is of use."""
+    """The ``fully_digital_bound``, and the design behind it as a ``Problem.warm_beams``, where one is of use."""
     if problem.goal != "crb":
         return fully_digital_bound(draws, tolerance), None
     if problem.is_point:
         digital, accuracy = problem.fully_digital(), min(ACCURACY * tolerance, 1e-4)
         return point_engine(problem).lower_bound(digital, digital.zero_phases(), accuracy), None
     rows = indices(~(bound := _served(problem)).isnan())
-    guide = problem.rows.new_zeros(
+    warm_beams = problem.rows.new_zeros(
         *problem.by_subcarrier(problem.rows).shape[:3], column_count(problem.fully_digital())
     )
     if len(rows):
@@ -108,8 +108,8 @@ def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tup
         bound[rows], point = _certified(digital, tolerance, least)
         if not problem.link.combines:
             beams = factored_downlink.beams_at(digital, point)
-            guide[rows] = (beams.effective @ beams.scaled).expand(len(rows), -1, -1, -1)
-    return bound, None if problem.link.combines else guide
+            warm_beams[rows] = (beams.effective @ beams.scaled).expand(len(rows), -1, -1, -1)
+    return bound, None if problem.link.combines else warm_beams
 
 
 def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
@@ -143,7 +143,7 @@ def rough_bound(problem: Problem, users: bool) -> Tensor:
     """About the downlink's bound (B,). Without the ``users``, draws with the same targets share the work."""
     if problem.is_point and not users:  # where only the unknown that weighs most counts
         return problem.unit * problem.point.weights[:, 0] ** 2 / problem.point.by_receiver[:, 0, 0].clamp(min=1)
-    digital = replace(problem.fully_digital(), guide=problem.guide) if users else _alone(problem)
+    digital = replace(problem.fully_digital(), warm_beams=problem.warm_beams) if users else _alone(problem)
     if problem.is_point:
         return point_engine(problem).lower_bound(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
     point = refine(digital.holding(), digital.zero_phases(), tolerance=ROUGH_TOLERANCE)[0]

@@ -12,13 +12,13 @@ from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.beams import (
     SLIGHT,
     Beams,
-    guided_start,
     has_proportions,
     interference_unit,
-    plain_start,
     regularised_start,
-    relit,
     shapes,
+    warm_start,
+    with_share_met,
+    zero_forcing_start,
 )
 from ispac.optimize.direct.certificates import certified_bound
 from ispac.optimize.direct.point import Point, packed, unpacked
@@ -71,7 +71,7 @@ def _sensed(problem: Problem, gram: Tensor, barrier: Barrier) -> _Sensed:
         shortfall = (problem.min_share / (shares := sensing.shares(gram))).log()
         terms, slopes = barrier(shortfall)
         value, served, prices = value + terms.sum(-1), served & (shortfall <= 0).all(-1), slopes / shares
-        slope = slope + sensing.lit(prices)
+        slope = slope + sensing.share_derivative(prices)
     return _Sensed(level, value, slope, served, prices)
 
 
@@ -171,16 +171,16 @@ def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State
         point = _point(problem, variables, barrier, near.state.spent, unit)
         rows = indices(point.value.isinf())
         return point.put(rows, settle(problem[rows], phases[rows], barrier[rows])) if len(rows) else point
-    if problem.multipliers is not None and problem.guide is not None:
-        point = at_guide(problem, guided_start(problem, problem.guide, phases), barrier)
+    if problem.multipliers is not None and problem.warm_beams is not None:
+        point = at_warm_start(problem, warm_start(problem, problem.warm_beams, phases), barrier)
         rows = indices(point.value.isinf())
-        return point.put(rows, settle(problem[rows].unguided(), phases[rows], barrier[rows])) if len(rows) else point
+        return point.put(rows, settle(problem[rows].cold(), phases[rows], barrier[rows])) if len(rows) else point
     guess = phases.new_ones(len(phases), problem.subcarriers, 1)
-    plain = _point(problem, plain_start(problem, phases), barrier, guess, unit)
+    plain = _point(problem, zero_forcing_start(problem, phases), barrier, guess, unit)
     if (over := plain.value.isinf()).any():  # where users are alike, the start's interference may cost all the power
-        plain = _point(problem, plain_start(problem, phases, SLIGHT), barrier, guess, unit).where(over, plain)
-    if problem.guide is not None:
-        other = at_guide(problem, guided_start(problem, problem.guide, phases), barrier)
+        plain = _point(problem, zero_forcing_start(problem, phases, SLIGHT), barrier, guess, unit).where(over, plain)
+    if problem.warm_beams is not None:
+        other = at_warm_start(problem, warm_start(problem, problem.warm_beams, phases), barrier)
     elif problem.goal != "crb" and not problem.senses:
         other = _point(problem, regularised_start(problem, phases), barrier, guess, unit)
     else:
@@ -192,14 +192,14 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     return _point(problem, variables, point.barrier, point.state.spent, point.state.unit)
 
 
-def at_guide(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State]:
-    """The point at the ``variables`` of a ``guided_start``, for any sensing side."""
+def at_warm_start(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State]:
+    """The point at the ``variables`` of a ``warm_start``, for any sensing side."""
     guess = variables.new_ones(len(variables), problem.subcarriers, 1)
     return _point(problem, variables, barrier, guess, interference_unit(problem))
 
 
-def guided_design(draws: Draws, problem: Problem, phases: Tensor, guide: Tensor) -> Design:
-    return _design(draws, problem, phases, relit(problem, phases, guide)[1].scaled)
+def warm_design(draws: Draws, problem: Problem, phases: Tensor, warm_beams: Tensor) -> Design:
+    return _design(draws, problem, phases, with_share_met(problem, phases, warm_beams)[1].scaled)
 
 
 def beams_at(problem: Problem, point: Point[State]) -> Beams:
@@ -254,7 +254,7 @@ def certificate(problem: Problem, point: Point[State]) -> Tensor:
     beams, share_prices = beams_at(problem, point), point.state.share_prices
     heard, sensed = torch.linalg.qr(beams.effective.mH, mode="r").R.mH.tensor_split([problem.users], 2)
     value, slope = _tangent(problem, beams)
-    gain = sensed.mH @ (slope + problem.sensing.lit(share_prices) if problem.min_share else slope) @ sensed
+    gain = sensed.mH @ (slope + problem.sensing.share_derivative(share_prices) if problem.min_share else slope) @ sensed
     heard, best = heard[..., None].conj() * heard[..., None, :], torch.full_like(beams.noise[..., 0], math.inf)
     for caution in CAUTIONS:
         prices = caution * point.multipliers.clamp(min=0)

@@ -155,7 +155,7 @@ def _strongest(
         shortfall = (problem.min_share / (shares := sensing.shares(strength[..., None] * covariance))).log()
         unlit, slopes = barrier(shortfall)
         terms, feasible, share_prices = terms + unlit.sum(-1), feasible & (shortfall <= 0).all(-1), slopes / shares
-        on_covariance = on_covariance + strength[..., None] * sensing.lit(share_prices)
+        on_covariance = on_covariance + strength[..., None] * sensing.share_derivative(share_prices)
     worth = (on_covariance * covariance.mT).real.sum((2, 3))[..., None]
     by_limits = (worth - (prices * strength * echo).sum(-1, keepdim=True)) * binding
     by_error, by_echo = prices + by_limits * (spare > least) / room, prices * strength + by_limits / echo
@@ -194,7 +194,7 @@ def _weakest(
     by_logs = (prices * strength * echo).sum((1, 2)) + by_powers.sum(1) + (problem.goal == "power")
     by_cap, by_shares = (by_logs[:, None] * needs.softmax(-1)).tensor_split([1], 1)
     on_covariance = by_cap[..., None, None] * on_covariance
-    on_covariance = on_covariance + sensing.lit(by_shares / shares) if problem.min_share else on_covariance
+    on_covariance = on_covariance + sensing.share_derivative(by_shares / shares) if problem.min_share else on_covariance
     value, feasible, on_gram = (
         aim + terms + overdrawn.sum(1),
         feasible & (excess <= 0).all(1),
@@ -234,13 +234,13 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
     by_effective[:, :, :users] += by_heard[:, :, :users]
     by_effective[:, :, users:] += receiver.echo_rows.mH @ by_nulls - priced.on_gram @ sensed
     by_scale = (receiver.heard[:, :, users:].conj() * by_nulls).real.sum((2, 3), keepdim=True)
-    lighting = priced.on_covariance @ probe
-    by_probe = by_probe - lighting + priced.power_price * probe
+    illumination = priced.on_covariance @ probe
+    by_probe = by_probe - illumination + priced.power_price * probe
     by_probe = by_probe - probe * _shared(problem, (probe.conj() * by_probe).real.sum((2, 3), keepdim=True))
 
-    brightness = diagonal(problem.composite.lighting)
+    brightness = diagonal(problem.composite.illumination)
     brightness = (brightness / (brightness * abs2(probe).sum(-1)[:, :, None]).sum(-1, keepdim=True)).mean(2)
-    worth = (probe.conj() * lighting).real.sum((2, 3)).abs()[..., None]
+    worth = (probe.conj() * illumination).real.sum((2, 3)).abs()[..., None]
     worth = 0.9 * worth + 0.1 * worth.mean(1, keepdim=True) + 1e-9
     pressure = (priced.by_echo * echo.power).abs().sum(-1)[..., None, None]
     digital = [
@@ -270,8 +270,9 @@ def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State
     if near is not None:
         return _point(problem, torch.cat([phases, near.variables[:, problem.phase_count :]], 1), barrier)
     shape, asked, scale = _shapes(problem)
-    lighting = problem.subcarriers * problem.composite.lighting.sum(2)
-    probe = ((lighting + 0.03 * identity(lighting)) @ mixing(shape[1], shape[2], lighting)).expand(len(phases), *shape)
+    illumination = problem.subcarriers * problem.composite.illumination.sum(2)
+    probe = (illumination + 0.03 * identity(illumination)) @ mixing(shape[1], shape[2], illumination)
+    probe = probe.expand(len(phases), *shape)
     probe, best = probe / energy(probe).sqrt()[..., None, None], None
     for first in FIRST_SCALES[: None if scale[1] and problem.users else 1]:
         parts = [probe, probe.new_zeros(len(phases), *asked), probe.new_full((len(phases), *scale), first)]
@@ -321,6 +322,6 @@ def certificate(problem: Problem, point: Point[State]) -> Tensor:
     receiver, share_prices = _Receiver.of(problem, point.variables), point.state.share_prices
     sensed = receiver.effective[:, :, problem.users :]
     level, _, slope = problem.composite.evaluate_both(sensed @ sensed.mH, receiver.probe @ receiver.probe.mH)
-    slope = slope + problem.composite.lit(share_prices) if problem.min_share else slope
+    slope = slope + problem.composite.share_derivative(share_prices) if problem.min_share else slope
     most = torch.linalg.eigvalsh(slope.nan_to_num(0, 0, 0))[..., -1].sum(1) - problem.min_share * share_prices.sum(-1)
     return certified_bound(problem.unit * level.exp(), most)

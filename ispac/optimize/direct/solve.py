@@ -102,12 +102,13 @@ def _can_range(problem: Problem) -> bool:
 
 
 def _with_bound(draws: Draws, problem: Problem, tolerance: float) -> tuple[Bounds, Problem]:
-    """The bound can wait, unless it is cheap, or the descent needs the design behind it as its guide."""
+    """The bound can wait, unless it is cheap, or the descent needs the design behind it as its warm start."""
     parts = working_chunks(problem)
-    if not problem.link.combines and (problem.is_point or problem.guide is not None):
+    if not problem.link.combines and (problem.is_point or problem.warm_beams is not None):
         return deferred(torch.cat([cannot_serve(problem[some]) for some in parts]), tolerance), problem
-    bounds, guides = zip(*(bounded(draws[some], problem[some], tolerance) for some in parts), strict=True)
-    return Bounds.known(torch.cat(bounds)), replace(problem, guide=None if guides[0] is None else torch.cat(guides))
+    bounds, beams_of_parts = zip(*(bounded(draws[some], problem[some], tolerance) for some in parts), strict=True)
+    warm_beams = None if beams_of_parts[0] is None else torch.cat(beams_of_parts)
+    return Bounds.known(torch.cat(bounds)), replace(problem, warm_beams=warm_beams)
 
 
 def solve_direct(

@@ -22,16 +22,16 @@ def log_objective(
     """
     targets = len(gram) - len(weights)
     gram.diagonal().add_(ridge[:, None])
-    information, along, by_echoes, lit = eliminate_gains(gram, targets)
+    information, along, by_echoes, echo_pivots = eliminate_gains(gram, targets)
     inverse, levels = small.inverse(information)
     solved = small.product(inverse, weights)
     value = (solved * weights).sum((0, 1, 2))
     beams = (solved * value.rsqrt()).to(gram.dtype)
     beams = torch.cat([-small.product(along, beams), beams])
     by = small.product(beams.conj(), beams.transpose(0, 1))
-    smoothed = value = value.log().where(torch.cat([lit, levels]).amin((0, 1)) > 0, torch.inf)
+    smoothed = value = value.log().where(torch.cat([echo_pivots, levels]).amin((0, 1)) > 0, torch.inf)
     if barrier is not None:
-        smoothed = value - barrier * (lit / 4).log().mean(1).sum(0)
+        smoothed = value - barrier * (echo_pivots / 4).log().mean(1).sum(0)
         by[:targets, :targets] += barrier / gram.shape[2] * by_echoes.transpose(0, 1)
     return value, smoothed, by
 
@@ -46,11 +46,12 @@ class Sensing(Batch, ABC):
 
     unit: Tensor  # (B,) the scenario's objective is this times the scaled one, which is about 1 at best
     importance: Tensor  # (B, M·L) how much of the objective hangs on each row, summing to 1 on each subcarrier
-    lighting: Tensor  # (B or 1, M, n, ·, ·) on the side that sends: a share is the band's sum of tr(this·Gram matrix)
+    # (B or 1, M, n, ·, ·) on the side that sends: a share is the band's sum of tr(this·Gram matrix)
+    illumination: Tensor
 
     @property
     def targets(self) -> int:
-        return self.lighting.shape[2]
+        return self.illumination.shape[2]
 
     @property
     def unknowns(self) -> int:
@@ -65,13 +66,13 @@ class Sensing(Batch, ABC):
         """For the downlink's C (B, M, L, L): ``log_objective``, with the S of d(smoothed) = −tr(S·dC)."""
 
     @abstractmethod
-    def heard(self, echo: Tensor) -> Tensor:
+    def mean_echo(self, echo: Tensor) -> Tensor:
         """``Problem.echo_rows``, given a point's ``echo``."""
 
     def shares(self, gram: Tensor) -> Tensor:
         """(B, n), from the Gram matrices of the side that sends."""
-        return (self.lighting * gram.mT[:, :, None]).real.sum((1, 3, 4))
+        return (self.illumination * gram.mT[:, :, None]).real.sum((1, 3, 4))
 
-    def lit(self, prices: Tensor) -> Tensor:
-        """The derivative of the shares' sum under ``prices`` (B, n)."""
-        return (prices[:, None, :, None, None] * self.lighting).sum(2)
+    def share_derivative(self, multipliers: Tensor) -> Tensor:
+        """The derivative of the shares' sum under ``multipliers`` (B, n)."""
+        return (multipliers[:, None, :, None, None] * self.illumination).sum(2)

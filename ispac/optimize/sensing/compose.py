@@ -54,11 +54,11 @@ def _main_basis(rows: Tensor, echoes: Tensor, loss: float) -> Tensor:
 def _assist_basis(rows: Tensor, targets: int, loss: float) -> Tensor:
     """Ordered by how much they light the targets, which sets the scale of a probe that must be weak there."""
     basis = span(rows.flatten(2, 4), loss * PROBE_LOSS)
-    lit = rows[..., :targets, :].flatten(2, 4) @ basis.mH
-    return torch.linalg.eigh(lit.mH @ lit).eigenvectors.flip(-1).mH @ basis
+    on_targets = rows[..., :targets, :].flatten(2, 4) @ basis.mH
+    return torch.linalg.eigh(on_targets.mH @ on_targets).eigenvectors.flip(-1).mH @ basis
 
 
-def _heard(draws: Draws, density: quadrature.Density) -> tuple[Tensor, Tensor]:
+def _received_echoes(draws: Draws, density: quadrature.Density) -> tuple[Tensor, Tensor]:
     """Both sides (G, M, S, n, N) of the echoes that the users must bear, as ``Composite`` scales them."""
     scenario, link = draws.scenario, link_of(draws.scenario)
     states = Nodes.of(draws, density, quadrature.lobatto).states[:, : None if scenario.hears_echo else 0]
@@ -90,7 +90,7 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     density, *others = (quadrature.finer(draws, each, fineness) for each in (quadrature.DESIGN, ECHO_NODES, WATCHED))
     nodes, (moments, shares) = Nodes.of(draws, density, quadrature.gauss), quadrature.block(draws, density)
     rows = TargetRows.at(scenario, nodes.states, (moments, shares))
-    (echoes, _), (echo_main, echo_assist) = (_heard(draws, each) for each in others)
+    (echoes, _), (echo_main, echo_assist) = (_received_echoes(draws, each) for each in others)
     loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
     main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
     basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echoes, loss)
@@ -114,17 +114,17 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     basis, seen, levels = turn.mH @ basis, times(seen, turn), levels.clamp(min=1e-300)
 
     timed = other * (shares / scenario.subcarriers).sqrt()[:, None, None, None]
-    lit = (
+    on_targets = (
         (link.roles(seen, timed)[0][..., :targets, :] * nodes.weight.sqrt()[:, None, None])
         .flatten(2, 3)
         .transpose(2, 3)
     )
-    heard = times(echoes, basis.mH)
-    _, values, ways = torch.linalg.svd(heard.flatten(2, 3) / max(1, heard.shape[2]) ** 0.5, full_matrices=False)
+    received = times(echoes, basis.mH)
+    _, values, ways = torch.linalg.svd(received.flatten(2, 3) / max(1, received.shape[2]) ** 0.5, full_matrices=False)
     return basis.expand(len(draws), -1, -1, -1), Composite(
         (value.exp() / scenario.bs_power).expand(len(draws)).clone(),
         (levels / levels.sum(-1, keepdim=True)).flatten(1).expand(len(draws), -1).clone(),
-        lit.mH @ lit,
+        on_targets.mH @ on_targets,
         assist,
         times(echo_main, basis.mH),
         echo_assist if sends_main else times(echo_assist, assist.mH),

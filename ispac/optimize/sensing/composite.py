@@ -32,7 +32,7 @@ class Composite(Sensing):
     def _shared(self) -> set[str]:
         return {name for name, value in vars(self).items() if len(value) == 1} - {"unit", "importance"}
 
-    def heard(self, echo: Tensor) -> Tensor:
+    def mean_echo(self, echo: Tensor) -> Tensor:
         return self.echo_rows
 
     @property

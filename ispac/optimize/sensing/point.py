@@ -26,10 +26,10 @@ def beyond_a_point(scenario: Scenario) -> list[str]:
     return echo_extras(scenario) + [name for name, used in beyond.items() if used]
 
 
-def _lighting(rows: Tensor) -> Tensor:
-    lighting = rows.new_zeros(len(rows), 1, 1, SIZE, SIZE)
-    lighting[..., TARGET, TARGET] = 1
-    return lighting
+def _illumination(rows: Tensor) -> Tensor:
+    illumination = rows.new_zeros(len(rows), 1, 1, SIZE, SIZE)
+    illumination[..., TARGET, TARGET] = 1
+    return illumination
 
 
 @dataclass(frozen=True)
@@ -55,22 +55,22 @@ class PointTarget(Sensing):
         rows = torch.cat([main[:, :1], -1j * turn.mT @ main[:, 1:]], 1)
         probe_rows = torch.nn.functional.normalize(other[:, :2], dim=-1)
         if scenario.echo_receiver == "main":
-            return rows, cls(unit, importance, _lighting(rows), turn.mT @ turn, probe_rows)
+            return rows, cls(unit, importance, _illumination(rows), turn.mT @ turn, probe_rows)
         spread = abs2(other[:, 1]).sum(-1, keepdim=True).sqrt() / unmix[:, 0, :1].abs()
-        return rows, cls(unit, importance, _lighting(rows), (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
+        return rows, cls(unit, importance, _illumination(rows), (spread * (unmix @ turn)[:, 0])[..., None], probe_rows)
 
     @classmethod
     def with_objective(cls, weights: Tensor, kappa: Tensor) -> "PointTarget":
         """Only the objective, from its ``weights`` (B, 2) and κ."""
         importance = torch.nn.functional.pad(weights, (RANGE_BEAM, 0))
-        return cls(torch.ones_like(weights[:, 0]), importance, _lighting(weights), kappa, weights[:, :0])
+        return cls(torch.ones_like(weights[:, 0]), importance, _illumination(weights), kappa, weights[:, :0])
 
     @classmethod
     def idle(cls, unit: Tensor, rows: Tensor) -> "PointTarget":
         """For problems that are about their users alone."""
         ones = torch.ones_like(unit)[:, None]
         weights, kappa = ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1)
-        return cls(unit, weights, _lighting(rows), kappa, rows[:, :0])
+        return cls(unit, weights, _illumination(rows), kappa, rows[:, :0])
 
     def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         by_receiver = torch.nn.functional.pad(self.by_receiver, (RANGE_BEAM, 0) * 2)[:, None]
@@ -78,9 +78,9 @@ class PointTarget(Sensing):
         product, weights = (part.permute(2, 3, 1, 0) for part in parts)
         value, smoothed, by = log_objective(product, weights, torch.full_like(self.unit, RIDGE), barrier)
         slope = by.permute(3, 2, 1, 0)
-        return value, smoothed, slope + (slope * by_receiver).sum((2, 3), keepdim=True) * self.lighting[:, 0]
+        return value, smoothed, slope + (slope * by_receiver).sum((2, 3), keepdim=True) * self.illumination[:, 0]
 
-    def heard(self, echo: Tensor) -> Tensor:
+    def mean_echo(self, echo: Tensor) -> Tensor:
         return torch.nn.functional.pad(echo.sqrt().view(-1, 1, 1, 1), (0, SIZE - 1)).to(self.probe_rows.dtype)
 
     @property

@@ -68,8 +68,9 @@ def require_supported(method: Plugin, scenario: Scenario, refine: bool, **steps:
             f'{method.name} minimises the CRB, and does not take goal = "{scenario.goal}"; use --method direct'
         )
     target = Draws.of(scenario, torch.zeros(1, scenario.users, 0))
-    if scenario.senses and (untold := int(TargetRows.of(target, quadrature.DESIGN).untold)):
-        raise InputError(REASONS[untold])
+    reason = int(TargetRows.of(target, quadrature.DESIGN).unidentifiable) if scenario.senses else 0
+    if reason:
+        raise InputError(REASONS[reason])
     if method.name in LIMITS:
         LIMITS[method.name](scenario, refine, **steps)
 

@@ -168,8 +168,8 @@ class Solver:
         if self.method.is_users:
             ours = {"phases": start.phases.view(-1, *draws.scenario.phase_shape)}
         else:
-            guided = start.prediction.guiding(problem) if start.prediction else problem
-            ours |= {"phases": start.phases, "problem": guided, "model": self.model}
+            warmed = start.prediction.as_warm_start(problem) if start.prediction else problem
+            ours |= {"phases": start.phases, "problem": warmed, "model": self.model}
         result = checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
         missed = [row for row, status in enumerate(result.status_so_far) if status == Status.NOT_FOUND]
         if not (self.fallback and missed):

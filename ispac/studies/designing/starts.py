@@ -17,10 +17,10 @@ from ispac.files.axes import as_real
 from ispac.learn.model import Model, unlearnable
 from ispac.learn.network import Prediction
 from ispac.learn.own import phases_of
-from ispac.optimize.direct.beams import guided_start
+from ispac.optimize.direct.beams import warm_start
 from ispac.optimize.direct.bound import cannot_serve
 from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.factored_downlink import at_guide
+from ispac.optimize.direct.factored_downlink import at_warm_start
 from ispac.optimize.direct.stages import first_barrier
 from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES
@@ -77,9 +77,9 @@ def _predicted(problem: Problem, prediction: Prediction) -> Chosen:
 def _unserved(problem: Problem, prediction: Prediction) -> Tensor:
     """The rows whose phases admit no design, though others might. Predicted beams that work spare the digital solve."""
     rows = torch.arange(len(problem), device=problem.unit.device)
-    if prediction.guide is not None:
-        variables = guided_start(problem, prediction.guide, prediction.phases)
-        rows = indices(~at_guide(problem, variables, first_barrier(problem)).feasible)
+    if prediction.warm_beams is not None:
+        variables = warm_start(problem, prediction.warm_beams, prediction.phases)
+        rows = indices(~at_warm_start(problem, variables, first_barrier(problem)).feasible)
     rows = rows[~cannot_serve(problem[rows])] if len(rows) else rows
     return rows[measure(problem[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
 
