@@ -42,7 +42,7 @@ def sets(**keys):
     return [word for key, value in (SMALL | keys).items() for word in ("--set", f"{key}={value}")]
 
 
-def mean_echo(function, *arguments, **options):
+def heard(function, *arguments, **options):
     """The result, and the text of all warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = function(*arguments, **options)

@@ -94,7 +94,7 @@ def test_no_convention_is_advised_that_fits_only_a_little_better():
 
 
 @pytest.fixture(scope="module")
-def share_derivative():
+def lit():
     return ispac.design(small(main_antennas=32, **LIT))
 
 
