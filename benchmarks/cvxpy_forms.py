@@ -5,7 +5,7 @@ import numpy as np
 
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.downlink import DigitalProgram, DownlinkBlocks
-from ispac.optimize.pdd.loop import Prices, Run
+from ispac.optimize.pdd.loop import Duals, Run
 from ispac.optimize.problem import Problem
 
 
@@ -22,7 +22,7 @@ def compact_digital(draws, phases):
 
     def loaded(row):
         run = Run(draws[[row]], Problem.of(draws[[row]]), phases[row].numpy(), None, None, 0.0)
-        DownlinkBlocks(run, program).load(Prices())
+        DownlinkBlocks(run, program).load(Duals())
         return program.exact
 
     return loaded

@@ -5,7 +5,6 @@ import sys
 from common import LINKS
 
 import ispac
-from ispac.optimize.pdd import solve
 
 SEED, DRAWS, FROM_RANDOM = 2718, 8, 4
 for link, sinr in ((link, sinr) for link in sys.argv[1:] or LINKS for sinr in (10, 20)):
@@ -20,7 +19,7 @@ for link, sinr in ((link, sinr) for link in sys.argv[1:] or LINKS for sinr in (1
         f"{time / default.seconds.mean():.1f} times the default steps",
         flush=True,
     )
-    retries, solve.RETRIES = solve.RETRIES, 0  # so that all progress is the steps' own
-    paper, solve.RETRIES = ispac.design(best.draws[:FROM_RANDOM], method="pdd-ao", start="random", **steps), retries
+    # Without further starts, all progress is the steps' own.
+    paper = ispac.design(best.draws[:FROM_RANDOM], method="pdd-ao", start="random", restarts=0, **steps)
     first, last = (objective / best.cost[:FROM_RANDOM] for objective in (paper.history[:, 0, 2], paper.cost))
     print(f"    from random phases: {first.quantile(0.5):.3g} to {last.quantile(0.5):.4f}, at worst {last.max():.4f}")
