@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH_INDEX ?=
 BIN := .venv/bin
 
-.PHONY: install demo test lint docs wheel-check
+.PHONY: install demo quick test lint docs wheel-check
 
 install: .venv/installed
 
@@ -15,6 +15,9 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/ispac demo
+
+quick: install
+	$(BIN)/pytest -q -n 2 tests/numerics tests/physics tests/files tests/formats tests/optimize/test_direct.py
 
 test: install
 	$(BIN)/pytest -q -n 2

@@ -46,4 +46,5 @@ def link(request):
 def dataset(tmp_path_factory):
     scenario = ispac.Scenario(main_antennas=32, rf_chains=8, assist_antennas=8)
     recipe = Recipe(scenario, {"min_sinr_db": [0, 10], "users": [2, 3]}, split=(0.6, 0.2, 0.2))
-    return ispac.generate(recipe, count=40, method="direct", out=tmp_path_factory.mktemp("data") / "set")
+    with pytest.warns(ispac.IspacWarning, match="grating lobes|barely lights"):
+        return ispac.generate(recipe, count=40, method="direct", out=tmp_path_factory.mktemp("data") / "set")

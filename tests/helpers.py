@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import signal
 import time
 import uuid
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import torch
 
 import ispac
@@ -40,6 +42,11 @@ def small(**keys):
 
 def sets(**keys):
     return [word for key, value in (SMALL | keys).items() for word in ("--set", f"{key}={value}")]
+
+
+def expects(*phrases):
+    """Marks a test, or a module as `pytestmark`, with the warnings that its cases give. Any other fails the test."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{re.escape(each)}:ispac.errors.IspacWarning" for each in phrases))
 
 
 def heard(function, *arguments, **options):

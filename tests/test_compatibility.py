@@ -4,13 +4,15 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, arrays, small
+from helpers import ROOT, arrays, expects, small
 
 import ispac
 from ispac.learn.losses import label_loss
 from ispac.learn.model import load_model
 from ispac.optimize.problem import Problem
 from ispac.physics.system import Draws
+
+pytestmark = expects("grating lobes", "barely lights")
 
 STORED = ROOT / "tests" / "stored" / "v1"
 LATER = ["ChannelFile", "redraw", "Draws", "Echoes", "beampattern", "draw", "loss", "response", "simulate"]
@@ -29,6 +31,7 @@ def test_public_names_and_arguments_are_pinned():
         )
 
 
+@expects("default aperture")
 def test_numpy_and_torch_inputs_agree():
     scenario = small()
     channels = ispac.design(scenario, refine=False).draws.channels[0].to(torch.complex64)
@@ -53,6 +56,7 @@ def test_format_1_dataset_opens_and_trains(tmp_path):
     assert ispac.train(dataset, epochs=1, out=tmp_path).exists()
 
 
+@expects("default aperture")
 def test_format_1_model_predicts_as_it_did():
     draws = ispac.design(ispac.load_scenario(STORED / "scenario.toml"), STORED / "design.npz", refine=False).draws
     phases = load_model(STORED / "model.safetensors", "downlink").predict(Problem.of(draws)).phases.numpy()

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, SMALL, sets, small, table
+from helpers import INPUTS, SMALL, expects, sets, small, table
 
 import ispac
 from ispac.cli.options import quoted
 from ispac.studies import statistics
+
+pytestmark = expects("grating lobes", "barely lights", "default aperture")
 
 OTHER = {
     "link": "uplink",

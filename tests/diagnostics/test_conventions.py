@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, by_rows, heard, sets, small, summary
+from helpers import INPUTS, by_rows, expects, heard, sets, small, summary
 
 import ispac
 
@@ -217,6 +217,7 @@ class Quantised(torch.nn.Module):
         return self.step(self, self.first(draws.channels[:, 0].angle().float()))
 
 
+@expects("grating lobes", "barely lights")
 @pytest.mark.parametrize(
     ("step", "stuck"),
     [

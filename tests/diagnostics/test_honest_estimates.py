@@ -4,9 +4,11 @@ import math
 
 import pytest
 import torch
-from helpers import by_rows, heard, small
+from helpers import by_rows, expects, heard, small
 
 import ispac
+
+pytestmark = expects("grating lobes")
 
 NEAR = {"main_antennas": 32, "rf_chains": 8, "assist_antennas": 8, "spacing_wavelengths": 0.5}
 NEAR |= {"target_range_m": 3, "target_angle_deg": 20, "target_wavefront": "spherical", "snapshots": 32}
@@ -69,6 +71,7 @@ def test_a_panels_echo_numbered_by_rows():
     assert math.degrees(found.elevation) == pytest.approx(11, abs=0.2) and not said
 
 
+@expects("users has no effect")
 def test_an_uplinks_echo_numbered_by_rows_with_either_analog(tmp_path):
     keys = NEAR | {"link": "uplink", "users": 0, "main_rows": 4, "assist_rows": 2, "target_range_m": 0.3}
     echoes = ispac.simulate(None, ispac.design(keys, refine=False, out=tmp_path / "ours"))
@@ -106,6 +109,7 @@ def joint_then(change):
     return mine
 
 
+@expects("too close for the Fresnel form")
 def test_swapped_outputs_and_degrees(lit):
     said = heard(ispac.locate, design=lit, trials=4, estimator=joint_then(lambda angle, distance: (distance, angle)))[1]
     assert "angle and distance seem swapped" in said and "all that the echo tells" not in said
@@ -125,6 +129,7 @@ def test_swapped_outputs_and_degrees(lit):
     assert "seem" not in said
 
 
+@expects("times the root CRB", "misses the likelihood's peak")
 @pytest.mark.parametrize("frames", [1, 2])
 def test_an_estimator_cannot_change_the_experiment(link, frames):
     def careful(echoes):
@@ -161,6 +166,7 @@ def test_an_estimator_that_knows_the_truth_is_named(lit, tmp_path):
     assert "too far below the bound" in heard(ispac.sweep, small(**LIT), estimator=peeks, trials=5, **options)[1]
 
 
+@expects("too close for the Fresnel form")
 def test_a_truth_that_is_drawn_for_each_trial(lit):
     options = {"design": lit, "trials": 100, "true_spread": (0.02, 0.3)}
     found, said = heard(ispac.locate, estimator=peeks, **options)
@@ -183,6 +189,7 @@ def test_requests_that_cannot_fit_are_refused(keys, options):
         ispac.locate(keys, **options)
 
 
+@expects("too close for the Fresnel form")
 def test_progress_moves_with_every_frame(lit):
     seen = []
     ispac.locate(design=lit, trials=1, frames=4, progress=lambda done, total: seen.append((done, total)))

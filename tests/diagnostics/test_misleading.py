@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import INPUTS, arrays, sets, small
+from helpers import INPUTS, arrays, expects, sets, small
 
 import ispac
 from ispac.files.positions import load_positions
+
+pytestmark = expects("grating lobes")
 
 TRUE = torch.from_numpy(np.load(INPUTS / "reference.npy")).view(1, 4, 64)
 
@@ -116,6 +118,7 @@ def test_given_channels_do_not_tell_the_aperture():
         assert float(result.score.mean_rcrb[0, 1]) == pytest.approx(bound, rel=2e-3)
 
 
+@expects("default aperture")
 def test_a_design_for_conjugated_responses():
     with pytest.warns(ispac.IspacWarning, match="--convention hermitian-all"):
         ispac.score(None, INPUTS / "design_hermitian.mat", convention="hermitian")
@@ -171,6 +174,7 @@ def test_too_few_snapshots():
     assert ispac.design(small(link="uplink", snapshots=1)).score.crb.isfinite().all()
 
 
+@expects("default aperture")
 def test_users_that_no_power_can_serve(run):
     code, _, errors = run("design", "--channels", INPUTS / "twin_users.npy")
     assert code == 3 and "users 1 and 3 have the same channel" in errors.splitlines()[-1] and "raise" not in errors
@@ -211,6 +215,7 @@ def test_refusals_name_the_likely_mistake(keys, message):
         ispac.Scenario(**keys)
 
 
+@expects("barely lights", "too close for the Fresnel form", "path loss is still")
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -257,6 +262,7 @@ def test_a_sector_without_the_target():
         ispac.locate(small(), sector_deg=(10, 30), trials=2)
 
 
+@expects("times the root CRB")
 def test_locate_reports_its_progress():
     seen = []
     ispac.locate(small(snapshots=20_000), trials=12, progress=lambda done, total: seen.append(done))

@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import INPUTS, arrays, save_mat73, small, summary
+from helpers import INPUTS, arrays, expects, save_mat73, small, summary
 
 import ispac
 from ispac.files.positions import load_positions
 from ispac.formats.arrays import ArrayFile
+
+pytestmark = expects("grating lobes", "default aperture")
 
 TRUTH = scipy.io.loadmat(INPUTS / "truth.mat")["H"]
 COUNTING = 1e-6 * (np.arange(1, 97) + 1j * np.arange(96, 0, -1)).reshape(3, 2, 16, order="F")
@@ -92,6 +94,7 @@ def test_plain_hdf5_keeps_its_axes():
         assert np.array_equal(found, file["h_freq"][()].reshape(3, 4, 64))
 
 
+@expects("cannot be read as arrays")
 @pytest.mark.parametrize("fields", [("r", "i"), ("Re", "Im"), ("imag", "real"), ("I", "Q")])
 def test_hdf5_compounds(tmp_path, fields):
     real, imaginary = fields[::-1] if fields[0] == "imag" else fields

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import save_mat73, small
+from helpers import expects, save_mat73, small
 
 import ispac
 from ispac.formats.arrays import ArrayFile
@@ -59,6 +59,7 @@ def test_a_missing_filter_is_named(tmp_path):
         ispac.design(small(), tmp_path / "h.h5")
 
 
+@expects("grating lobes", "barely lights")
 def test_an_export_is_split_to_keep_matlabs_limit(tmp_path, monkeypatch):
     result = ispac.design(small(), count=5, refine=False, out=tmp_path)
     monkeypatch.setattr("ispac.files.export.MOST_VARIABLE_BYTES", 5000)

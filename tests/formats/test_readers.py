@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import arrays, save_mat73, small
+from helpers import arrays, expects, save_mat73, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
 from ispac.files.positions import load_positions
 from ispac.formats.tables import parse_number
+
+pytestmark = expects("grating lobes", "barely lights", "default aperture")
 
 
 def channels(draws=5, users=2):
@@ -36,6 +38,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("readers")
 
 
+@expects("cannot be read as arrays")
 @settings(max_examples=150)
 @given(
     name=st.sampled_from(list(WRITERS)),
@@ -81,6 +84,7 @@ def test_every_csv_dialect_gives_the_same_channels(
     assert np.array_equal(ispac.load_channels(folder / "h.csv", small()), expected)
 
 
+@expects("holds no numbers")
 @settings(max_examples=150)
 @given(name=st.sampled_from(list(WRITERS)), keep=st.floats(0, 1))
 def test_a_truncated_file_is_refused_or_read_right(folder, name, keep):
@@ -91,6 +95,7 @@ def test_a_truncated_file_is_refused_or_read_right(folder, name, keep):
         assert np.array_equal(ispac.load_channels(folder / name, small()), channels())
 
 
+@expects("sets no key", "holds no numbers")
 @settings(max_examples=200)
 @given(st.binary(max_size=200) | st.text('0123456789,;.+-ij \n"=xy', max_size=60).map(str.encode))
 def test_any_text_gives_a_result_or_an_input_error(folder, content):
@@ -175,6 +180,7 @@ def test_a_huge_header_is_refused_before_memory_is_taken(tmp_path):
         ispac.load_channels(tmp_path / "a.npz")
 
 
+@expects("columns are not used")
 @pytest.mark.parametrize(
     "text",
     [
@@ -214,6 +220,7 @@ def test_scenarios_as_editors_save_them(tmp_path, encoding):
     assert ispac.load_scenario(tmp_path / "s.toml") == ispac.Scenario(link="uplink", min_sinr_db=7.5)
 
 
+@expects("min_sinr_db has no effect")
 @pytest.mark.parametrize("users", [0, 1, 2])
 @pytest.mark.parametrize("count", [1, 8])
 def test_designs_score_alike_in_every_format(tmp_path, link, users, count):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, arrays, assert_designs_hold, sets, small, summary
+from helpers import ROOT, arrays, assert_designs_hold, expects, sets, small, summary
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,9 +19,12 @@ from ispac.optimize.exact import interior_point
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
 
+pytestmark = expects("grating lobes", "barely lights", "far from the best")
+
 REGION, UPLINK = {"target_spread_deg": 3, "target_spread_m": 4}, {"link": "uplink"}
 
 
+@expects("trained range")
 @pytest.mark.parametrize(
     ("keys", "median"),
     [
@@ -47,6 +50,7 @@ def test_it_comes_close_with_no_descent_and_no_convex_solve(keys, median, monkey
     assert ispac.score(found.draws, found.design).feasible.sum() >= best.feasible.sum() - 1
 
 
+@expects("trained range")
 @settings(max_examples=10)
 @given(
     seed=st.integers(0, 1000), sinr=st.floats(-5, 15), share=st.sampled_from([0, 0.3]), bits=st.sampled_from([None, 3])
@@ -103,6 +107,7 @@ def test_the_cheap_proof_rules_out_only_what_the_bound_does(link, seed, sinr):
     assert not (bound.cannot_serve(Problem.of(draws)) & ~bound.fully_digital_bound(draws).isnan()).any()
 
 
+@expects("found no feasible design", "trained range")
 def test_a_status_asks_for_the_bound_if_only_that_can_tell():
     result = ispac.design({"min_sinr_db": 20, "min_target_share": 0.999}, method="learned")
     assert result.status_so_far == ["not-found"] and result.status == ["infeasible"] and result.bound.isnan()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, reference, small, summary
+from helpers import SMALL, expects, reference, small, summary
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -25,6 +25,8 @@ from ispac.studies.designing.solve import Solver
 from ispac.studies.learning import race
 from ispac.studies.learning.evaluate import references
 from ispac.studies.learning.race import Curves, race_in_turns
+
+pytestmark = expects("grating lobes", "barely lights")
 
 
 def weights(path):
@@ -53,6 +55,7 @@ def test_label_loss_ignores_each_sub_arrays_phase():
     assert label_loss(problem, phases, random_phases(problem, 1)) > 0.1
 
 
+@expects("default aperture")
 def test_shipped_weights_come_close_with_one_digital_solve(link):
     draws, known = reference(f"{link}-64-20db")
     best = known["best_known_crb_trace"]
@@ -61,6 +64,7 @@ def test_shipped_weights_come_close_with_one_digital_solve(link):
     assert shipped_path(link).stat().st_size < 2e6
 
 
+@expects("default aperture", "too close for the Fresnel form")
 def test_learned_start_warns_refuses_and_falls_back(monkeypatch):
     with pytest.warns(ispac.IspacWarning, match=r"target_range_m = 2.0 \(trained on 3 to 60\)"):
         ispac.design(ispac.Scenario(target_range_m=2), start="learned", refine=False)
@@ -153,6 +157,7 @@ def test_a_format_1_network_resumes_and_can_be_widened(dataset, tmp_path, monkey
     assert models[1].invested_seconds > models[0].invested_seconds
 
 
+@expects("probe must be weak")
 def test_all_systems_train_and_evaluate_together(link, tmp_path):
     variants = [{"target_spread_deg": 3, "target_spread_m": 2}, {"min_target_share": 0.1}]
     variants += [{"subcarriers": 2, "bandwidth_mhz": 50}, {"main_rows": 2, "assist_rows": 2, "target_elevation_deg": 9}]

@@ -2,9 +2,11 @@
 
 import pytest
 import torch
-from helpers import assert_designs_hold, sets, small
+from helpers import assert_designs_hold, expects, sets, small
 
 import ispac
+
+pytestmark = expects("grating lobes", "barely lights")
 
 KEYS = {"main_antennas": 32, "min_sinr_db": 0}
 
@@ -51,6 +53,7 @@ def test_the_matched_filter_is_matched(link):
     assert_designs_hold(result)
 
 
+@expects("have no effect", "cancel_echo has no effect")
 @pytest.mark.parametrize("method", ["zero-forcing", "matched-filter", "alt-min"])
 @pytest.mark.parametrize(
     "keys",
@@ -104,6 +107,7 @@ def test_a_baseline_says_when_its_phases_may_be_the_networks(run):
     assert "our network" not in run("design", *sets(), "--method", "zero-forcing", "--start", "focus")[1]
 
 
+@expects("found no feasible design")
 def test_alt_min_balances_the_users_of_a_demanding_uplink():
     """Five fixed weights serve 8 of these draws."""
     assert ispac.design({"link": "uplink", "min_sinr_db": 20}, count=24, method="alt-min").feasible.sum() >= 12

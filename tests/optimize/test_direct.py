@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import HARD, assert_designs_hold, reference, small
+from helpers import HARD, assert_designs_hold, expects, reference, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -20,6 +20,8 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve
+
+pytestmark = expects("grating lobes", "barely lights", "default aperture")
 
 
 @pytest.mark.parametrize("case", ["32-10db", "64-10db", "64-20db"])
@@ -42,6 +44,13 @@ def test_reference_cases(link, case):
     assert result.feasible[weak_probe].all()
 
 
+@expects(
+    "Rayleigh distance",
+    "too close for the Fresnel form",
+    "nulls the target",
+    "range bound is larger",
+    "min_sinr_db has no effect",
+)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -70,6 +79,7 @@ def test_unusual_scenarios(link, keys):
     assert_designs_hold(result)
 
 
+@expects("nulls the target", "min_sinr_db has no effect")
 @pytest.mark.parametrize("users", [0, 1])
 def test_one_chain_serves_its_user_but_cannot_range(link, users):
     with pytest.warns(ispac.IspacWarning, match="bound is infinite"):
@@ -186,11 +196,13 @@ def test_a_loose_tolerance_keeps_its_promise():
     assert loose.iterations.sum() < tight.iterations.sum()
 
 
+@expects("far from the best", "Rayleigh distance", "path loss is still")
 def test_two_chains_for_two_users_take_few_iterations():
     result = ispac.design(HARD["two chains, two users"], count=4, seed=34)
     assert "budget" not in result.status and result.iterations.max() < 1500
 
 
+@expects("Rayleigh distance", "path loss is still")
 def test_a_start_on_a_saddle_is_left():
     array = {"carrier_ghz": 60, "main_antennas": 16, "rf_chains": 8, "aperture_m": 0.0375, "assist_antennas": 8}
     target = {"target_angle_deg": -60.8, "target_range_m": 22.6, "objective": "position"}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from classical import least_power, over_noise, wmmse
-from helpers import assert_designs_hold, sets, small, table
+from helpers import assert_designs_hold, expects, sets, small, table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -14,6 +14,8 @@ from ispac.optimize.direct.engines import factored_engine
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
 
+pytestmark = expects("grating lobes", "barely lights", "far from the best")
+
 DIGITAL = {"rf_chains": 16, "users": 6}
 
 
@@ -22,6 +24,7 @@ def test_the_least_power_is_the_duality_fixed_point():
     assert np.allclose(result.score.power, [least_power(each, 10**0.5) for each in over_noise(result)], rtol=1e-3)
 
 
+@expects("if you meant watts")
 @pytest.mark.parametrize("power", [30, 5])
 def test_the_sum_rate_reaches_wmmse(power):
     result = ispac.design(small(goal="sum-rate", min_sinr_db=-60, bs_power_dbm=power, **DIGITAL), count=3)
@@ -37,6 +40,7 @@ def test_the_best_worst_rate_takes_the_whole_power():
     assert np.allclose(needed, 1, rtol=2e-3)
 
 
+@expects("probe must be weak")
 @pytest.mark.parametrize("goal", ["sum-rate", "min-rate", "power"])
 @pytest.mark.parametrize("keys", [{}, {"target_spread_deg": 2, "min_target_share": 0.02}], ids=str)
 def test_a_cap_is_met_and_tight(link, goal, keys):
@@ -97,6 +101,7 @@ def test_the_trade_off_is_one_command(run):
     assert code == 0 and "sum rate" in output and 0 == rates[0] < rates[1] < rates[2]
 
 
+@expects("path loss is still")
 def test_a_capped_rate_on_an_uplink_with_a_cancelled_echo_leaves_its_start():
     keys = {"link": "uplink", "cancel_echo": True, "carrier_ghz": 3.5, "main_antennas": 128, "aperture_m": 5.44}
     keys |= {"rf_chains": 8, "users": 6, "min_sinr_db": -2.3, "target_angle_deg": [42, -59.2]}
@@ -104,6 +109,7 @@ def test_a_capped_rate_on_an_uplink_with_a_cancelled_echo_leaves_its_start():
     assert ispac.design(keys, seed=5025, restarts=0).score.sum_rate > 45  # the design with the lowest CRB has 28
 
 
+@expects("range is ambiguous")
 def test_a_rate_has_a_start_with_as_many_chains_as_users():
     keys = {"main_antennas": 32, "rf_chains": 2, "users": 2, "aperture_m": 0.166, "bs_power_dbm": 40, "noise_dbm": -90}
     keys |= {"min_sinr_db": -1.5, "target_angle_deg": 24, "subcarriers": 2, "bandwidth_mhz": 693}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
-from helpers import HARD, INPUTS, SPHERICAL, assert_designs_hold, reference, sets, small
+from helpers import HARD, INPUTS, SPHERICAL, assert_designs_hold, expects, reference, sets, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -20,6 +20,8 @@ from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
 from ispac.physics.system import Draws
+
+pytestmark = expects("grating lobes", "barely lights", "far from the best", "path loss is still")
 
 VIOLATION, BEST = HISTORY_COLUMNS.index("violation"), HISTORY_COLUMNS.index("best_objective")
 
@@ -43,6 +45,7 @@ def first_phase_problem(run):
     return problem, block + duals.multiplier
 
 
+@expects("default aperture")
 @pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.02), ("64-20db", 1.05)])
 def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkeypatch):
     """Of direct's descent it borrows only the feasibility phase, which stops at the first feasible point."""
@@ -64,6 +67,7 @@ def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkey
     assert_designs_hold(result)
 
 
+@expects("min_sinr_db has no effect", "--start has no effect")
 @pytest.mark.parametrize(
     "keys",
     [
@@ -87,6 +91,7 @@ def test_convex_digital_step_agrees_with_the_interior_point_method(keys):
     torch.testing.assert_close(pair[0].cost, pair[1].cost, rtol=5e-4, atol=0)
 
 
+@expects("min_sinr_db has no effect")
 @pytest.mark.parametrize(
     "keys",
     [
@@ -102,6 +107,7 @@ def test_other_scenarios(link, keys):
     assert ours.feasible.all() and ours.cost <= 1.1 * theirs.cost
 
 
+@expects("Rayleigh distance")
 @pytest.mark.parametrize(("name", "seed"), [("near and two chains", 239), ("weak probe", 211)])
 def test_poor_optima_are_left(name, seed):
     ours = ispac.design(HARD[name], count=2, seed=seed, method="pdd-ao", start="fixed-point")
@@ -149,6 +155,7 @@ def test_derivatives_of_the_uplinks_phase_step(seed):
         np.testing.assert_allclose((ahead[values] - behind[values]) / 2e-6, here[values + 1] @ way, 1e-4, 1e-6)
 
 
+@expects("Rayleigh distance", "nulls the target")
 def test_an_uplink_without_a_spare_chain_gets_good_labels():
     """The objective is the best of 30 restarts of direct. The combiner must null the echo by 50 dB."""
     draws = ispac.draw(ispac.load_scenario(INPUTS / "poor-labels-two.toml"), count=3, seed=5)[2]
@@ -157,6 +164,7 @@ def test_an_uplink_without_a_spare_chain_gets_good_labels():
     assert_designs_hold(result)
 
 
+@expects("Rayleigh distance", "nulls the target")
 def test_further_starts_are_pdd_aos_own_and_a_poor_label_is_marked(monkeypatch):
     draws = ispac.draw(ispac.load_scenario(INPUTS / "poor-labels-four.toml"), seed=5)
     label, other = (ispac.design(draws, method=name, start="fixed-point", seed=5) for name in ("pdd-ao", "direct"))
@@ -194,6 +202,7 @@ def test_a_downlink_step_that_overdraws_is_shortened_and_not_dropped():
     assert result.cost < 1.05 * 8.163e-08  # the best of 30 restarts of direct
 
 
+@expects("default aperture")
 @pytest.mark.parametrize(("case", "draw"), [("64-10db", 0), ("64-10db", 10)], ids=["full probe", "weak probe"])
 def test_sca_and_exact_digital_steps_agree(case, draw):
     draws = reference(f"uplink-{case}")[0][[draw]]
@@ -277,6 +286,7 @@ def test_a_bug_of_ours_is_not_a_failed_draw(monkeypatch):
         ispac.design(small(), method="pdd-ao")
 
 
+@expects("found no feasible design")
 def test_a_panic_of_the_solver_is_one(monkeypatch):
     def panic(*_):
         raise type("PanicException", (BaseException,), {})()
@@ -310,6 +320,7 @@ def test_scs_backs_clarabel_up(fault, monkeypatch):
     assert_designs_hold(result)
 
 
+@expects("found no feasible design")
 def test_a_dead_solver_costs_a_status_and_keeps_the_best_design(monkeypatch):
     sabotage(monkeypatch, "nan", lambda solver, count: count > 1)
     result = ispac.design(small(), count=2, seed=3, method="pdd-ao", restarts=0)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import HARD, INPUTS, assert_designs_hold, sets, small, summary
+from helpers import HARD, INPUTS, assert_designs_hold, expects, sets, small, summary
 
 import ispac
 from ispac.optimize.direct.nulls import BEARABLE, nulled
@@ -10,6 +10,8 @@ from ispac.optimize.direct.stages import first_point
 from ispac.optimize.problem import Problem
 from ispac.optimize.sensing import compose
 from ispac.optimize.starts import random_phases
+
+pytestmark = expects("grating lobes", "barely lights", "far from the best")
 
 RUGGED = {"link": "uplink", "rf_chains": 2, "target_angle_deg": [10, 40], "phase_bits": 2, "min_sinr_db": 0}
 
@@ -46,12 +48,14 @@ def test_bad_restarts(options):
         ispac.design(small(), **options)
 
 
+@expects("path loss is still", "nulls the target")
 def test_a_full_array_nulls_the_echo():
     """With a weak probe instead, these draws end over 1,000 times the bound."""
     result = ispac.design(ispac.load_scenario(INPUTS / "hard-uplink-full.toml"), count=6, seed=2003)
     assert (result.cost < 1.05 * result.bound).all()
 
 
+@expects("Rayleigh distance", "path loss is still")
 def test_a_full_array_is_not_content_with_a_small_gap():
     """The first run ends 18% above the bound."""
     array = {"carrier_ghz": 3.5, "main_antennas": 128, "rf_chains": 4, "connection": "full", "assist_antennas": 4}
@@ -60,6 +64,7 @@ def test_a_full_array_is_not_content_with_a_small_gap():
     assert (result.cost < 1.02 * result.bound).all()
 
 
+@expects("assist_antennas has no effect")
 def test_a_monostatic_receiver_finds_the_beam_on_its_target():
     """First runs light the range derivative instead, and end 6% to 9% above the bound."""
     array = {"main_antennas": 128, "rf_chains": 2, "connection": "full", "echo_receiver": "main", "assist_antennas": 4}
@@ -68,6 +73,7 @@ def test_a_monostatic_receiver_finds_the_beam_on_its_target():
     assert (result.cost < 1.01 * result.bound).all()
 
 
+@expects("Rayleigh distance")
 def test_a_small_gap_to_the_hybrid_bound_is_evidence():
     """One start is stationary, 11% above that bound."""
     array = {"link": "uplink", "main_antennas": 32, "aperture_m": 0.16607, "target_wavefront": "spherical"}
@@ -76,6 +82,7 @@ def test_a_small_gap_to_the_hybrid_bound_is_evidence():
     assert (result.cost < 1.01 * result.hybrid_bound).all()
 
 
+@expects("Rayleigh distance", "path loss is still")
 def test_some_starts_do_not_null_the_echo():
     """All that do agree on twice this objective."""
     array = {"link": "uplink", "carrier_ghz": 60, "main_antennas": 32, "rf_chains": 2, "aperture_m": 0.0775, "users": 2}
@@ -84,6 +91,7 @@ def test_some_starts_do_not_null_the_echo():
     assert (ispac.design(array | target | powers, count=2, seed=6126).cost < 7.5e-7).all()
 
 
+@expects("probe must be weak")
 def test_a_further_start_is_not_given_up_on_a_plateau():
     """Starts that are judged by their first 20 evaluations leave this draw 14 times as high."""
     array = {"link": "uplink", "rf_chains": 2, "assist_antennas": 8, "bs_power_dbm": 20, "noise_dbm": -90}
@@ -92,6 +100,7 @@ def test_a_further_start_is_not_given_up_on_a_plateau():
     assert ispac.design(draws[:1], seed=9230).cost < 0.0042
 
 
+@expects("probe must be weak")
 def test_a_design_that_slips_between_the_nodes_goes_on_with_finer_ones(monkeypatch):
     """On these few nodes, the echo is so much louder between them that the model has to weaken the probe."""
     monkeypatch.setattr(compose, "WATCHED", compose.ECHO_NODES)
@@ -129,6 +138,7 @@ def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connectio
     assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
 
 
+@expects("blind spots", "trained range", "region is too wide")
 @pytest.mark.parametrize("start", ["fixed-point", "learned"])
 def test_a_guide_fits_an_array_with_another_number_of_beams(start):
     keys = {"users": 1, "rf_chains": 2, "target_spread_deg": 8, "target_spread_m": 5}

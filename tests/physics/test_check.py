@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, random_design, sets, small
+from helpers import INPUTS, expects, random_design, sets, small
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ispac
+
+pytestmark = expects("grating lobes", "barely lights")
 
 
 def test_an_almost_semidefinite_probe_cancels_no_noise():
@@ -26,6 +28,7 @@ def test_an_almost_semidefinite_probe_cancels_no_noise():
     np.testing.assert_allclose(10 * score.sinr.log10(), -9.586, atol=0.01)
 
 
+@expects("bound is infinite", "single precision")
 def test_phases_within_the_tolerance_of_their_grid_form_no_finer_beams():
     """Two columns that differ by 1e-7, and a precoder of 1e7, would make any beam of one-bit phases."""
     draws = ispac.draw(small(connection="full", phase_bits=1, rf_chains=2, users=1))
@@ -96,6 +99,7 @@ def on_a_grid(result, angles, distances):
     return weights / weights.sum(), ispac.crb(points, result.design[[0] * len(offsets)]).diagonal(dim1=1, dim2=2)
 
 
+@expects("too close for the Fresnel form", "blind spots", "min_sinr_db has no effect")
 def test_the_mean_and_the_worst_over_a_rough_region_are_the_true_ones():
     scenario = small(target_range_m=3, target_spread_deg=1, target_spread_m=0.5, rf_chains=4, users=0)
     point = ispac.design(scenario.replace(target_spread_deg=0, target_spread_m=0, min_target_share=0.05))
@@ -106,6 +110,7 @@ def test_the_mean_and_the_worst_over_a_rough_region_are_the_true_ones():
     torch.testing.assert_close(score.worst_rcrb[0], variances.amax(0).sqrt(), rtol=5e-3, atol=0)
 
 
+@expects("far from the best", "path loss is still")
 def test_blind_spots_are_found_and_named():
     scenario = ispac.load_scenario(INPUTS / "blind-spots.toml")
     with pytest.warns(ispac.IspacWarning, match="blind spots.*more rf_chains"):

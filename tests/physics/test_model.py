@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import random_design, reference, small
+from helpers import expects, random_design, reference, small
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from slow_echo import sensing_channel, slow_crb, true_gains
@@ -87,6 +87,7 @@ def test_far_field_limit_of_the_angle_bound():
     assert float(ispac.crb(scenario, design)[0, 0, 0]) == pytest.approx(6 / (128 * 16 * 255 * slope**2), rel=1e-6)
 
 
+@expects("grating lobes", "barely lights")
 def test_simulated_sinr_agrees_with_the_formula(link):
     result, stream, length = ispac.design(small(link=link)), torch.Generator().manual_seed(0), 100_000
     draws, design = result.draws, result.design
@@ -150,6 +151,7 @@ def test_rank_one_covariance_is_unidentifiable(seed):
         assert ("rank-one" if beam.any() else "no power") in score.unidentifiable[0]
 
 
+@expects("grating lobes")
 def test_score_names_each_unmet_constraint():
     result = ispac.design(small(min_target_share=0.2))
     good = result.design

@@ -4,17 +4,20 @@ import math
 
 import pytest
 import torch
-from helpers import ROOT, arrays, reference
+from helpers import ROOT, arrays, expects, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ispac
+
+pytestmark = expects("grating lobes")
 
 
 def rate_to_db(rate):
     return 10 * math.log10(2**rate - 1)
 
 
+@expects("default aperture")
 @pytest.mark.parametrize("method", ["direct", "pdd-ao"])
 @pytest.mark.parametrize(("rate", "metres"), [(1, 0.035792837), (5, 0.035866957)])
 def test_mosek_optima(rate, metres, method):
@@ -24,6 +27,7 @@ def test_mosek_optima(rate, metres, method):
     assert float(result.score.crb[0, 1, 1].sqrt()) == pytest.approx(metres, rel=1e-4)
 
 
+@expects("barely lights", "default aperture")
 def test_the_optimum_holds_up_to_the_feasibility_edge():
     draws, _ = reference("published-monostatic")
     rates = [10, 11, 12, 13, 13.1, 13.2, 13.3]
@@ -31,6 +35,7 @@ def test_the_optimum_holds_up_to_the_feasibility_edge():
     assert results.pop().status == ["infeasible"] and all(float(r.cost / r.bound) < 1 + 2e-4 for r in results)
 
 
+@expects("min_sinr_db has no effect")
 @pytest.mark.parametrize(
     ("distance", "metres"), [(5, 3.24473e-4), (10, 1.29925e-3), (20, 5.19857e-3), (40, 2.07953e-2)]
 )
@@ -81,6 +86,7 @@ def test_passive_closed_form(antennas, degrees, r):
     assert found == pytest.approx([3 * q / (2 * z * d**2 * cos**2), in_range], rel=1e-8, abs=0)
 
 
+@expects("path loss is still")
 def test_wideband_bounds():
     """Fig. 1 of Chen et al. (arXiv 2205.15417), from github.com/chenhui07c8/Radio_Localization."""
     array = {"assist_antennas": 1, "rf_chains": 64, "carrier_ghz": 140, "spacing_wavelengths": 0.5, "origin": "centre"}
@@ -90,6 +96,7 @@ def test_wideband_bounds():
     assert [math.degrees(angle), distance] == pytest.approx([0.0026263994, 7.8271936e-4], rel=0.005)
 
 
+@expects("taking users")
 def test_the_ray_tracers_free_space_channel():
     """By Sionna RT 2.2.0, for a panel of 8 rows and 16 columns."""
     traced = arrays(ROOT / "tests" / "traced" / "free-space.npz")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import summary
+from helpers import expects, summary
 from hypothesis import given
 from hypothesis import strategies as st
 from slow_echo import sensing_channel
@@ -13,6 +13,8 @@ import ispac
 from ispac.physics import signals
 from ispac.positioning.search import climb
 
+pytestmark = expects("grating lobes")
+
 OFF_CENTRE = {"true_angle_deg": 45.137, "true_range_m": 20.71, "sector_deg": (39, 57)}
 
 
@@ -20,6 +22,7 @@ def ratios(found):
     return [found.summary[f"rmse_{axis}"] / found.summary[f"rcrb_{axis}"] for axis in ("angle_rad", "range_m")]
 
 
+@expects("fall below min_sinr_db")
 @pytest.mark.parametrize("wavefront", ["fresnel", "spherical"])
 @pytest.mark.parametrize(("link", "estimator"), [("uplink", "two-stage"), ("uplink", "joint"), ("downlink", "joint")])
 def test_estimators_attain_the_bound(link, estimator, wavefront):
@@ -43,6 +46,7 @@ def result(link):
     return ispac.design(ispac.Scenario(link=link, min_target_share=0.1))
 
 
+@expects("min_target_share has no effect", "analog has no effect")
 @given(angle=st.floats(43, 47), distance=st.floats(10, 45), estimator=st.sampled_from(["two-stage", "joint"]))
 def test_noiseless_echoes_give_the_position_off_any_grid(result, angle, distance, estimator):
     scenario = result.draws.scenario
@@ -63,6 +67,7 @@ def test_own_echo_from_files(result, run):
     assert code == 2 and "--waveform" in errors
 
 
+@expects("times the root CRB")
 def test_warnings_say_where():
     scenario = ispac.Scenario(link="uplink")
     with pytest.warns(ispac.IspacWarning, match=r"aliases.*(\(-39\.9°, 23\.\d m\)|\(45\.0°, (19\.9|20\.0) m\))"):
@@ -75,6 +80,7 @@ def test_warnings_say_where():
         ispac.locate(scenario, trials=20, sector_deg=(35, 45.00001))
 
 
+@expects("times the root CRB")
 def test_a_fresnel_estimator_is_biased_by_a_spherical_truth():
     found = ispac.locate(ispac.Scenario(link="uplink"), trials=50, true_wavefront="spherical").summary
     assert found["bias_range_m"] < -5 * found["rcrb_range_m"]
@@ -91,6 +97,7 @@ def test_decoded_cancellation_matches_perfect_only_while_symbols_are_right():
     assert decoded.summary["symbol_error_rate"] > 0.05 and not torch.allclose(perfect.distance, decoded.distance)
 
 
+@expects("more independent streams")
 def test_too_few_snapshots_use_the_bound_of_the_sent_waveform():
     scenario = ispac.Scenario(snapshots=3, min_target_share=0.1, sensing_snr_db=40)
     found = ispac.locate(scenario, estimator="joint")

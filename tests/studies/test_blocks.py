@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import arrays, small
+from helpers import arrays, expects, small
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 import ispac
+
+pytestmark = expects("grating lobes", "barely lights")
 
 
 def test_draws_stand_for_the_scenario(link):
@@ -50,6 +52,7 @@ def test_the_beampattern_and_its_gradient(link):
         ispac.beampattern(None, result, 45, 20)
 
 
+@expects("cancel_echo has no effect")
 @pytest.mark.parametrize(
     ("keys", "step", "error"),
     [
@@ -78,6 +81,7 @@ def test_design_points_to_loss_for_a_gradient():
         ispac.design(small(), start=torch.zeros(16, requires_grad=True), refine=False)
 
 
+@expects("does not count", "have no effect")
 def test_simulated_echoes_are_those_of_locate(link):
     result = ispac.design(small(link=link, min_target_share=0.1, target_spread_deg=0.2), refine=False)
     echoes = ispac.simulate(None, result, trials=5, seed=3)
@@ -90,6 +94,7 @@ def test_simulated_echoes_are_those_of_locate(link):
     )
 
 
+@expects("default aperture")
 def test_a_design_a_result_and_a_file_are_alike(link, tmp_path):
     scenario = small(link=link, min_target_share=0.1)
     result = ispac.design(scenario, refine=False, out=tmp_path)

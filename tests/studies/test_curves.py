@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import INPUTS, ROOT, SMALL, save_mat73, sets, small, summary, table
+from helpers import INPUTS, ROOT, SMALL, expects, save_mat73, sets, small, summary, table
 
 import ispac
 from ispac.files.channels import open_channels
@@ -21,6 +21,8 @@ from ispac.plots.beams import beam_plot
 from ispac.plots.curves import Panel, curve_plot
 from ispac.recipe import NUMERIC_KEYS
 from ispac.studies.curves.sweep import RUN_KEYS
+
+pytestmark = expects("grating lobes", "barely lights")
 
 CHANNELS = Draws.drawn(small(), range(10), 7).channels.numpy()
 
@@ -78,6 +80,7 @@ def test_a_bad_row_is_named_before_any_work(tmp_path):
     assert not (tmp_path / "set").exists()
 
 
+@expects("taking users")
 def test_positions_label_as_they_design(tmp_path):
     path, keys = INPUTS / "positions_named_draws.csv", {"min_sinr_db": 0}
     dataset = ispac.generate(keys, positions=path, method="direct", out=tmp_path)
@@ -115,6 +118,7 @@ def test_users_are_drawn_where_asked():
     assert 3 <= places[..., 1].min() < places[..., 1].max() <= 5 and (places[..., 0].rad2deg() - 15).abs().max() <= 5
 
 
+@expects("range bound is larger")
 @pytest.mark.parametrize(("echo_loss", "power"), [("round-trip", 2), ("two-hop", 4)])
 def test_the_path_loss_follows_the_carrier(echo_loss, power):
     keys = SMALL | {"carrier_ghz": 140, "echo_loss": echo_loss, "min_sinr_db": -20}
@@ -125,6 +129,7 @@ def test_the_path_loss_follows_the_carrier(echo_loss, power):
     torch.testing.assert_close(ispac.crb(moved, kept.design), 5**power * kept.score.crb)
 
 
+@expects("path loss is still")
 def test_a_recipe_ranges_over_any_numeric_key(tmp_path):
     ranges = {"bs_power_dbm": [25, 35], "rf_chains": [4, 16], "target_spread_deg": [0, 1], "carrier_ghz": [20, 30]}
     dataset = ispac.generate(SMALL | {"ranges": ranges}, count=6, method="direct", out=tmp_path)
@@ -205,6 +210,7 @@ def test_the_beam_picture_has_every_user_and_stays_inside_90_degrees():
     assert "User 8 alone" in {row["panel"] for row in rows} and max(abs(row["angle_deg"]) for row in rows) <= 90
 
 
+@expects("default aperture")
 @pytest.mark.parametrize("blocked", [1, 2, 3])
 def test_the_median_bound_and_rate_agree_on_whether_there_is_a_design(tmp_path, blocked):
     channels = ispac.draw(small(), count=4).channels

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 import psutil
 import pytest
-from helpers import ROOT, SMALL, heed_interrupts, sets, slow_check, small, summary, wait_for
+from helpers import ROOT, SMALL, expects, heed_interrupts, sets, slow_check, small, summary, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -19,6 +19,8 @@ import ispac
 from ispac.files.settings import load_recipe
 from ispac.files.store import claim
 from ispac.recipe import Recipe
+
+pytestmark = expects("grating lobes", "barely lights")
 
 JOB = {"recipe": small(), "count": 768, "method": "direct"}
 

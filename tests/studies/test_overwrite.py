@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import pytest
-from helpers import sets, small, summary
+from helpers import expects, sets, small, summary
 
 import ispac
 from ispac.cli import folders
+
+pytestmark = expects("grating lobes", "barely lights")
 
 QUICK = {"method": "zero-forcing"}
 RUNS = {

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import INPUTS, summary
+from helpers import INPUTS, expects, summary
 from slow_echo import sensing_channel
 
 import ispac
@@ -13,6 +13,8 @@ from ispac.positioning.echo import Echo, Likelihood
 from ispac.positioning.fit import detection_threshold
 from ispac.positioning.likeliest import search
 from ispac.positioning.search import Region
+
+pytestmark = expects("grating lobes")
 
 
 def test_an_echo_from_outside_the_sector_says_where_it_is(run):
@@ -26,6 +28,7 @@ def test_noise_gives_no_position(run):
     assert "no target was found" in errors and "no target" in output and summary("a")["target_found"] == [False]
 
 
+@expects("barely lights")
 def test_the_threshold_keeps_its_false_alarm_rate(link):
     scenario, stream = ispac.Scenario(link=link), torch.Generator().manual_seed(0)
     analog = ispac.design(scenario).design.analog
@@ -58,6 +61,7 @@ def test_a_second_target_is_noticed():
         ispac.estimate(None, *echo_of([[44, 18], [55, 12]], 45, 1), estimator="joint")
 
 
+@expects("barely lights")
 def test_two_stage_names_joint_where_it_falls_short():
     with pytest.warns(ispac.IspacWarning, match="--estimator joint"):
         ispac.estimate(ispac.simulate(None, ispac.design(), trials=20))

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import SMALL, sets, small, summary, table
+from helpers import SMALL, expects, sets, small, summary, table
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ispac
 from ispac.learn.model import read_tensors
+
+pytestmark = expects("grating lobes", "barely lights")
 
 MINE = """
 import torch, ispac
@@ -66,6 +68,7 @@ def test_a_method_that_cheats_is_infeasible(changes, unmet):
     assert not result.feasible and result.score.crb.isnan().all()
 
 
+@expects("does not count")
 def test_a_method_cannot_ease_its_own_check():
     def easier(draws):
         draws.min_sinr.div_(10)

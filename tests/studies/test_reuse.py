@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import table
+from helpers import expects, table
 
 import ispac
 
@@ -204,6 +204,7 @@ def test_a_folder_without_fingerprints_resumes_unless_it_holds_two_versions(tmp_
         ispac.generate(SYSTEM, count=4, method=method, out=tmp_path / "a")
 
 
+@expects("seems to know the truth")
 def test_starts_and_estimators_are_checked_and_our_methods_are_named(tmp_path, monkeypatch, notes):
     def start(draws):
         return bent_phases(draws, unseen())

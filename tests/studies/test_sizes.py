@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from helpers import random_design, small
+from helpers import expects, random_design, small
 
 import ispac
 from ispac.physics import system
@@ -28,6 +28,7 @@ def test_a_limit_on_the_address_space_is_respected(tmp_path):
     assert done.stdout.split() == ["2", "2"] and done.stderr.count("this process's memory limit") == 2
 
 
+@expects("grating lobes", "barely lights")
 def test_many_paths_are_drawn_in_parts_with_progress_and_the_same_draws(monkeypatch):
     scenario, told = small(scatterers=30), []
     whole = ispac.draw(scenario, count=5)
@@ -37,6 +38,7 @@ def test_many_paths_are_drawn_in_parts_with_progress_and_the_same_draws(monkeypa
     torch.testing.assert_close(result.draws.channels, whole.channels, rtol=1e-9, atol=0)
 
 
+@expects("grating lobes")
 def test_streams_of_a_large_probe_are_counted_without_all_its_eigenvalues(monkeypatch):
     scenario, every = small(link="uplink", assist_antennas=64, snapshots=4), torch.linalg.eigvalsh
 

@@ -4,9 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import arrays, small, summary
+from helpers import arrays, expects, small, summary
 
 import ispac
+
+pytestmark = expects("grating lobes", "barely lights")
 
 
 @pytest.fixture(scope="module")

@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, arrays, reference, save_mat73, small, summary, table
+from helpers import ROOT, arrays, expects, reference, save_mat73, small, summary, table
 
 import ispac
+
+pytestmark = expects("grating lobes")
 
 BAND = {"subcarriers": 3, "bandwidth_mhz": 60}
 STREET = ROOT / "tests" / "traced" / "street.npz"
@@ -27,6 +29,7 @@ def test_impossible_bands(keys, message):
         ispac.Scenario(**keys)
 
 
+@expects("default aperture", "range is ambiguous", "range bound is larger")
 def test_each_subcarrier_is_the_narrowband_system_at_its_frequency(link):
     result = ispac.design(small(link=link, assist_antennas=1, **BAND), seed=3)
     assert result.feasible and result.score.sinr.shape == (1, 3, 2)
@@ -36,6 +39,7 @@ def test_each_subcarrier_is_the_narrowband_system_at_its_frequency(link):
         assert alone.feasible and torch.allclose(alone.sinr, result.score.sinr[:, m], rtol=1e-6)
 
 
+@expects("range is ambiguous")
 def test_one_poor_subcarrier_makes_a_design_infeasible():
     result = ispac.design(small(**BAND), seed=3)
     for factor, name in ((0.8, "sinr"), (1.5, "power")):
@@ -44,6 +48,7 @@ def test_one_poor_subcarrier_makes_a_design_infeasible():
         assert name in ispac.score(result.draws, changed).unmet[0]
 
 
+@expects("range is ambiguous")
 @pytest.mark.parametrize("method", ["zero-forcing", "matched-filter", "alt-min"])
 def test_baselines_take_a_band(link, method):
     scenario = small(link=link, min_sinr_db=-12, **BAND)
@@ -51,6 +56,7 @@ def test_baselines_take_a_band(link, method):
     assert theirs.feasible and theirs.cost > 0.995 * ours.cost
 
 
+@expects("far from the best", "range is ambiguous")
 @pytest.mark.parametrize("goal", ["sum-rate", "min-rate", "power"])
 def test_goals_take_a_band(link, goal):
     lowest = ispac.design(small(link=link, **BAND), seed=3)
@@ -99,6 +105,7 @@ def test_two_targets_end_in_the_right_period():
     assert (ispac.locate(keys, trials=3).distance - 8).abs().max() < 1e-3
 
 
+@expects("have no effect")
 def test_an_own_echo_in_a_band(link):
     result = ispac.design(small(link=link, sensing_snr_db=30, **BAND), seed=3)
     echoes = ispac.simulate(None, result, true_angle_deg=45.2, true_range_m=21.3)

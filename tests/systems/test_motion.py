@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import reference, sets, small, summary, table
+from helpers import expects, reference, sets, small, summary, table
 from hypothesis import given
 from hypothesis import strategies as st
 from slow_echo import sensing_channel, true_gains
@@ -12,6 +12,8 @@ from slow_echo import sensing_channel, true_gains
 import ispac
 from ispac.physics.motion import moved, transition
 from ispac.studies.locating import frames
+
+pytestmark = expects("grating lobes")
 
 MOVING = {"target_velocity_mps": [0, 6], "snapshots": 32, "snapshot_us": 500}
 TRACKED = MOVING | {"target_spread_deg": 1, "target_spread_m": 2, "aperture_m": 0.25, "target_range_m": 10}
@@ -31,6 +33,7 @@ def test_impossible_motion(keys, message):
         ispac.Scenario(**keys)
 
 
+@expects("default aperture")
 def test_uplink_users_keep_their_sinr_at_every_snapshot():
     known = reference("uplink-moving")[0]
     draws = ispac.draw(known.scenario.replace(cancel_echo=False), known.channels[:1])
@@ -60,6 +63,7 @@ def test_joint_leaves_a_wrong_sideways_velocity_under_a_dark_beam():
     assert max(found["ratio_velocity_mps"]) < 1.5
 
 
+@expects("barely lights")
 def test_an_ambiguous_velocity_is_named():
     with pytest.warns(ispac.IspacWarning, match="velocity is ambiguous: 8 m/s"):
         ispac.locate(small(link="uplink", **MOVING), trials=2, true_velocity_mps=[8, 6])
@@ -85,6 +89,7 @@ def test_the_tracker_gains_from_each_frame_and_knows_its_error(run):
     assert all(float(row["true_angle_rad"]) > math.radians(55) for row in table("a/estimates.csv"))
 
 
+@expects("Rayleigh distance")
 def test_a_lost_track_is_reported_and_found_again(monkeypatch):
     calls = []
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import arrays, assert_designs_hold, reference, sets, slow_check, small, summary, table
+from helpers import arrays, assert_designs_hold, expects, reference, sets, slow_check, small, summary, table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +15,8 @@ from ispac.optimize.direct.bound import fully_digital_bound
 from ispac.physics.score import sinr
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve
+
+pytestmark = expects("grating lobes", "default aperture", "far from the best")
 
 WIDE = {"target_spread_deg": 10, "target_spread_m": 8}
 SPREAD = {"target_spread_deg": 3, "target_spread_m": 4}
@@ -30,6 +32,7 @@ def moved(scenario, across, along):
     )
 
 
+@expects("probe must be weak")
 @pytest.mark.parametrize("keys", [SPREAD, {"target_spread_deg": 3}, {"target_spread_m": 4, "objective": "position"}])
 def test_the_objective_is_the_mean_over_points(link, keys):
     scenario = small(link=link, **keys)
@@ -61,6 +64,7 @@ def test_the_bound_of_a_narrow_region_tends_to_the_points(keys):
     torch.testing.assert_close(narrow, exact, rtol=2e-3, atol=0, equal_nan=True)
 
 
+@expects("too close for the Fresnel form", "probe must be weak")
 def test_the_worst_sinr_is_found_between_the_nodes():
     """A close, loud target has peaks of its echo between any fixed nodes, in range too."""
     keys = {"link": "uplink", "target_spread_deg": 2, "target_spread_m": 2, "target_range_m": 6, "bs_power_dbm": 40}
@@ -95,6 +99,7 @@ def test_a_point_design_fails_its_users_in_a_region():
     )
 
 
+@expects("probe must be weak", "no imaginary part", "no path loss", "same channel")
 def test_the_mean_crb_is_differentiable(link):
     scenario = small(link=link, **SPREAD)
     design = ispac.design(scenario, refine=False).design
@@ -108,6 +113,9 @@ def test_the_mean_crb_is_differentiable(link):
     assert torch.autograd.gradcheck(loss, phases.requires_grad_())
 
 
+@expects(
+    "Rayleigh distance", "probe must be weak", "blind spots", "cancel_echo has no effect", "min_sinr_db has no effect"
+)
 @pytest.mark.parametrize(
     "keys",
     [
@@ -127,6 +135,7 @@ def test_unusual_regions(link, keys):
     assert_designs_hold(result)
 
 
+@expects("blind spots", "cancel_echo has no effect")
 def test_bad_draws_do_not_spoil_a_region(link):
     scenario = small(link=link, cancel_echo=True, **SPREAD)
     channels = Draws.drawn(scenario, range(4), 3).channels
@@ -162,11 +171,13 @@ def test_three_frames_come_near_the_informed_bound(link):
     assert last["spread_m"] < 0.3 and last["spread_rad"] < 1e-3
 
 
+@expects("range bound is larger")
 def test_a_weak_echo_leaves_the_region_wide():
     frames = ispac.locate(small(sensing_snr_db=-50, **SPREAD), frames=2, trials=4).summary["frames"]
     assert frames[1]["spread_m"] > 3.9 and frames[1]["covered_share"] == 1 and frames[1]["rmse_range_m"] > 0.5
 
 
+@expects("fall below min_sinr_db")
 def test_cancel_echo_is_a_receiver():
     keys = {"link": "uplink", "user_power_dbm": 8, "min_sinr_db": 6, **WIDE}
     result = ispac.design(keys | {"cancel_echo": True})

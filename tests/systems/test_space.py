@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import INPUTS, ROOT, arrays, reference, sets, small, summary, table
+from helpers import INPUTS, ROOT, arrays, expects, reference, sets, small, summary, table
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ispac
 from ispac.files.positions import load_positions
+
+pytestmark = expects("grating lobes")
 
 STREET = ROOT / "tests" / "traced" / "street.npz"
 PANEL = {"main_antennas": 32, "main_rows": 4, "assist_rows": 2, "aperture_m": 0.2, "target_elevation_deg": 15}
@@ -61,6 +63,7 @@ def test_a_panels_channels_are_not_taken_for_a_line(recwarn):
         ispac.draw(keys, channels)
 
 
+@expects("barely lights", "Rayleigh distance")
 @pytest.mark.parametrize("name", ["a.csv", "a.npy", "a.mat"])
 def test_antennas_from_a_file_are_stored_as_numbers(run, tmp_path, name):
     listed = np.array([[0, n * 0.02, n * 3 % 5 * 0.02] for n in range(16)])
@@ -78,6 +81,7 @@ def test_positions_use_their_height():
     assert np.allclose(load_positions(INPUTS / "positions_with_height.csv")[0, 0], expected)
 
 
+@expects("barely lights")
 def test_the_position_objective():
     result = ispac.design(small(objective="position", **PANEL))
     weights = torch.tensor([(4 * math.cos(math.radians(15))) ** 2, 1, 16], dtype=torch.float64)
@@ -90,6 +94,7 @@ def test_joint_attains_the_bound(link):
     assert all(0.8 < found[f"ratio_{axis}"] < 1.25 for axis in ("angle_rad", "range_m", "elevation_rad"))
 
 
+@expects("blind spots")
 def test_a_region_in_space_shrinks_over_frames(run):
     options = sets(target_spread_deg=2, target_spread_m=0.5, target_spread_elevation_deg=2, **PANEL)
     assert run("design", *options, "--out", "d")[0] == 0
@@ -98,6 +103,7 @@ def test_a_region_in_space_shrinks_over_frames(run):
     assert last["spread_elevation_rad"] < first["spread_elevation_rad"] / 10 and last["covered_share"] == 1
 
 
+@expects("seems to know the truth", "times the root CRB")
 def test_an_own_estimator_may_give_the_elevation():
     def guess(echoes):
         return [torch.full((len(echoes),), value) for value in (math.pi / 4, 4.0, math.radians(15) + 0.01)]

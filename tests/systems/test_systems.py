@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers import INPUTS, ROOT, SMALL, arrays, reference, small, summary
+from helpers import INPUTS, ROOT, SMALL, arrays, expects, reference, small, summary
 
 import ispac
 from ispac.numerics.barrier import Barrier
@@ -15,6 +15,8 @@ from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
 from ispac.physics.system import Draws
+
+pytestmark = expects("grating lobes", "barely lights")
 
 TWO = {"target_angle_deg": [45, -10], "target_range_m": [10, 15], "target_phase_deg": [70, 160]}
 SYSTEMS = {
@@ -40,6 +42,7 @@ CASES = [
 ]
 
 
+@expects("default aperture", "far from the best", "probe must be weak", "range is ambiguous")
 @pytest.mark.parametrize("case", CASES)
 def test_reference_cases(case):
     draws, known = reference(case)
@@ -81,6 +84,7 @@ def documented_combinations():
     return {name: (works, refused) for name, *works, refused in rows}
 
 
+@expects("Rayleigh distance", "probe must be weak", "assist_antennas has no effect")
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_table_of_methods_is_true(link, name):
     keys = SMALL | {"link": link} | SYSTEMS[name]
@@ -97,6 +101,14 @@ def test_the_table_of_methods_is_true(link, name):
                 ispac.design(keys, **options)
 
 
+@expects(
+    "Rayleigh distance",
+    "times the root CRB",
+    "edge of the search",
+    "holds aliases",
+    "assist_antennas has no effect",
+    "have no effect",
+)
 @pytest.mark.parametrize(
     "pair", [(one, other) for place, one in enumerate(SYSTEMS) for other in list(SYSTEMS)[:place]], ids=str
 )
@@ -114,6 +126,7 @@ def test_the_table_of_pairs_is_true(pair, tmp_path):
     assert ispac.locate(design=tmp_path, trials=3).angle.shape == (3, 2)[: 1 + ("several targets" in pair)]
 
 
+@expects("Rayleigh distance", "assist_antennas has no effect")
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_long_runs_take_each_system(name, tmp_path):
     scenario = small(**SYSTEMS[name])
