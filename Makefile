@@ -2,6 +2,8 @@ PYTHON ?= python3
 # The index of another build of torch, such as the CPU one, which pytorch.org/get-started lists.
 TORCH_INDEX ?=
 BIN := .venv/bin
+# Two test processes fill two cores, so each keeps to one thread.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: install demo quick test lint docs wheel-check
 
@@ -17,10 +19,11 @@ demo: install
 	$(BIN)/ispac demo
 
 quick: install
-	$(BIN)/pytest -q -n 2 tests/numerics tests/physics tests/files tests/formats tests/optimize/test_direct.py
+	$(PYTEST) tests/numerics tests/physics tests/files tests/formats tests/optimize/test_direct.py
 
 test: install
-	$(BIN)/pytest -q -n 2
+	$(BIN)/python -m compileall -q ispac  # once, for the many tests that start processes
+	$(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ import ispac
 from ispac.learn import streams
 from ispac.learn.losses import crb_loss
 from ispac.learn.model import Model, load_model
+from ispac.learn.optimality import DigitalControls
 from ispac.optimize.direct import bound, stages
 from ispac.optimize.exact import interior_point
 from ispac.optimize.problem import Problem
@@ -149,7 +150,7 @@ def test_labels_without_multipliers_are_named(tmp_path):
 
 def test_the_loss_reaches_the_digital_controls():
     problem, network = Problem.of(ispac.draw(REGION, count=4)), load_model(None, "downlink").untrained().network
-    bias, place = network.steer.bias, streams.Steering._fields.index("push")
+    bias, place = network.steer.bias, DigitalControls._fields.index("growth")
 
     def loss(shift):
         bias.data[place] = shift
@@ -169,7 +170,7 @@ def test_the_mix_is_the_polar_factor_with_its_derivative(seed, users):
 
     slopes = [
         torch.autograd.functional.vjp(each, gains, gains.flip(-1))
-        for each in (polar, lambda x: streams._turn(x)[:, :users])
+        for each in (polar, lambda x: streams._polar_factor(x)[:, :users])
     ]
     torch.testing.assert_close(*slopes, atol=1e-6, rtol=1e-6)
 

@@ -22,7 +22,7 @@ from ispac.recipe import Recipe
 
 pytestmark = expects("grating lobes", "barely lights")
 
-JOB = {"recipe": small(), "count": 768, "method": "direct"}
+JOB = {"recipe": small(), "count": 768, "method": "direct", "tolerance": 0.1}
 
 
 def assert_same_data(one, other):
@@ -100,7 +100,7 @@ def test_bad_choices_are_refused(choices, message):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_two_workers_resume_after_a_signal_to_the_same_data(stop, plain, tmp_path):
     command = [sys.executable, "-m", "ispac", "generate", "--count", "768", "--method", "direct", *sets()]
-    command += ["--workers", "2", "--out", str(tmp_path)]
+    command += ["--tolerance", "0.1", "--workers", "2", "--out", str(tmp_path)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts) as process:
         wait_for(lambda: len(psutil.Process(process.pid).children()) > 2)
         children = psutil.Process(process.pid).children()

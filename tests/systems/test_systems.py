@@ -119,7 +119,7 @@ def test_the_table_of_pairs_is_true(pair, tmp_path):
         with pytest.raises(ispac.InputError):
             ispac.Scenario(**keys)
         return
-    result = ispac.design(keys, seed=3, out=tmp_path)
+    result = ispac.design(keys, seed=3, restarts=0, tolerance=0.03, out=tmp_path)
     assert result.feasible.all() and result.bound <= result.cost < math.inf
     (exported,) = ispac.export(tmp_path, out=tmp_path / "matlab")
     torch.testing.assert_close(ispac.score(None, exported).objective, result.cost)

@@ -26,4 +26,4 @@ def beam_powers(gains: Tensor, min_sinr: Tensor) -> Tensor:
     They solve the linear system  p_k·g_kk/γ_k − Σ_{i≠k} p_i·g_ki = 1.  Where some are negative, no powers will do.
     """
     system = torch.diag_embed(diagonal(gains) * (1 + 1 / min_sinr)) - gains
-    return torch.linalg.solve_ex(system, torch.ones_like(gains[..., 0])).result
+    return torch.linalg.solve_ex(system, torch.ones_like(diagonal(gains))).result
