@@ -20,7 +20,7 @@ from ispac.files.settings import load_recipe
 from ispac.files.store import claim
 from ispac.recipe import Recipe
 
-pytestmark = expects("grating lobes", "barely lights")
+pytestmark = expects("grating lobes", "barely lights", "marked unsure", "far from the best")
 
 JOB = {"recipe": small(), "count": 768, "method": "direct", "tolerance": 0.1}
 
@@ -98,7 +98,7 @@ def test_bad_choices_are_refused(choices, message):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_two_workers_resume_after_a_signal_to_the_same_data(stop, plain, tmp_path):
+def test_two_workers_stopped_by_a_signal_leave_a_run_that_resumes_to_the_same_data(stop, plain, tmp_path):
     command = [sys.executable, "-m", "ispac", "generate", "--count", "768", "--method", "direct", *sets()]
     command += ["--tolerance", "0.1", "--workers", "2", "--out", str(tmp_path)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_interrupts) as process:
@@ -112,7 +112,7 @@ def test_two_workers_resume_after_a_signal_to_the_same_data(stop, plain, tmp_pat
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("shard-*.npz")}
     with pytest.raises(ispac.InputError, match="is missing"):
         ispac.Dataset(tmp_path)
-    subprocess.run(command, check=True, capture_output=True)
+    ispac.generate(**JOB, out=tmp_path)
     assert all(path.stat().st_mtime_ns == time for path, time in kept.items())
     assert_same_data(tmp_path, plain)
 

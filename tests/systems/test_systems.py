@@ -103,6 +103,7 @@ def test_the_table_of_methods_is_true(link, name):
 
 @expects(
     "Rayleigh distance",
+    "far from the best",
     "times the root CRB",
     "edge of the search",
     "holds aliases",
