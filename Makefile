@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Two test processes fill two cores, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: install demo quick test lint docs wheel-check
+.PHONY: install demo quick test test-slow lint docs wheel-check
 
 install: .venv/installed
 
@@ -23,7 +23,10 @@ quick: install
 
 test: install
 	$(BIN)/python -m compileall -q ispac  # once, for the many tests that start processes
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

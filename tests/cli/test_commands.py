@@ -139,6 +139,7 @@ def test_sweep_over_words_and_lists(run):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_every_figure_is_drawn_with_its_data(tmp_path, monkeypatch):
     monkeypatch.setattr(figures_module, "SIZES", ((8, 4), (16, 4)))
     monkeypatch.setattr(figures_module, "SUBARRAY", 1)

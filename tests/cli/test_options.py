@@ -81,7 +81,7 @@ def made(tmp_path_factory):
     return ispac.design(small(), refine=False, out=folder), folder / "design.npz"
 
 
-@pytest.mark.parametrize("command", ["drawn", "file", "array", "score", "echo"])
+@pytest.mark.parametrize("command", ["drawn", "file", "array", "score", pytest.param("echo", marks=pytest.mark.slow)])
 def test_every_key_changes_the_result_or_is_named(command, made):
     def outcome(changes):
         if command == "echo":

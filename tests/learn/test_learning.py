@@ -158,6 +158,7 @@ def test_a_format_1_network_resumes_and_can_be_widened(dataset, tmp_path, monkey
 
 
 @expects("probe must be weak")
+@pytest.mark.slow
 def test_all_systems_train_and_evaluate_together(link, tmp_path):
     variants = [{"target_spread_deg": 3, "target_spread_m": 2}, {"min_target_share": 0.1}]
     variants += [{"subcarriers": 2, "bandwidth_mhz": 50}, {"main_rows": 2, "assist_rows": 2, "target_elevation_deg": 9}]

@@ -214,6 +214,7 @@ def broken(draws):
 }
 
 
+@pytest.mark.slow
 def test_dask_gets_the_modules_beside_a_file_and_tells_of_faults_and_lost_workers(cluster, run, tmp_path):
     address, _, add_workers = cluster
     (worker,) = add_workers("one")
@@ -239,6 +240,7 @@ def test_dask_gets_the_modules_beside_a_file_and_tells_of_faults_and_lost_worker
         ispac.generate(**JOB, out="lost", scheduler=address, progress=kill_worker)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_message(cluster, tmp_path):
     address, scheduler, add_workers = cluster
     add_workers("one")

@@ -27,7 +27,7 @@ def train_command(dataset, out, *options):
     return [sys.executable, "-m", "ispac", "train", dataset.path, "--out", out, *options]
 
 
-@pytest.mark.parametrize("devices", ["1", "2"])
+@pytest.mark.parametrize("devices", ["1", pytest.param("2", marks=pytest.mark.slow)])
 def test_sigterm_ends_training_with_its_code(dataset, tmp_path, devices):
     command = train_command(dataset, tmp_path, "--epochs", "500", "--devices", devices)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -38,6 +38,7 @@ def test_sigterm_ends_training_with_its_code(dataset, tmp_path, devices):
     assert not (tmp_path / "summary.json").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_learn_the_labels_inside_a_slurm_job(dataset, tmp_path):
     job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7"}
     options = "--epochs", "3", "--loss", "label", "--devices", "2", "--strategy", "ddp"
@@ -48,6 +49,7 @@ def test_two_processes_learn_the_labels_inside_a_slurm_job(dataset, tmp_path):
     assert len(losses) == 3 and losses[-1].value < losses[0].value
 
 
+@pytest.mark.slow
 def test_a_single_task_of_a_slurm_job_logs(dataset, tmp_path):
     job = {"SLURM_NTASKS": "4", "SLURM_PROCID": "1", "SLURM_JOB_NAME": "job"}
     subprocess.run(

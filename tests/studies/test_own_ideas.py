@@ -188,6 +188,7 @@ def test_a_network_trains_and_is_evaluated_beside_ours(dataset, tmp_path):
         ispac.design(SMALL, model=model)
 
 
+@pytest.mark.slow
 def test_a_network_on_the_command_line(dataset, run):
     Path("net.py").write_text(MINE)
     assert run("train", dataset.path, "--network", "net.py:Net", "--epochs", 1, "--devices", 2, "--out", "m")[0] == 0

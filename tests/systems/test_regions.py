@@ -129,6 +129,7 @@ def test_the_mean_crb_is_differentiable(link):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_unusual_regions(link, keys):
     result = ispac.design(small(link=link, **SPREAD | keys), count=2, seed=3, restarts=0)
     assert result.feasible.all() and (result.cost.isfinite() & (result.cost >= result.bound * (1 - 1e-4))).all()

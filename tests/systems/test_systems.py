@@ -113,6 +113,7 @@ def test_the_table_of_methods_is_true(link, name):
 @pytest.mark.parametrize(
     "pair", [(one, other) for place, one in enumerate(SYSTEMS) for other in list(SYSTEMS)[:place]], ids=str
 )
+@pytest.mark.slow
 def test_the_table_of_pairs_is_true(pair, tmp_path):
     keys = SMALL | {"min_target_share": 0.03, "sensing_snr_db": 25} | SYSTEMS[pair[0]] | SYSTEMS[pair[1]]
     keys |= {"target_velocity_mps": [-3, 8, 1]} if pair == ("motion", "panel") else {}
