@@ -20,9 +20,13 @@ def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def marked(page):
+    return pytest.param(page, marks=[pytest.mark.slow] if page.stem in ("systems", "learning", "study") else [])
+
+
 @expects("grating lobes", "barely lights")
 @pytest.mark.renders
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_documented_examples_run(page, run):
     names = {}
     for language, code in blocks(page):

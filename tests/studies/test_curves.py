@@ -63,6 +63,7 @@ def test_draws_are_read_in_parts(tmp_path, monkeypatch, name, write, options):
     assert rows.shape == (10, 2, 16, 1) and np.array_equal(rows.gained(slice(3, 7), small()), CHANNELS[3:7])
 
 
+@pytest.mark.slow
 def test_own_channels_keep_their_order_and_a_change_is_noticed(run):
     scipy.io.savemat("h.mat", {"H": 100 * CHANNELS, "other": CHANNELS})
     command = ("generate", "--channels", "h.mat", "--variable", "H", *sets(channel_gain_db=-40), "--method", "direct")

@@ -187,6 +187,7 @@ def cluster(tmp_path):
         yield address, scheduler, add_workers
 
 
+@pytest.mark.slow
 def test_dask_survives_a_killed_worker_and_needs_no_shared_disk(plain, cluster, tmp_path, monkeypatch):
     address, _, add_workers = cluster
     workers = add_workers("one", "two")

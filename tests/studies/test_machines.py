@@ -84,6 +84,7 @@ def test_tensors_that_draws_share_move_and_join(link, keys):
         torch.testing.assert_close(joined, own.expand_as(joined))
 
 
+@pytest.mark.slow
 def test_a_float64_default_changes_nothing(dataset, tmp_path):
     usual = read_tensors(ispac.train(dataset, epochs=1, out=tmp_path / "a"))[0]
     torch.set_default_dtype(torch.float64)

@@ -116,6 +116,7 @@ def test_faults_of_an_estimator(found, message):
         ispac.locate(small(), estimator=lambda echoes: found, trials=2)
 
 
+@pytest.mark.slow
 def test_a_method_may_use_gradients_wherever_it_runs(tmp_path):
     def descent(draws):
         phases = mine["focused"](draws).requires_grad_()
@@ -143,6 +144,7 @@ def test_a_fault_loses_no_finished_work(tmp_path):
     assert {name for shard in data for name in shard["method"]} == {"method"}
 
 
+@pytest.mark.slow
 def test_closures_travel_to_workers_and_keep_their_names(tmp_path):
     methods = [
         lambda draws, share=share: ispac.design(replace(draws, scenario=draws.scenario.replace(min_target_share=share)))
@@ -173,6 +175,7 @@ def test_the_command_line_names_code(run):
     assert run(*sweep)[0] == 0 and len(list(Path("runs").glob("sweep-*"))) == 2
 
 
+@pytest.mark.slow
 def test_a_network_trains_and_is_evaluated_beside_ours(dataset, tmp_path):
     torch.manual_seed(0)
     network = mine["Net"]()

@@ -130,6 +130,7 @@ def test_the_table_of_pairs_is_true(pair, tmp_path):
 
 @expects("Rayleigh distance", "assist_antennas has no effect")
 @pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.slow
 def test_long_runs_take_each_system(name, tmp_path):
     scenario = small(**SYSTEMS[name])
     shard = next(iter(ispac.generate(scenario, count=1, method="direct", seed=3, out=tmp_path / "set")))
