@@ -52,12 +52,12 @@ def starts_until_confirmed(run: Run, opinion: float, least: int, seed: int) -> I
 
     Some starts null an uplink's echo and some do not, since the best design may have a full probe or a weak one.
     """
-    cost = 1 if run.problem.link.combines else max(1, run.problem.users / FEW_USERS) ** 3
+    work_per_iteration = 1 if run.problem.link.combines else max(1, run.problem.users / FEW_USERS) ** 3
 
     def is_done(tried: int) -> bool:
-        return tried >= least and (
-            not run.best_objective > REACHED * opinion or cost * len(run.history) > MOST_ITERATIONS
-        )
+        is_above = run.best_objective > REACHED * opinion  # never, if the opinion is NaN because none was needed
+        is_out_of_budget = work_per_iteration * len(run.history) > MOST_ITERATIONS
+        return tried >= least and (not is_above or is_out_of_budget)
 
     for first in range(0, max(least, MOST_STARTS), GROUP):
         if is_done(first):
