@@ -66,21 +66,6 @@ def test_named_draws_and_a_row_of_units(tmp_path):
     assert np.allclose(load_positions(tmp_path / "p.csv"), [[[0.5, 20]]])
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("angle_deg,range_m\nrad,m\n0.5,20\n", "two units"),
-        ("angle,range\n#N/A,#N/A\n5,20\n", "line 2"),
-        ("angle;range\n5;20\n#WERT!;3\n", "line 3"),
-        ("draw,angle,range\nA,5,20\n,6,20\n", "line 3: the draw has no name"),
-    ],
-)
-def test_positions_lose_no_row(tmp_path, text, message):
-    (tmp_path / "p.csv").write_text(text)
-    with pytest.raises(ispac.InputError, match=message):
-        load_positions(tmp_path / "p.csv")
-
-
 def test_passed_over_lines_are_named(tmp_path, caplog):
     (tmp_path / "p.csv").write_text("Site A\nangle,range\n5,20\n#6,21\n")
     with caplog.at_level(logging.INFO, "ispac"), pytest.warns(ispac.IspacWarning, match="line 4"):

@@ -206,6 +206,10 @@ def test_positions(tmp_path, text):
         ("x_ft,y_ft\n1,2\n", "unknown unit"),
         ("angle,range\n30,2O\n10,20\n", "line 2, column 2.*2O"),
         ("angle,range\n30,20\n10\n", "line 3, column 2"),
+        ("angle_deg,range_m\nrad,m\n0.5,20\n", "two units"),
+        ("angle,range\n#N/A,#N/A\n5,20\n", "line 2"),
+        ("angle;range\n5;20\n#WERT!;3\n", "line 3"),
+        ("draw,angle,range\nA,5,20\n,6,20\n", "line 3: the draw has no name"),
     ],
 )
 def test_bad_positions(tmp_path, text, message):
