@@ -19,8 +19,8 @@ from cvxpy_forms import compact_digital, reduced_digital
 
 import ispac
 from ispac.optimize.direct.digital import measure
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.system import ReducedSystem
 
 BATCH, SOLVED = 256, 48
 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -55,8 +55,8 @@ for sinr in (10, 20):
     draws = (result := ispac.design(scenario, count=BATCH)).draws[result.feasible][:SOLVED]
     whole = seconds(partial(ispac.design, scenario, count=BATCH), 3) / BATCH
     print(f"{sinr} dB: a whole design by direct takes {1e3 * whole:.1f} ms in a batch of {BATCH}")
-    problem = Problem.of(draws)
-    optimum = (measure(problem, phases := fixed_point_phases(problem)) / problem.unit).numpy()
+    system = ReducedSystem.of(draws)
+    optimum = (measure(system, phases := fixed_point_phases(system)) / system.unit).numpy()
     for name, form in (("reduced", reduced_digital), ("compact", compact_digital)):
         loaded, single, data = form(draws, phases), [], []
         for row in range(len(draws)):

@@ -6,12 +6,12 @@ import numpy as np
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.downlink import DigitalProgram, DownlinkBlocks
 from ispac.optimize.pdd.loop import Duals, Run
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 
 
-def _cone(problem):
+def _cone(system):
     cone = conic.CrbCone()
-    cone.weights.value, cone.assist.value = problem.point.weights[0].numpy(), problem.point.by_receiver[0].numpy()
+    cone.weights.value, cone.assist.value = system.point.weights[0].numpy(), system.point.by_receiver[0].numpy()
     return cone
 
 
@@ -21,7 +21,7 @@ def compact_digital(draws, phases):
     program.margin.value = 1.0
 
     def loaded(row):
-        run = Run(draws[[row]], Problem.of(draws[[row]]), phases[row].numpy(), None, None, 0.0)
+        run = Run(draws[[row]], ReducedSystem.of(draws[[row]]), phases[row].numpy(), None, None, 0.0)
         DownlinkBlocks(run, program).load(Duals())
         return program.exact
 
@@ -30,18 +30,18 @@ def compact_digital(draws, phases):
 
 def reduced_digital(draws, phases):
     """The same for the SDP with K + 1 blocks of size K + 3."""
-    problem = Problem.of(draws)
-    users, size = problem.users, problem.rows.shape[1]
-    blocks, cone = [cp.Variable(size**2) for _ in range(users + 1)], _cone(problem)
+    system = ReducedSystem.of(draws)
+    users, size = system.users, system.rows.shape[1]
+    blocks, cone = [cp.Variable(size**2) for _ in range(users + 1)], _cone(system)
     heard, to_block, total = cp.Parameter((users, size**2)), cp.Parameter((9, size**2)), sum(blocks)
     constraints = [*map(conic.semidefinite, blocks), *cone.constraints, cone.block == to_block @ total]
     constraints.append(conic.coordinates(np.eye(size)) @ total <= 1)
-    for user, sinr in enumerate(problem.min_sinr[0].tolist()):
+    for user, sinr in enumerate(system.min_sinr[0].tolist()):
         constraints.append(heard[user] @ ((1 + 1 / sinr) * blocks[user] - total) >= 1)
     program = cp.Problem(cp.Minimize(cone.objective), constraints)
 
     def loaded(row):
-        rows = np.linalg.qr(problem.effective(phases)[row].numpy().conj().T)[1].conj().T
+        rows = np.linalg.qr(system.effective(phases)[row].numpy().conj().T)[1].conj().T
         heard.value = conic.coordinates(rows[:users].conj()[:, :, None] * rows[:users, None])
         to_block.value = conic.congruence(rows[users:])
         return program
@@ -49,11 +49,11 @@ def reduced_digital(draws, phases):
     return loaded
 
 
-def full_size_iteration(problem, phases):
+def full_size_iteration(system, phases):
     """One inner iteration with an N_a×N_a auxiliary Q: the digital SDP, then the SDR of F with randomisation."""
-    rows, users, chains = problem.rows[0].numpy(), problem.users, problem.rf_chains
-    size, min_sinr, cone = rows.shape[1], problem.min_sinr[0].tolist(), _cone(problem)
-    spread = np.kron(np.eye(chains), np.ones((problem.subarray, 1))) / problem.subarray**0.5
+    rows, users, chains = system.rows[0].numpy(), system.users, system.rf_chains
+    size, min_sinr, cone = rows.shape[1], system.min_sinr[0].tolist(), _cone(system)
+    spread = np.kron(np.eye(chains), np.ones((system.subarray, 1))) / system.subarray**0.5
     analog = np.exp(1j * phases)[:, None] * spread
     blocks = [cp.Variable((chains, chains), hermitian=True) for _ in range(users + 1)]
     auxiliary, total = cp.Variable((size, size), hermitian=True), sum(blocks)

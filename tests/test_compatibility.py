@@ -9,7 +9,7 @@ from helpers import ROOT, arrays, expects, small
 import ispac
 from ispac.learn.losses import label_loss
 from ispac.learn.model import load_model
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 pytestmark = expects("grating lobes", "barely lights")
@@ -59,7 +59,7 @@ def test_format_1_dataset_opens_and_trains(tmp_path):
 @expects("default aperture")
 def test_format_1_model_predicts_as_it_did():
     draws = ispac.design(ispac.load_scenario(STORED / "scenario.toml"), STORED / "design.npz", refine=False).draws
-    phases = load_model(STORED / "model.safetensors", "downlink").predict(Problem.of(draws)).phases.numpy()
+    phases = load_model(STORED / "model.safetensors", "downlink").predict(ReducedSystem.of(draws)).phases.numpy()
     turned = np.exp(1j * (phases - np.load(STORED / "predicted-phases.npy")))
     np.testing.assert_allclose(turned / turned[:, :1], 1, atol=1e-2)
 
@@ -67,9 +67,9 @@ def test_format_1_model_predicts_as_it_did():
 @pytest.mark.parametrize("name", ["point", "region"])
 def test_format_2_model_predicts_as_it_did(link, name):
     keys = {"min_target_share": 0.1} | ({"target_spread_deg": 3, "target_spread_m": 4} if name == "region" else {})
-    problem, stored = Problem.of(Draws.drawn(small(link=link, **keys), range(2), 3)), STORED.with_name("v2")
-    phases = load_model(stored / f"{link}.safetensors", link).predict(problem).phases
-    assert label_loss(problem, phases, torch.from_numpy(np.load(stored / f"{link}-{name}.npy"))).max() < 1e-4
+    system, stored = ReducedSystem.of(Draws.drawn(small(link=link, **keys), range(2), 3)), STORED.with_name("v2")
+    phases = load_model(stored / f"{link}.safetensors", link).predict(system).phases
+    assert label_loss(system, phases, torch.from_numpy(np.load(stored / f"{link}-{name}.npy"))).max() < 1e-4
 
 
 @pytest.mark.parametrize(

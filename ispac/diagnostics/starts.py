@@ -9,7 +9,7 @@ from torch import Tensor
 from ispac.batch import abs2
 from ispac.diagnostics.check import Facts
 from ispac.optimize.direct.digital import measure
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import analog_matrix, main_response
 from ispac.physics.links import link_of
 from ispac.physics.system import Draws, banded
@@ -44,6 +44,6 @@ def in_degrees(start: Start) -> Iterator[Facts]:
     converted = torch.deg2rad(phases)
     if _passed(draws, converted) < CLEARLY * _passed(draws, phases):
         return
-    problem = Problem.of(draws)
-    if not (measure(problem, converted) > measure(problem, phases)).all():
+    system = ReducedSystem.of(draws)
+    if not (measure(system, converted) > measure(system, phases)).all():
         yield {}

@@ -12,15 +12,15 @@ from ispac.batch import Batch
 from ispac.errors import InputError
 from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of
 from ispac.learn.model import REGION_KEYS
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import beyond_a_point
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Examples(Batch):
-    problem: Problem
+    system: ReducedSystem
     phases: Tensor  # the labels'
     multipliers: Tensor
     objective: Tensor
@@ -29,7 +29,7 @@ class Examples(Batch):
 
 
 def _kind(scenario: Scenario) -> Hashable:
-    """What rows must share to be one ``Problem``. A point target's other settings are all in its tensors."""
+    """What rows must share to be one ``ReducedSystem``. A point target's other settings are all in its tensors."""
     shared = ("main_antennas", "rf_chains", "users", "min_target_share", "echo_receiver", "assist_antennas")
     return (
         scenario if scenario.has_region or beyond_a_point(scenario) else tuple(getattr(scenario, key) for key in shared)
@@ -57,8 +57,12 @@ class Batches(torch.utils.data.Dataset[Examples]):
         labels = [load_rows(self.dataset, [member]) for member in self.plan[index]]
         joined = Labelled.join(labels)
         regions = joined.draws.spread.any() or beyond_a_point(joined.draws.scenario)
-        problem = Problem.of(joined.draws) if regions else Problem.join([Problem.of(label.draws) for label in labels])
-        return Examples(problem, joined.phases, joined.multipliers, joined.objective, joined.draws, len(labels[0]))
+        system = (
+            ReducedSystem.of(joined.draws)
+            if regions
+            else ReducedSystem.join([ReducedSystem.of(label.draws) for label in labels])
+        )
+        return Examples(system, joined.phases, joined.multipliers, joined.objective, joined.draws, len(labels[0]))
 
 
 class LabelData(lightning.LightningDataModule):

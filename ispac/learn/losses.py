@@ -17,7 +17,7 @@ from ispac.optimize.direct.factored_downlink import at_warm_start
 from ispac.optimize.direct.loss import with_gradient
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import descended, first_barrier
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import phasor
 
 # A heavier barrier than the optimiser's is cheaper to solve, and teaches the network to keep a margin.
@@ -31,55 +31,55 @@ STEEPEST_WHOLE = 0.25  # the same for a whole design, in the metric of its curva
 SLIGHT = 1e-3  # a multiplier that is as good as none
 
 
-def _behind(problem: Problem, phases: Tensor) -> Point[Any]:
+def _behind(system: ReducedSystem, phases: Tensor) -> Point[Any]:
     """The digital design behind ``phases``. A region's short descent comes near enough to learn from."""
-    steps, barrier = engine_for(problem), Barrier.of(SMOOTHING[problem.link.name], PENALTY, problem.unit)
-    if problem.is_point:
-        return steps.settle(problem, phases, barrier)
-    point = descended(problem.holding(), phases, barrier, Stop(DIGITAL_STOP), DIGITAL_STEPS)
-    return steps.move(problem, point, point.variables)
+    steps, barrier = engine_for(system), Barrier.of(SMOOTHING[system.link.name], PENALTY, system.unit)
+    if system.is_point:
+        return steps.settle(system, phases, barrier)
+    point = descended(system.holding(), phases, barrier, Stop(DIGITAL_STOP), DIGITAL_STEPS)
+    return steps.move(system, point, point.variables)
 
 
-def _phases_loss(problem: Problem, phases: Tensor, label_objective: Tensor) -> Tensor:
+def _phases_loss(system: ReducedSystem, phases: Tensor, label_objective: Tensor) -> Tensor:
     """About log(objective / label's) behind the best digital design, with a penalty for unmet constraints.
 
     It is `ispac.loss` made for training: cheaper to solve, with a margin, and with each draw's gradient clipped.
     """
     with torch.no_grad():
-        point = _behind(problem, phases)
-        value, gradient = point.value + (problem.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
+        point = _behind(system, phases)
+        value, gradient = point.value + (system.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
         # A region's beams meet the SINRs by construction, and so have no value where that is impossible.
-        if not problem.is_point and len(rows := indices(point.value.isinf())):
-            gradient[rows] = _behind(problem[rows].for_the_users(), phases[rows]).gradient[:, : phases.shape[1]]
+        if not system.is_point and len(rows := indices(point.value.isinf())):
+            gradient[rows] = _behind(system[rows].for_the_users(), phases[rows]).gradient[:, : phases.shape[1]]
         steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
-        gradient = gradient / (steepness / STEEPEST[problem.link.name]).clamp(min=1)
+        gradient = gradient / (steepness / STEEPEST[system.link.name]).clamp(min=1)
     return with_gradient(phases, value.nan_to_num(WORST, WORST).clamp(max=WORST), gradient)
 
 
-def crb_loss(problem: Problem, prediction: Prediction, label_objective: Tensor) -> Tensor:
+def crb_loss(system: ReducedSystem, prediction: Prediction, label_objective: Tensor) -> Tensor:
     """The same for the predicted digital part, where there is one that can serve the users."""
     if prediction.warm_beams is None:
-        return _phases_loss(problem, prediction.phases, label_objective)
-    variables = warm_start(problem, prediction.warm_beams, prediction.phases)
+        return _phases_loss(system, prediction.phases, label_objective)
+    variables = warm_start(system, prediction.warm_beams, prediction.phases)
     with torch.no_grad():
-        point = at_warm_start(problem, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, problem.unit))
+        point = at_warm_start(system, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, system.unit))
         steepness = (point.gradient.square() / point.curvature).sum(-1, keepdim=True).sqrt()
         gradient = point.gradient / (steepness / STEEPEST_WHOLE).clamp(min=1)
-    losses = with_gradient(variables, (point.value + (problem.unit / label_objective).log()).clamp(max=WORST), gradient)
+    losses = with_gradient(variables, (point.value + (system.unit / label_objective).log()).clamp(max=WORST), gradient)
     if not len(rows := indices(point.value.isinf())):
         return losses
-    return losses.index_put((rows,), _phases_loss(problem[rows], prediction.phases[rows], label_objective[rows]))
+    return losses.index_put((rows,), _phases_loss(system[rows], prediction.phases[rows], label_objective[rows]))
 
 
-def predicted_objective(problem: Problem, prediction: Prediction) -> Tensor:
+def predicted_objective(system: ReducedSystem, prediction: Prediction) -> Tensor:
     """(B,), infinite without a design. Where the phases come alone, that is after a digital solve."""
     if prediction.warm_beams is None:
-        return measure(problem, prediction.phases)
+        return measure(system, prediction.phases)
     variables = warm_start(
-        problem, with_share_met(problem, prediction.phases, prediction.warm_beams)[0], prediction.phases
+        system, with_share_met(system, prediction.phases, prediction.warm_beams)[0], prediction.phases
     )
-    point = at_warm_start(problem, variables, first_barrier(problem))
-    return (problem.unit * point.level.exp()).where(point.feasible, math.inf)
+    point = at_warm_start(system, variables, first_barrier(system))
+    return (system.unit * point.level.exp()).where(point.feasible, math.inf)
 
 
 def multiplier_loss(multipliers: Tensor, labels: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ def multiplier_loss(multipliers: Tensor, labels: Tensor) -> Tensor:
     return torch.nn.functional.huber_loss(own, wanted, reduction="none").sum((1, 2)) / max(1, labels[0].numel())
 
 
-def label_loss(problem: Problem, phases: Tensor, label_phases: Tensor) -> Tensor:
+def label_loss(system: ReducedSystem, phases: Tensor, label_phases: Tensor) -> Tensor:
     """One minus the squared overlap with the label, for each sub-array, whose common phase is free."""
-    overlap = problem.by_chain(phasor(phases - label_phases.flatten(1))).mean(-1)
+    overlap = system.by_chain(phasor(phases - label_phases.flatten(1))).mean(-1)
     return 1 - overlap.abs().square().mean(-1)

@@ -17,8 +17,8 @@ from ispac.formats.text import require_file
 from ispac.learn.network import Prediction, Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
 from ispac.optimize.direct.engines import working_chunks
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.scenario import Scenario
 from ispac.scenario.keys import Link
 
@@ -39,12 +39,12 @@ class Model:
     training: dict[str, Any]  # settings, and the seconds that labels and training took
 
     @torch.no_grad()
-    def predict(self, problem: Problem) -> Prediction:
-        network = self.network.to(problem.rows.device)
-        found = Prediction.join([network(problem[part]) for part in working_chunks(problem)])
+    def predict(self, system: ReducedSystem) -> Prediction:
+        network = self.network.to(system.rows.device)
+        found = Prediction.join([network(system[part]) for part in working_chunks(system)])
         if found.phases.isfinite().all():
             return found
-        return replace(found, phases=torch.where(found.phases.isfinite(), found.phases, sensing_phases(problem)))
+        return replace(found, phases=torch.where(found.phases.isfinite(), found.phases, sensing_phases(system)))
 
     def untrained(self) -> "Model":
         """The same arithmetic, with every control at its first value."""
@@ -130,9 +130,9 @@ def load_weights(network: torch.nn.Module, path: PathLike) -> torch.nn.Module:
     try:
         network.load_state_dict(tensors)
     except RuntimeError as error:
-        problem = " ".join(str(error).split())[:300]
+        reason = " ".join(str(error).split())[:300]
         raise InputError(
-            f"{file} was trained as {content['own_network']}, and does not fit this network: {problem}"
+            f"{file} was trained as {content['own_network']}, and does not fit this network: {reason}"
         ) from None
     return network
 

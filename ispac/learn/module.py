@@ -43,12 +43,12 @@ class WarmStartModule(lightning.LightningModule):
     def forward(self, examples: Examples) -> Prediction:
         if isinstance(self.network, OwnNetwork):
             return Prediction(self.network(examples.draws), math.nan * examples.multipliers, None)
-        return self.network(examples.problem)
+        return self.network(examples.system)
 
     def _loss(self, examples: Examples, prediction: Prediction, stage: str) -> Tensor:
         losses = {
-            "crb": crb_loss(examples.problem, prediction, examples.objective).mean(),
-            "label": label_loss(examples.problem, prediction.phases, examples.phases).mean(),
+            "crb": crb_loss(examples.system, prediction, examples.objective).mean(),
+            "label": label_loss(examples.system, prediction.phases, examples.phases).mean(),
             "multipliers": multiplier_loss(prediction.multipliers, examples.multipliers).mean(),
         }
         named = {f"{stage}/{name}_loss": value for name, value in losses.items()}
@@ -81,12 +81,12 @@ class WarmStartModule(lightning.LightningModule):
     def validation_step(self, examples: Examples, index: int) -> None:
         prediction = self(examples)
         self._loss(examples, prediction, "validation")
-        self.ratios.append(predicted_objective(examples.problem, prediction) / examples.objective)
+        self.ratios.append(predicted_objective(examples.system, prediction) / examples.objective)
         every = max(1, (self.trainer.max_epochs or 1) // PICTURES)
         if index == 0 and (self.current_epoch + 1) % every == 0 and isinstance(self.logger, TensorBoardLogger):
             first = [int(self.ratios[-1][: examples.alike].isfinite().long().argmax())]
-            draws, problem = examples.draws[first], examples.problem[first]
-            design = whole_design(draws, problem, prediction[first])
+            draws, system = examples.draws[first], examples.system[first]
+            design = whole_design(draws, system, prediction[first])
             if design.probe_covariance.isfinite().all():
                 self.logger.experiment.add_figure("beams/learned", beam_plot(draws, design).figure, self.global_step)
 

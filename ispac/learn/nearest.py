@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.files.dataset import Dataset, load_rows, plan_batches
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import RANGE_BEAM
 from ispac.optimize.starts import focus_phases, unit_rows
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 
@@ -21,21 +21,21 @@ class NearestLabel:
         self.labels = []
         for members in plan_batches(dataset, "train", 256, solved_only=True):
             label = load_rows(dataset, members)
-            problem = Problem.of(label.draws)
-            self.labels.append((problem.rf_chains, self._signature(problem), label.phases.flatten(1)))
+            system = ReducedSystem.of(label.draws)
+            self.labels.append((system.rf_chains, self._signature(system), label.phases.flatten(1)))
             most_bytes -= self.labels[-1][1].nbytes + label.phases.nbytes
             if most_bytes < 0:
                 break
 
     @staticmethod
-    def _signature(problem: Problem) -> Tensor:
-        return unit_rows(problem)[:, [*range(problem.users), problem.users + RANGE_BEAM]].to(torch.complex64)
+    def _signature(system: ReducedSystem) -> Tensor:
+        return unit_rows(system)[:, [*range(system.users), system.users + RANGE_BEAM]].to(torch.complex64)
 
-    def __call__(self, draws: Draws, *, problem: Problem) -> Tensor:
-        phases, wanted = focus_phases(problem).clone(), self._signature(problem)
-        best = torch.zeros_like(problem.unit, dtype=torch.float32)
+    def __call__(self, draws: Draws, *, system: ReducedSystem) -> Tensor:
+        phases, wanted = focus_phases(system).clone(), self._signature(system)
+        best = torch.zeros_like(system.unit, dtype=torch.float32)
         for chains, rows, labels in self.labels:
-            if (chains, rows.shape[-1], labels.shape[1]) == (problem.rf_chains, wanted.shape[-1], phases.shape[1]):
+            if (chains, rows.shape[-1], labels.shape[1]) == (system.rf_chains, wanted.shape[-1], phases.shape[1]):
                 overlap = torch.einsum("bin,ljn->bilj", wanted, rows.conj()).abs().square()
                 similarity, nearest = overlap.amax(-1).sum(1).max(-1)
                 closer = indices(similarity > best)

@@ -28,8 +28,8 @@ from ispac.learn.phases import PhaseIterate, with_clipped_gradient
 from ispac.learn.rows import LARGEST_RIDGE, Rows
 from ispac.learn.streams import LEAST_SPARE, DigitalIterate, Streams
 from ispac.optimize.direct.beams import column_count
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import sensing_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.scenario.keys import Link
 
 FIRST_FIXED = 12  # of the rows' features, which come before the moving ones; the others come last
@@ -57,9 +57,9 @@ class Shape:
         steps, digital = STEPS[link]
         return cls(link, steps, 48, 36, len(Controls._fields), 3 * steps, digital)
 
-    def steps_for(self, problem: Problem) -> tuple[int, int]:
+    def steps_for(self, system: ReducedSystem) -> tuple[int, int]:
         """Of both kinds. The phases have far to go with few spare chains, or with more unknowns than θ and r."""
-        slow = problem.rf_chains - problem.users < FEW_CHAINS or problem.sensing.unknowns > 2
+        slow = system.rf_chains - system.users < FEW_CHAINS or system.sensing.unknowns > 2
         steps = (slow and self.crowded_steps) or self.steps
         return steps, self.digital_steps * steps // self.steps
 
@@ -101,9 +101,9 @@ def _metric(link: Link, geometry: Geometry, controls: Controls) -> Tensor:
     return geometry.metric(weights, controls.reuse.exp(), borrowed, threshold)
 
 
-def _first_digital(problem: Problem, geometry: Geometry, controls: Controls) -> DigitalIterate:
+def _first_digital(system: ReducedSystem, geometry: Geometry, controls: Controls) -> DigitalIterate:
     """From the most important of the zero-forcing sensing beams whose power the first steps lowered."""
-    users, count, rows = problem.users, column_count(problem), geometry.rows
+    users, count, rows = system.users, column_count(system), geometry.rows
     powers = _row_weights("downlink", geometry, controls)[:, users:] + DARK
     powers = powers / powers.sum(1, keepdim=True) * (1 - geometry.load()).clamp(min=LEAST_SPARE)
     beams = (geometry.sensing[:, users:, users:] * (powers / geometry.cost[:, users:]).sqrt()[:, None])[..., :count]
@@ -125,7 +125,7 @@ def _first_digital(problem: Problem, geometry: Geometry, controls: Controls) -> 
 class Prediction(Batch):
     phases: Tensor
     multipliers: Tensor  # (B, M, K) as a ``Result`` has them
-    warm_beams: Tensor | None  # on the downlink, as ``Problem`` has them
+    warm_beams: Tensor | None  # on the downlink, as ``ReducedSystem`` has them
 
     @classmethod
     def of(cls, phases: Tensor, multipliers: Tensor, beams: Tensor | None) -> "Prediction":
@@ -134,15 +134,15 @@ class Prediction(Batch):
         beams = None if beams is None else beams.unflatten(0, (draws, band))
         return cls(phases.double(), multipliers.double().unflatten(0, (draws, band)) / band, beams)
 
-    def as_warm_start(self, problem: Problem) -> Problem:
+    def as_warm_start(self, system: ReducedSystem) -> ReducedSystem:
         """The ``problem``, from whose digital part a descent then starts."""
         if self.warm_beams is None:
-            return problem
-        return replace(problem, warm_beams=self.warm_beams, multipliers=self.multipliers)
+            return system
+        return replace(system, warm_beams=self.warm_beams, multipliers=self.multipliers)
 
 
 class WarmStartNetwork(nn.Module):
-    """Maps a ``Problem`` to a ``Prediction``, in single precision. Untrained, it is a plain iteration."""
+    """Maps a ``ReducedSystem`` to a ``Prediction``, in single precision. Untrained, it is a plain iteration."""
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()
@@ -184,30 +184,32 @@ class WarmStartNetwork(nn.Module):
         moving, later = (torch.stack(torch.broadcast_tensors(*part), -1) for part in (geometry.features(), added))
         # Later formats have added their features at the end, so older weights read only the first ones.
         first, second = rows.features.tensor_split([FIRST_FIXED], -1)
-        return self.read(torch.cat([first, moving, trend, second, later, rows.system], -1)[..., : self.shape.inputs])
+        return self.read(torch.cat([first, moving, trend, second, later, rows.settings], -1)[..., : self.shape.inputs])
 
     def _both_parts(
-        self, problem: Problem, analog: PhaseIterate, state: Tensor, digital: DigitalIterate, steps: int
+        self, system: ReducedSystem, analog: PhaseIterate, state: Tensor, digital: DigitalIterate, steps: int
     ) -> Prediction:
         """The downlink's last steps, which move the digital part too."""
         rows, effective = analog.rows, analog.effective()
         streams = Streams.of(rows, effective, digital)
         for step in range(steps):
-            residuals = Residuals.of(problem, streams)
-            features = torch.cat([residuals.features(), analog.features(step / steps), rows.features, rows.system], -1)
+            residuals = Residuals.of(system, streams)
+            features = torch.cat(
+                [residuals.features(), analog.features(step / steps), rows.features, rows.settings], -1
+            )
             state = self._update(state, self.read_digital(features), rows.lead)
             controls = DigitalControls(*self.steer(state).unbind(-1))
             digital, weights = residuals.step(controls)
             analog = analog.after(weights @ (streams.weights.mH @ effective), controls, last=step == steps - 1)
             effective = analog.effective()
             streams = Streams.of(rows, effective, digital.merge(partial(with_clipped_gradient, size=1)))
-        beams = streams.warm_start(problem.snr.flatten(0, 1).float())
-        return Prediction.of(analog.phases, streams.multipliers, beams.to(problem.rows.dtype))
+        beams = streams.warm_start(system.snr.flatten(0, 1).float())
+        return Prediction.of(analog.phases, streams.multipliers, beams.to(system.rows.dtype))
 
-    def forward(self, problem: Problem) -> Prediction:
-        rows, link = Rows.of(problem), self.shape.link
-        steps, digital_steps = self.shape.steps_for(problem)
-        analog = PhaseIterate.at(rows, problem.rf_chains, sensing_phases(problem).float())
+    def forward(self, system: ReducedSystem) -> Prediction:
+        rows, link = Rows.of(system), self.shape.link
+        steps, digital_steps = self.shape.steps_for(system)
+        analog = PhaseIterate.at(rows, system.rf_chains, sensing_phases(system).float())
         state = analog.phases.new_zeros(*rows.noise.shape, self.shape.hidden)
         controls = self._controls(state[..., :0])
         for step in range(steps):
@@ -217,7 +219,7 @@ class WarmStartNetwork(nn.Module):
             controls = self._controls(self.write(state))
             analog = analog.after(_metric(link, geometry, controls) @ effective, controls)
         if digital_steps:
-            digital = _first_digital(problem, _geometry(rows, analog.effective(), controls), controls)
-            return self._both_parts(problem, analog, state, digital, digital_steps)
-        of_users, of_others = _row_weights(link, geometry, controls).tensor_split([problem.users], 1)
+            digital = _first_digital(system, _geometry(rows, analog.effective(), controls), controls)
+            return self._both_parts(system, analog, state, digital, digital_steps)
+        of_users, of_others = _row_weights(link, geometry, controls).tensor_split([system.users], 1)
         return Prediction.of(analog.phases, of_users / of_others.sum(1, keepdim=True), None)

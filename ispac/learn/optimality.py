@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from ispac.batch import abs2
 from ispac.learn.geometry import TINY
 from ispac.learn.streams import LEAST_SPARE, DigitalIterate, Streams
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 
 DARK = 2e-3  # the weight of the barrier that keeps some power on a target at a known place
 LOG_MULTIPLIERS = (-7.0, 9.0)  # the range of log ρ
@@ -53,17 +53,17 @@ class Residuals:
     multiplier_step: Tensor  # (B, K) the Newton step on log ρ
 
     @classmethod
-    def of(cls, problem: Problem, streams: Streams) -> "Residuals":
-        sensing, band = problem.sensing, problem.subcarriers
+    def of(cls, system: ReducedSystem, streams: Streams) -> "Residuals":
+        sensing, band = system.sensing, system.subcarriers
         responses = streams.responses[:, streams.users :]
-        exact = responses.to(torch.complex128).unflatten(0, (len(problem), -1))  # the objective needs double precision
+        exact = responses.to(torch.complex128).unflatten(0, (len(system), -1))  # the objective needs double precision
         gram = exact @ exact.mH
-        derivative = sensing.evaluate(gram, torch.full_like(problem.unit, DARK) if sensing.nodes == 1 else None)[2]
+        derivative = sensing.evaluate(gram, torch.full_like(system.unit, DARK) if sensing.nodes == 1 else None)[2]
         by_objective = band * derivative.flatten(0, 1).to(responses.dtype) @ responses
         by_share, shortfall = 0 * by_objective, 0 * streams.load
-        if problem.min_share:
+        if system.min_share:
             by_share = band * (sensing.illumination[:, :, 0] @ exact).flatten(0, 1).to(responses.dtype)
-            shortfall = (problem.min_share / sensing.shares(gram)).log().clamp(-3, 3).float().repeat_interleave(band, 0)
+            shortfall = (system.min_share / sensing.shares(gram)).log().clamp(-3, 3).float().repeat_interleave(band, 0)
         power_value = (responses.conj() * by_objective).real.sum((1, 2))[:, None].clamp(min=TINY)
         return cls(streams, by_objective, by_share, shortfall, power_value, _multiplier_step(streams))
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import ANGLE_BEAM, RANGE_BEAM, TARGET
 from ispac.optimize.starts import unit_rows
+from ispac.optimize.system import ReducedSystem
 
 USER, ECHO, RANGE, ANGLE, REGION = range(5)  # the kinds of row; a point's ECHO is the response a
 _POINT_KINDS = {TARGET: ECHO, RANGE_BEAM: RANGE, ANGLE_BEAM: ANGLE}
@@ -40,26 +40,24 @@ class Rows:
     share: Tensor  # the part of the downlink's power that the row must get
     prior: Tensor  # (B, R, 2)
     features: Tensor  # (B, R, ·)
-    system: Tensor  # more of them, which tell a region from a panel or a band
+    settings: Tensor  # more of them, which tell a region from a panel or a band
 
     @classmethod
-    def of(cls, problem: Problem) -> "Rows":
-        band, users, is_downlink = problem.subcarriers, problem.users, not problem.link.combines
+    def of(cls, system: ReducedSystem) -> "Rows":
+        band, users, is_downlink = system.subcarriers, system.users, not system.link.combines
 
         def each(values: Tensor) -> Tensor:
-            return values.expand(len(problem), band, *values.shape[2:]).flatten(0, 1)
+            return values.expand(len(system), band, *values.shape[2:]).flatten(0, 1)
 
-        unit, importance = (
-            each(problem.by_subcarrier(part)) for part in (unit_rows(problem), problem.sensing.importance)
-        )
-        snr, min_sinr, none = each(problem.snr).clamp(min=1e-30), each(problem.min_sinr[:, None]), 0 * importance
-        has_illumination = is_downlink or problem.is_point
-        illumination = band * each(diagonal(problem.sensing.illumination[:, :, 0])) if has_illumination else none
-        if problem.is_point:
+        unit, importance = (each(system.by_subcarrier(part)) for part in (unit_rows(system), system.sensing.importance))
+        snr, min_sinr, none = each(system.snr).clamp(min=1e-30), each(system.min_sinr[:, None]), 0 * importance
+        has_illumination = is_downlink or system.is_point
+        illumination = band * each(diagonal(system.sensing.illumination[:, :, 0])) if has_illumination else none
+        if system.is_point:
             kinds, lead, reference = [_POINT_KINDS[row] for row in sorted(_POINT_KINDS)], RANGE_BEAM, TARGET
-            echo = illumination * problem.echo[:, None]
+            echo = illumination * system.echo[:, None]
         else:
-            echoes = each(problem.echo_rows) @ unit[:, users:]
+            echoes = each(system.echo_rows) @ unit[:, users:]
             power = abs2(echoes).sum(-1)
             unit = torch.cat([unit, echoes * power.clamp(min=1e-30).rsqrt()[..., None]], 1)
             kinds, lead, reference = [REGION] * importance.shape[1] + [ECHO] * power.shape[1], 0, 1
@@ -72,10 +70,10 @@ class Rows:
 
         noise = joined(1 / snr, LARGEST_RIDGE if is_downlink else 1 / echo).clamp(1e-5, LARGEST_RIDGE)
         share, log_importance = (
-            joined(0, problem.min_share * illumination),
+            joined(0, system.min_share * illumination),
             joined(0, importance.clamp(min=SLIGHT).log()),
         )
-        prior = noise.new_tensor(PRIOR[problem.link.name])[kind].repeat(len(unit), 1, 1)
+        prior = noise.new_tensor(PRIOR[system.link.name])[kind].repeat(len(unit), 1, 1)
         prior[..., 0] += (kind == REGION) * log_importance
         # Each feature is scaled to about ±1 on the paper's system. Their order is part of the weights' format.
         columns: list[Tensor | float] = [
@@ -84,25 +82,25 @@ class Rows:
             kind == ANGLE,
             joined(min_sinr.log() / 3 - 1, 0),
             joined(snr.log().clamp(-5, 15) / 2 - 4, 0),
-            *(each(value.float()[:, None, None]) for value in _point_features(problem)),
-            math.log(problem.subarray) - 1.5,
-            math.log(problem.rf_chains / (users + 1)) - 1,
-            problem.min_share,
+            *(each(value.float()[:, None, None]) for value in _point_features(system)),
+            math.log(system.subarray) - 1.5,
+            math.log(system.rf_chains / (users + 1)) - 1,
+            system.min_share,
             kind == REGION,
             log_importance / 4,
             (share / SLIGHT + 1).log() / 6,
             (kind != USER) * (LARGEST_RIDGE / noise).log() / 10,
-            math.log(problem.size / 3),
-            1 / (1 + problem.rf_chains - users),
+            math.log(system.size / 3),
+            1 / (1 + system.rf_chains - users),
             math.log(users + 1) - 1.5,
         ]
-        system: list[Tensor | float] = [
+        settings: list[Tensor | float] = [
             math.log(band) / 2,
-            math.log(problem.sensing.nodes) / 4,
+            math.log(system.sensing.nodes) / 4,
             (joined(0, illumination) + SLIGHT).log() / 6 + 1,
         ]
         features, later = (
-            torch.stack([torch.zeros_like(noise) + column for column in part], -1) for part in (columns, system)
+            torch.stack([torch.zeros_like(noise) + column for column in part], -1) for part in (columns, settings)
         )
         share = share * is_downlink
         levels = joined(min_sinr.log(), 0), noise, share
@@ -114,9 +112,9 @@ class Rows:
         return (self.kind == USER).float()
 
 
-def _point_features(problem: Problem) -> list[Tensor]:
+def _point_features(system: ReducedSystem) -> list[Tensor]:
     """(B,) each: the angle's weight, what the other array tells, and the echo. A region has the last alone."""
-    echo = problem.echo.log().clamp(-5, 20) / 3 - 3
-    if not problem.is_point:
+    echo = system.echo.log().clamp(-5, 20) / 3 - 3
+    if not system.is_point:
         return [*[torch.zeros_like(echo)] * 3, echo]
-    return [problem.point.weights[:, 1].log() / 3 + 2, *problem.point.kappa.norm(dim=-1).clamp(max=3).unbind(-1), echo]
+    return [system.point.weights[:, 1].log() / 3 + 2, *system.point.kappa.norm(dim=-1).clamp(max=3).unbind(-1), echo]

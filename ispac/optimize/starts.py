@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal
 from ispac.optimize.analog import combine, spread
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import phasor
 
 STEPS = 16  # of the fixed-point iteration
@@ -26,21 +26,21 @@ def mixing(rows: int, columns: int, like: Tensor) -> Tensor:
     )
 
 
-def random_phases(problem: Problem, seed: int, attempt: Tensor | int = 0) -> Tensor:
+def random_phases(system: ReducedSystem, seed: int, attempt: Tensor | int = 0) -> Tensor:
     """Uniform phases. They depend on the seed and on the draw's own channels, not on its place in a batch."""
-    count = problem.phase_count
-    marks = (problem.rows[:, 0, -1].angle().nan_to_num(0) * 1e6).abs().long().tolist()
-    each = zip((0 * problem.index + attempt).tolist(), marks, strict=True)
+    count = system.phase_count
+    marks = (system.rows[:, 0, -1].angle().nan_to_num(0) * 1e6).abs().long().tolist()
+    each = zip((0 * system.index + attempt).tolist(), marks, strict=True)
     rows = [np.random.default_rng([seed, *own]).uniform(-math.pi, math.pi, count) for own in each]
-    return torch.from_numpy(np.array(rows).reshape(-1, count)).to(problem.rows.device)
+    return torch.from_numpy(np.array(rows).reshape(-1, count)).to(system.rows.device)
 
 
-def _spanning_phases(problem: Problem, rows: Tensor) -> Tensor:
+def _spanning_phases(system: ReducedSystem, rows: Tensor) -> Tensor:
     """A full F whose columns follow the first ``rows``.
 
     Any vector is a scaled sum of two unit-modulus ones, so rows get two columns each while there are spare ones.
     """
-    chains, rows = problem.rf_chains, rows[:, : problem.rf_chains]
+    chains, rows = system.rf_chains, rows[:, : system.rf_chains]
     split = torch.arange(rows.shape[1], device=rows.device) >= 2 * rows.shape[1] - chains
     opening = (0.9 * rows.abs() / rows.abs().amax(-1, keepdim=True).clamp(min=1e-300)).acos() * split[:, None]
     columns = torch.cat([opening - rows.angle(), (-opening - rows.angle())[:, split]], 1).mT
@@ -50,53 +50,51 @@ def _spanning_phases(problem: Problem, rows: Tensor) -> Tensor:
     return phases.flatten(1)
 
 
-def _middle(problem: Problem) -> tuple[Tensor, Tensor]:
+def _middle(system: ReducedSystem) -> tuple[Tensor, Tensor]:
     """The middle subcarrier's user rows, and its sensing rows with the most important first."""
     rows, importance = (
-        problem.by_subcarrier(part)[:, problem.subcarriers // 2] for part in (problem.rows, problem.sensing.importance)
+        system.by_subcarrier(part)[:, system.subcarriers // 2] for part in (system.rows, system.sensing.importance)
     )
     order = importance.argsort(dim=1, descending=True)
-    return rows[:, : problem.users], rows[:, problem.users :].take_along_dim(order[..., None], 1)
+    return rows[:, : system.users], rows[:, system.users :].take_along_dim(order[..., None], 1)
 
 
-def focus_phases(problem: Problem) -> Tensor:
+def focus_phases(system: ReducedSystem) -> Tensor:
     """Every sub-array focused on a point target, and else along the most important sensing rows."""
-    if not problem.has_subarrays:
-        return _spanning_phases(problem, torch.cat(_middle(problem)[::-1], 1))
-    return -problem.rows[:, problem.users + TARGET].angle() if problem.is_point else sensing_phases(problem)
+    if not system.has_subarrays:
+        return _spanning_phases(system, torch.cat(_middle(system)[::-1], 1))
+    return -system.rows[:, system.users + TARGET].angle() if system.is_point else sensing_phases(system)
 
 
-def unit_rows(problem: Problem) -> Tensor:
-    return problem.rows * abs2(problem.rows).sum(-1, keepdim=True).clamp(min=1e-30).rsqrt()
+def unit_rows(system: ReducedSystem) -> Tensor:
+    return system.rows * abs2(system.rows).sum(-1, keepdim=True).clamp(min=1e-30).rsqrt()
 
 
-def sensing_phases(problem: Problem) -> Tensor:
+def sensing_phases(system: ReducedSystem) -> Tensor:
     """For sub-arrays: the phases that pass the most of the important sensing rows, whatever the users."""
-    if problem.is_point:
-        return -problem.rows[:, problem.users + RANGE_BEAM].angle()
-    if len(problem) > len(problem.sensing.illumination):  # the draws share their targets
-        return sensing_phases(problem[:1]).repeat(len(problem), 1)
-    rows, weights = problem.without_users().rows, torch.sgn(_middle(problem)[1][:, 0].conj())
+    if system.is_point:
+        return -system.rows[:, system.users + RANGE_BEAM].angle()
+    if len(system) > len(system.sensing.illumination):  # the draws share their targets
+        return sensing_phases(system[:1]).repeat(len(system), 1)
+    rows, weights = system.without_users().rows, torch.sgn(_middle(system)[1][:, 0].conj())
     for _ in range(STEPS):
         weights = torch.sgn(
-            spread(rows, problem.sensing.importance[..., None] * combine(rows, weights, problem.rf_chains))
+            spread(rows, system.sensing.importance[..., None] * combine(rows, weights, system.rf_chains))
         )
     return weights.angle()
 
 
-def analog_gain(problem: Problem) -> Tensor:
+def analog_gain(system: ReducedSystem) -> Tensor:
     """(B,): about the share of a fully digital array's information that the hybrid one can keep."""
-    if not problem.has_subarrays or (problem.is_point and problem.point.monostatic):
-        return torch.ones_like(problem.unit)
-    passed = abs2(problem.without_users().effective(sensing_phases(problem))).sum(-1)
+    if not system.has_subarrays or (system.is_point and system.point.monostatic):
+        return torch.ones_like(system.unit)
+    passed = abs2(system.without_users().effective(sensing_phases(system))).sum(-1)
     return (
-        passed[:, RANGE_BEAM]
-        if problem.is_point
-        else (passed * problem.sensing.importance).sum(-1) / problem.subcarriers
+        passed[:, RANGE_BEAM] if system.is_point else (passed * system.sensing.importance).sum(-1) / system.subcarriers
     )
 
 
-def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bool = True) -> Tensor:
+def fixed_point_phases(system: ReducedSystem, start: Tensor | None = None, senses: bool = True) -> Tensor:
     """Lower Σ dᵢ·[(EEᴴ)⁻¹]ᵢᵢ, the power that zero-forcing beams would need, by damped fixed-point steps.
 
     Downlink: a user's d is its SINR target over its SNR, and the sensing rows take the power that is left.
@@ -104,28 +102,28 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
     A full F needs no iteration: it spans the users and the most important sensing rows.
     Unless it ``senses``, and the problem does, the iteration is for the users alone. Subcarriers add their pulls.
     """
-    if not problem.has_subarrays:
-        return _spanning_phases(problem, torch.cat(_middle(problem), 1)) if start is None else start
-    rows, snr = unit_rows(problem), problem.snr.flatten(0, 1).clamp(min=1e-30)
-    users, sensing, downlink = slice(problem.users), slice(problem.users, None), not problem.link.combines
-    importance = problem.sensing.importance.view(len(snr), -1) * (senses and problem.senses)
-    demand = problem.min_sinr.repeat_interleave(problem.subcarriers, 0) / snr
+    if not system.has_subarrays:
+        return _spanning_phases(system, torch.cat(_middle(system), 1)) if start is None else start
+    rows, snr = unit_rows(system), system.snr.flatten(0, 1).clamp(min=1e-30)
+    users, sensing, downlink = slice(system.users), slice(system.users, None), not system.link.combines
+    importance = system.sensing.importance.view(len(snr), -1) * (senses and system.senses)
+    demand = system.min_sinr.repeat_interleave(system.subcarriers, 0) / snr
     prices, share = torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
-    share[:, TARGET] = problem.min_share
+    share[:, TARGET] = system.min_share
     ridge = torch.diag_embed(
         torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, share.shape[1]), value=SENSING_RIDGE)
     )
-    weights = phasor(sensing_phases(problem) if start is None else start)
+    weights = phasor(sensing_phases(system) if start is None else start)
     # Many sensing rows need not be told apart, so only a point's take part in the inverse.
-    inverted = slice(None) if problem.is_point else users
+    inverted = slice(None) if system.is_point else users
     for _ in range(STEPS):
-        effective = combine(rows, weights, problem.rf_chains).view(len(snr), -1, problem.rf_chains)
+        effective = combine(rows, weights, system.rf_chains).view(len(snr), -1, system.rf_chains)
         inverse = torch.linalg.inv_ex((effective @ effective.mH + ridge)[:, inverted, inverted]).inverse
         cost, pull = diagonal(inverse), torch.zeros_like(effective)
         spare = (1 - (demand * cost[:, users]).sum(-1, keepdim=True)).clamp(min=0.05)
         if downlink:
             amounts = (
-                torch.cat([demand, share + spare * importance / cost[:, sensing]], 1) if problem.is_point else demand
+                torch.cat([demand, share + spare * importance / cost[:, sensing]], 1) if system.is_point else demand
             )
             pull[:, inverted] = (inverse * amounts[:, None]) @ inverse @ effective[:, inverted]
         else:
@@ -133,7 +131,7 @@ def fixed_point_phases(problem: Problem, start: Tensor | None = None, senses: bo
             pull[:, inverted] = (
                 (inverse[..., users] * (prices / cost[:, users])[:, None]) @ inverse[:, users] @ effective[:, inverted]
             )
-        if not (downlink and problem.is_point):
+        if not (downlink and system.is_point):
             pull[:, sensing] += (importance * (spare if downlink else 1))[..., None] * effective[:, sensing]
-        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull.view(len(rows), -1, problem.rf_chains))))
+        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull.view(len(rows), -1, system.rf_chains))))
     return weights.angle()

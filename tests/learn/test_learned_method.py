@@ -17,8 +17,8 @@ from ispac.learn.model import Model, load_model
 from ispac.learn.optimality import DigitalControls
 from ispac.optimize.direct import bound, stages
 from ispac.optimize.exact import interior_point
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases
+from ispac.optimize.system import ReducedSystem
 
 pytestmark = expects("grating lobes", "barely lights", "far from the best")
 
@@ -105,7 +105,7 @@ def test_the_bound_is_computed_once_and_only_when_it_is_read(method, monkeypatch
 @given(seed=st.integers(0, 1000), sinr=st.floats(15, 30))
 def test_the_cheap_proof_rules_out_only_what_the_bound_does(link, seed, sinr):
     draws = ispac.draw(small(link=link, users=4, min_sinr_db=sinr), count=8, seed=seed)
-    assert not (bound.cannot_serve(Problem.of(draws)) & ~bound.fully_digital_bound(draws).isnan()).any()
+    assert not (bound.cannot_serve(ReducedSystem.of(draws)) & ~bound.fully_digital_bound(draws).isnan()).any()
 
 
 @expects("found no feasible design", "trained range")
@@ -149,12 +149,12 @@ def test_labels_without_multipliers_are_named(tmp_path):
 
 
 def test_the_loss_reaches_the_digital_controls():
-    problem, network = Problem.of(ispac.draw(REGION, count=4)), load_model(None, "downlink").untrained().network
+    system, network = ReducedSystem.of(ispac.draw(REGION, count=4)), load_model(None, "downlink").untrained().network
     bias, place = network.steer.bias, DigitalControls._fields.index("growth")
 
     def loss(shift):
         bias.data[place] = shift
-        return crb_loss(problem, network(problem), problem.unit).mean()
+        return crb_loss(system, network(system), system.unit).mean()
 
     loss(0).backward()
     assert 0.3 < bias.grad[place] / ((loss(0.01) - loss(-0.01)) / 0.02) < 1.5

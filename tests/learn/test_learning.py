@@ -16,8 +16,8 @@ from ispac.cli.printing.evaluation import print_evaluation
 from ispac.learn.losses import label_loss
 from ispac.learn.model import Model, load_model, read_tensors, shipped_path, write_tensors
 from ispac.learn.network import Prediction, Shape
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import focus_phases, random_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.studies import statistics
 from ispac.studies.designing import starts
@@ -45,14 +45,19 @@ def test_prediction_ignores_the_users_order_and_phases(link, seed, order, spread
     turns = torch.exp(1j * torch.tensor(order, dtype=torch.float64))[:, None]
     changed = replace(draws, channels=draws.channels[:, order] * turns, min_sinr=draws.min_sinr[:, order])
     model = load_model(None, link)
-    assert label_loss(Problem.of(draws), *(model.predict(Problem.of(each)).phases for each in (draws, changed))) < 1e-4
+    assert (
+        label_loss(
+            ReducedSystem.of(draws), *(model.predict(ReducedSystem.of(each)).phases for each in (draws, changed))
+        )
+        < 1e-4
+    )
 
 
 def test_label_loss_ignores_each_sub_arrays_phase():
-    problem = Problem.of(Draws.drawn(small(), [0], 0))
-    phases = random_phases(problem, 0)
-    assert label_loss(problem, phases, phases + torch.arange(8).repeat_interleave(2)) < 1e-12
-    assert label_loss(problem, phases, random_phases(problem, 1)) > 0.1
+    system = ReducedSystem.of(Draws.drawn(small(), [0], 0))
+    phases = random_phases(system, 0)
+    assert label_loss(system, phases, phases + torch.arange(8).repeat_interleave(2)) < 1e-12
+    assert label_loss(system, phases, random_phases(system, 1)) > 0.1
 
 
 @expects("default aperture")
@@ -70,7 +75,7 @@ def test_learned_start_warns_refuses_and_falls_back(monkeypatch):
         ispac.design(ispac.Scenario(target_range_m=2), start="learned", refine=False)
     with pytest.raises(ispac.InputError, match="model for the uplink"):
         ispac.design(model=shipped_path("uplink"), start="learned")
-    monkeypatch.setattr(Model, "predict", lambda self, problem: Prediction(focus_phases(problem), problem.snr, None))
+    monkeypatch.setattr(Model, "predict", lambda self, system: Prediction(focus_phases(system), system.snr, None))
     draws, _ = reference("downlink-64-20db")
     with pytest.warns(ispac.IspacWarning, match="infeasible on . of 4 draws"):
         result = ispac.design(draws.scenario, draws.channels[:4], start="learned")

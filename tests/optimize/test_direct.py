@@ -16,8 +16,8 @@ from ispac.optimize.direct.engines import engine_for
 from ispac.optimize.direct.solve import from_start
 from ispac.optimize.exact import interior_point
 from ispac.optimize.exact.downlink import dual_at
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases, random_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import solve
 
@@ -129,14 +129,14 @@ def test_infeasible_is_proved_right_at_the_least_power(seed):
 @settings(max_examples=10)
 @given(seed=st.integers(0, 1000), share=st.sampled_from([0, 0.1]), chains=st.sampled_from([2, 4, 8]))
 def test_gradient_of_the_smoothed_value(link, seed, share, chains):
-    problem = Problem.of(Draws.drawn(small(link=link, min_target_share=share, rf_chains=chains), [0], seed))
-    steps, phases, way = engine_for(problem), random_phases(problem, 0), random_phases(problem, 1)
+    system = ReducedSystem.of(Draws.drawn(small(link=link, min_target_share=share, rf_chains=chains), [0], seed))
+    steps, phases, way = engine_for(system), random_phases(system, 0), random_phases(system, 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(downlink, "CENTRED", 1e-5)
-        point = steps.settle(problem, phases, Barrier.of(1e-2, 4, problem.unit))
+        point = steps.settle(system, phases, Barrier.of(1e-2, 4, system.unit))
         lenient = point.merge(torch.clone)
         lenient.value.fill_(1e9)
-        ahead, behind = (steps.move(problem, lenient, phases + sign * 1e-5 * way).value for sign in (1, -1))
+        ahead, behind = (steps.move(system, lenient, phases + sign * 1e-5 * way).value for sign in (1, -1))
     assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.gradient * way).sum()), rel=0.01, abs=1e-3)
 
 
@@ -155,9 +155,9 @@ def test_no_refine_keeps_the_phases(link):
 
 def test_a_short_budget_is_reported_and_feasible(link):
     draws = Draws.drawn(small(link=link, min_sinr_db=-5), [0], 0)
-    problem = Problem.of(draws)
+    system = ReducedSystem.of(draws)
     bounds = Bounds.known(fully_digital_bound(draws))
-    result = from_start(draws, problem, random_phases(problem, 0), bounds, budget=1).result
+    result = from_start(draws, system, random_phases(system, 0), bounds, budget=1).result
     assert result.status == ["budget"]
     assert_designs_hold(result)
 
@@ -178,13 +178,13 @@ def test_4096_antennas(link):
 
 @pytest.mark.parametrize("chains", [4, 16])
 def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
-    problem = Problem.of(Draws.drawn(ispac.Scenario(rf_chains=chains, min_sinr_db=5), range(8), 0))
+    system = ReducedSystem.of(Draws.drawn(ispac.Scenario(rf_chains=chains, min_sinr_db=5), range(8), 0))
     monkeypatch.setattr(downlink, "CENTRED", 1e-6)
-    point = downlink.settle(problem, fixed_point_phases(problem), Barrier.of(1e-3, 4, problem.unit))
-    phases, x, tau = point.phases + 1e-3 * random_phases(problem, 1), point.state.x, point.state.tau
-    dual = dual_at(problem, phases, 4.0)[0]
+    point = downlink.settle(system, fixed_point_phases(system), Barrier.of(1e-3, 4, system.unit))
+    phases, x, tau = point.phases + 1e-3 * random_phases(system, 1), point.state.x, point.state.tau
+    dual = dual_at(system, phases, 4.0)[0]
     centre = interior_point.follow_path(dual, interior_point.fit_power_multiplier(dual, x, tau), 1e-6, tau).x
-    errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(problem, point, phases, dual), x)]
+    errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(system, point, phases, dual), x)]
     assert (errors[0] / errors[1]).median() < 0.05
 
 

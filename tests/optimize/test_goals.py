@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import ispac
 from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.engines import factored_engine
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.system import ReducedSystem
 
 pytestmark = expects("grating lobes", "barely lights", "far from the best")
 
@@ -62,13 +62,13 @@ def test_power_under_a_cap_is_the_inverse_of_the_crb_design():
 @given(seed=st.integers(0, 100))
 @pytest.mark.parametrize("goal", ["sum-rate", "min-rate", "power"])
 def test_the_gradient_of_each_goal(link, goal, seed):
-    problem = Problem.of(
+    system = ReducedSystem.of(
         ispac.draw(small(link=link, goal=goal, max_rcrb_m=0.2, min_target_share=0.01, min_sinr_db=-5), seed=seed)
     )
-    steps = factored_engine(problem)
-    point = steps.settle(problem, fixed_point_phases(problem), Barrier.of(0.05, 4, problem.unit))
+    steps = factored_engine(system)
+    point = steps.settle(system, fixed_point_phases(system), Barrier.of(0.05, 4, system.unit))
     way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-    ahead, behind = (steps.move(problem, point, point.variables + sign * 1e-6 * way).value for sign in (1, -1))
+    ahead, behind = (steps.move(system, point, point.variables + sign * 1e-6 * way).value for sign in (1, -1))
     assert float(ahead - behind) / 2e-6 == pytest.approx(float((point.gradient * way).sum()), rel=1e-3, abs=1e-4)
 
 

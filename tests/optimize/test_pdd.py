@@ -16,9 +16,9 @@ from ispac.optimize.pdd import confirm, conic, downlink, local_uplink, loop, upl
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.pdd.sdr import relaxed_step
 from ispac.optimize.pdd.solve import LOCAL_STEPS
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS
 from ispac.optimize.starts import fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 pytestmark = expects("grating lobes", "barely lights", "far from the best", "path loss is still")
@@ -28,12 +28,14 @@ VIOLATION, BEST = HISTORY_COLUMNS.index("violation"), HISTORY_COLUMNS.index("bes
 
 def new_run(draws, phases, step=None):
     step = step or LOCAL_STEPS[draws.scenario.link]
-    return loop.Run(draws, Problem.of(draws), phases[0].numpy(), step, np.random.default_rng(0), time.perf_counter())
+    return loop.Run(
+        draws, ReducedSystem.of(draws), phases[0].numpy(), step, np.random.default_rng(0), time.perf_counter()
+    )
 
 
 def first_phase_problem(run):
     """The F step's problem and its goal, after the first convex step."""
-    if run.problem.link.name == "downlink":
+    if run.system.link.name == "downlink":
         blocks = downlink.DownlinkBlocks(run, downlink.DigitalProgram(2, 4))
         blocks.exact_step(loop.Duals())
         _, block, problem = blocks.convex_step(duals := blocks.renewed(loop.Duals()), 1.0)
@@ -51,9 +53,9 @@ def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkey
     """Of direct's descent it borrows only the feasibility phase, which stops at the first feasible point."""
     descend = stages.descend
 
-    def guarded(engine, problem, start, stop, *others):
+    def guarded(engine, system, start, stop, *others):
         assert stop.when_feasible
-        return descend(engine, problem, start, stop, *others)
+        return descend(engine, system, start, stop, *others)
 
     monkeypatch.setattr(stages, "descend", guarded)
     with pytest.raises(AssertionError):
@@ -124,19 +126,19 @@ def test_the_local_phase_step_gains_at_least_as_much_as_the_relaxed_one(link):
     draws = Draws.drawn(small(link=link, main_antennas=8, rf_chains=4, min_sinr_db=-15), [0], 0)
     gains = []
     for step in (LOCAL_STEPS[link], relaxed_step):
-        run = new_run(draws, random_phases(Problem.of(draws), 0), step)
+        run = new_run(draws, random_phases(ReducedSystem.of(draws), 0), step)
         problem, goal = first_phase_problem(run)
         end = step(problem, goal, run.phases, run.stream)
         gains.append(problem.cost(goal, run.phases) - problem.cost(goal, end))
-        assert measure(run.problem, torch.from_numpy(end)[None]).isfinite()
+        assert measure(run.system, torch.from_numpy(end)[None]).isfinite()
     assert gains[0] >= 0.95 * gains[1] > 0.5 * gains[0] > 0
 
 
 def test_gradient_of_the_downlinks_phase_step():
     draws = Draws.drawn(small(main_antennas=8, rf_chains=4, min_sinr_db=-15, min_target_share=0.1), [0], 0)
-    problem, goal = first_phase_problem(new_run(draws, focus_phases(Problem.of(draws))))
+    problem, goal = first_phase_problem(new_run(draws, focus_phases(ReducedSystem.of(draws))))
     for seed in range(5):
-        start, way = (random_phases(Problem.of(draws), each)[0].numpy() for each in (seed, seed + 1))
+        start, way = (random_phases(ReducedSystem.of(draws), each)[0].numpy() for each in (seed, seed + 1))
         gradient = problem.cost_and_gradient(goal, problem.at(start))[1]
         ahead, behind = (problem.cost(goal, start + sign * 1e-6 * way) for sign in (1, -1))
         assert (ahead - behind) / 2e-6 == pytest.approx(gradient @ way, rel=1e-4, abs=1e-6)
@@ -146,7 +148,7 @@ def test_gradient_of_the_downlinks_phase_step():
 @given(seed=st.integers(0, 1000))
 def test_derivatives_of_the_uplinks_phase_step(seed):
     draws = Draws.drawn(small(link="uplink", main_antennas=8, rf_chains=4, min_sinr_db=-15), [0], 0)
-    run = new_run(draws, focus_phases(Problem.of(draws)))
+    run = new_run(draws, focus_phases(ReducedSystem.of(draws)))
     program = local_uplink._SmoothProgram(*first_phase_problem(run), run.phases)
     point, way = np.random.default_rng(seed).normal(0, 0.3, (2, program.size))
     point[8] = -1  # the log of the share, inside its limits
@@ -210,7 +212,7 @@ def test_sca_and_exact_digital_steps_agree(case, draw):
     run = new_run(draws, phases)
     share, combiners = sca_step(run)
     uplink.offer(run, share, combiners)
-    assert run.best_objective == pytest.approx(float(measure(run.problem, phases)), rel=0.01)
+    assert run.best_objective == pytest.approx(float(measure(run.system, phases)), rel=0.01)
 
 
 def test_the_papers_own_steps_run_end_to_end(link):
@@ -224,7 +226,7 @@ def test_the_papers_own_steps_run_end_to_end(link):
 @pytest.mark.parametrize("keys", [{"min_sinr_db": 8}, {"min_target_share": 0.1}], ids=str)
 def test_the_relaxation_agrees_with_scs(link, keys):
     draws = Draws.drawn(small(link=link, main_antennas=12, rf_chains=4, **keys), [0], 1)
-    run = new_run(draws, fixed_point_phases(Problem.of(draws)))
+    run = new_run(draws, fixed_point_phases(ReducedSystem.of(draws)))
     problem, goal = first_phase_problem(run)
     relaxation = problem.relaxation(run.phases)
     lifted = cp.Variable((12, 12), hermitian=True)  # written from the definition, without Relaxation.terms

@@ -7,9 +7,9 @@ from helpers import HARD, INPUTS, assert_designs_hold, expects, sets, small, sum
 import ispac
 from ispac.optimize.direct.nulls import BEARABLE, nulled
 from ispac.optimize.direct.stages import first_point
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing import compose
 from ispac.optimize.starts import random_phases
+from ispac.optimize.system import ReducedSystem
 
 pytestmark = expects("grating lobes", "barely lights", "far from the best")
 
@@ -127,14 +127,14 @@ def test_sub_arrays_null_an_echo_that_no_chain_can_cancel():
 @pytest.mark.parametrize("connection", ["sub", "full"])
 def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connection):
     array = {"main_antennas": 256, "rf_chains": 4, "spacing_wavelengths": 0.5, "connection": connection}
-    problem = Problem.of(ispac.draw(array | {"link": "uplink", "noise_dbm": -90, "target_range_m": 3}, count=3))
+    system = ReducedSystem.of(ispac.draw(array | {"link": "uplink", "noise_dbm": -90, "target_range_m": 3}, count=3))
 
     def echo(phases):
-        return problem.echo * problem.effective(phases)[:, 4].norm(dim=1) ** 2
+        return system.echo * system.effective(phases)[:, 4].norm(dim=1) ** 2
 
-    point = first_point(problem, nulled(problem, random_phases(problem, 0)))
-    step = torch.nn.functional.pad(0.01 * random_phases(problem, 1), (0, 8))
-    assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(point.after(problem, step)) < 2 * BEARABLE).all()
+    point = first_point(system, nulled(system, random_phases(system, 0)))
+    step = torch.nn.functional.pad(0.01 * random_phases(system, 1), (0, 8))
+    assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(point.after(system, step)) < 2 * BEARABLE).all()
     assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
 
 

@@ -18,7 +18,7 @@ import ispac
 from ispac.batch import Batch
 from ispac.files.store import claim
 from ispac.learn.model import read_tensors, shipped_path
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 from ispac.studies.learning.train import _hardware
 from ispac.studies.running.workers import Workers
 
@@ -78,9 +78,11 @@ def tensors_in(batch):
 
 @pytest.mark.parametrize("keys", [{"target_spread_deg": 2}, {"target_angle_deg": [10, 40]}], ids=str)
 def test_tensors_that_draws_share_move_and_join(link, keys):
-    one, other = (Problem.of(ispac.draw(small(link=link, sensing_snr_db=snr, **keys), count=2)) for snr in (10, 10.1))
+    one, other = (
+        ReducedSystem.of(ispac.draw(small(link=link, sensing_snr_db=snr, **keys), count=2)) for snr in (10, 10.1)
+    )
     assert {tensor.device.type for tensor in tensors_in(one.to("meta"))} == {"meta"}
-    for joined, own in zip(tensors_in(Problem.join([one, other])[2:]), tensors_in(other), strict=True):
+    for joined, own in zip(tensors_in(ReducedSystem.join([one, other])[2:]), tensors_in(other), strict=True):
         torch.testing.assert_close(joined, own.expand_as(joined))
 
 

@@ -12,8 +12,8 @@ import ispac
 from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct import downlink
 from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 pytestmark = expects("grating lobes", "barely lights")
@@ -64,14 +64,16 @@ def test_reference_cases(case):
 @pytest.mark.parametrize("name", ["monostatic", "several targets", "region", "panel", "band", "motion"])
 def test_gradients(link, name, connection, monkeypatch):
     keys = SYSTEMS[name] | ({"echo_receiver": "assist"} if link == "uplink" else {})
-    problem = Problem.of(Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1))
+    system = ReducedSystem.of(
+        Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1)
+    )
     monkeypatch.setattr(downlink, "CENTRED", 1e-5)
-    steps = engine_for(problem)
-    point = steps.settle(problem, fixed_point_phases(problem), Barrier.of(3e-3, 4, problem.unit))
+    steps = engine_for(system)
+    point = steps.settle(system, fixed_point_phases(system), Barrier.of(3e-3, 4, system.unit))
     way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     lenient = point.merge(torch.clone)
     lenient.value.fill_(1e9)
-    ahead, behind = (steps.move(problem, lenient, point.variables + sign * 1e-5 * way).value for sign in (1, -1))
+    ahead, behind = (steps.move(system, lenient, point.variables + sign * 1e-5 * way).value for sign in (1, -1))
     assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.gradient * way).sum()), rel=0.02, abs=1e-3)
 
 

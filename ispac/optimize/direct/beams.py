@@ -20,8 +20,8 @@ from torch import Tensor
 from ispac.batch import abs2, diagonal, energy, identity, mmse_errors
 from ispac.optimize.direct.point import packed, unpacked
 from ispac.optimize.exact.power_control import beam_powers, virtual_uplink_powers
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
+from ispac.optimize.system import ReducedSystem
 
 ROOMY = 0.9  # a zero-forcing power, of the budget, under which zero forcing makes the start
 SLIGHT = 0.1  # of the sensing beams' amplitude, where it has no room
@@ -34,32 +34,32 @@ LEAST_SINR = 1e-4  # that a start gives a user; from none, it could not grow
 FIRST_INTERFERENCE = 0.1  # of its natural size; with none, a probe that only the users hear could not grow
 
 
-def column_count(problem: Problem) -> int:
+def column_count(system: ReducedSystem) -> int:
     """r. Optimal covariances have a low rank, and the users' streams carry most of it."""
-    return max(problem.users + 1, min(problem.rf_chains, 3 + problem.size // 4))
+    return max(system.users + 1, min(system.rf_chains, 3 + system.size // 4))
 
 
-def has_proportions(problem: Problem) -> bool:
+def has_proportions(system: ReducedSystem) -> bool:
     """On a single carrier the best worst rate has equal SINRs."""
-    return problem.goal == "sum-rate" or (problem.goal == "min-rate" and problem.subcarriers > 1)
+    return system.goal == "sum-rate" or (system.goal == "min-rate" and system.subcarriers > 1)
 
 
-def shapes(problem: Problem) -> list[tuple[int, ...]]:
+def shapes(system: ReducedSystem) -> list[tuple[int, ...]]:
     """Of U, X, Z and the roots of the proportions."""
-    band, count, users = problem.subcarriers, column_count(problem), problem.users
+    band, count, users = system.subcarriers, column_count(system), system.users
     return [
         (band, users, count),
-        (band, problem.size, count),
+        (band, system.size, count),
         (band, count, count),
-        (band, users * has_proportions(problem), 1),
+        (band, users * has_proportions(system), 1),
     ]
 
 
-def interference_unit(problem: Problem) -> Tensor:
+def interference_unit(system: ReducedSystem) -> Tensor:
     """(B, M, K, r): about the interference that costs the whole power, and zero on the diagonal."""
-    size = (problem.snr / (1 + problem.min_sinr[:, None])).sqrt()
-    size = size.clamp(max=1) if problem.goal.endswith("rate") else size
-    return size[..., None] * (1 - torch.eye(problem.users, column_count(problem), dtype=size.dtype, device=size.device))
+    size = (system.snr / (1 + system.min_sinr[:, None])).sqrt()
+    size = size.clamp(max=1) if system.goal.endswith("rate") else size
+    return size[..., None] * (1 - torch.eye(system.users, column_count(system), dtype=size.dtype, device=size.device))
 
 
 def _user_inverse(users: Tensor) -> Tensor:
@@ -68,10 +68,10 @@ def _user_inverse(users: Tensor) -> Tensor:
     return torch.linalg.inv_ex(gram).inverse
 
 
-def _levels(problem: Problem, spent: Tensor, proportions: Tensor) -> tuple[Tensor, Tensor]:
+def _levels(system: ReducedSystem, spent: Tensor, proportions: Tensor) -> tuple[Tensor, Tensor]:
     """For a rate and x (B, M, 1): the SINRs (B, M, K), and their derivative by x."""
-    least = problem.min_sinr[:, None]
-    if has_proportions(problem):
+    least = system.min_sinr[:, None]
+    if has_proportions(system):
         return least + spent * proportions, proportions
     common = least.amin(-1, keepdim=True) + spent
     return torch.maximum(least, common), (common >= least).to(spent.dtype)
@@ -99,11 +99,11 @@ class Beams:
     load: Tensor  # (K,) the power of each user's zero-forcing beam
 
     @classmethod
-    def of(cls, problem: Problem, variables: Tensor, spent: Tensor, unit: Tensor) -> "Beams":
+    def of(cls, system: ReducedSystem, variables: Tensor, spent: Tensor, unit: Tensor) -> "Beams":
         """``spent`` is a guess of x."""
-        users, by_noise = problem.users, problem.goal == "crb"
-        phases, (interference, shape, turn, roots) = unpacked(problem, variables, shapes(problem))
-        effective, interference = problem.by_subcarrier(problem.effective(phases)), interference * unit
+        users, by_noise = system.users, system.goal == "crb"
+        phases, (interference, shape, turn, roots) = unpacked(system, variables, shapes(system))
+        effective, interference = system.by_subcarrier(system.effective(phases)), interference * unit
         heard, inverse = effective[..., :users, :], _user_inverse(effective[..., :users, :])
         (turn := turn - turn.mH).diagonal(dim1=-2, dim2=-1).add_(1)
         turned = torch.add(-shape, shape @ (half := torch.linalg.inv_ex(turn).inverse), alpha=2)
@@ -112,16 +112,16 @@ class Beams:
         # With the signals z_k = √(SINR_k(‖U_k‖² + noise)), the power is rest + Σ z_k(A_kk·z_k + 2·cross_k).
         rest, cost = energy(free + heard.mH @ mix)[..., None], diagonal(inverse)
         cross, disturbed = (inverse * interference[..., :users].mT).real.sum(-1), abs2(interference).sum(-1)
-        sinr = rise = problem.min_sinr[:, None]
+        sinr = rise = system.min_sinr[:, None]
         noise, slope, open_ = torch.ones_like(spent), -spent, spent.isnan()
         for _ in range(NEWTON_STEPS):
             if by_noise:
                 noise = spent
-            elif problem.goal != "power":
-                sinr, by_spent = _levels(problem, spent, roots.real[..., 0] ** 2 * problem.snr[..., : roots.shape[2]])
+            elif system.goal != "power":
+                sinr, by_spent = _levels(system, spent, roots.real[..., 0] ** 2 * system.snr[..., : roots.shape[2]])
                 rise = by_spent * (disturbed + 1)
             signal = (sinr * (disturbed + noise)).sqrt()
-            if problem.goal == "power":
+            if system.goal == "power":
                 break
             pull = torch.addcmul(cross, cost, signal)
             slope = (rise * pull / signal).sum(-1, keepdim=True) - float(by_noise)
@@ -158,72 +158,72 @@ class Beams:
         return self.columns * self.noise.rsqrt()[..., None]
 
 
-def _minimum_power_interference(problem: Problem, heard: Tensor) -> Tensor:
+def _minimum_power_interference(system: ReducedSystem, heard: Tensor) -> Tensor:
     """U (B, M, K, K) of the beams that meet the SINRs with the least power."""
-    sinr = problem.min_sinr[:, None]
+    sinr = system.min_sinr[:, None]
     roots = virtual_uplink_powers(heard, sinr, 2.0, DUALITY_ROUNDS).sqrt()[..., None]
     gains = heard @ (roots * heard).mH @ mmse_errors(roots * heard)
     powers = beam_powers(abs2(gains), sinr)
     return gains * powers.sqrt()[..., None, :] * (1 - identity(gains))
 
 
-def zero_forcing_start(problem: Problem, phases: Tensor, strength: float = 1.0) -> Tensor:
+def zero_forcing_start(system: ReducedSystem, phases: Tensor, strength: float = 1.0) -> Tensor:
     """Variables of zero forcing if that has room, and else of the least power, with the rest on the sensing rows."""
-    users, count, unit = problem.users, column_count(problem), interference_unit(problem)
-    heard, sensed = problem.by_subcarrier(problem.effective(phases)).tensor_split([users], 2)
-    shape = problem.by_subcarrier(problem.sensing.importance).sqrt()[..., None] * mixing(problem.size, count, sensed)
-    free, inverse, sinr = sensed.mH @ shape, _user_inverse(heard), problem.min_sinr[:, None]
+    users, count, unit = system.users, column_count(system), interference_unit(system)
+    heard, sensed = system.by_subcarrier(system.effective(phases)).tensor_split([users], 2)
+    shape = system.by_subcarrier(system.sensing.importance).sqrt()[..., None] * mixing(system.size, count, sensed)
+    free, inverse, sinr = sensed.mH @ shape, _user_inverse(heard), system.min_sinr[:, None]
     stray = FIRST_INTERFERENCE / math.sqrt(max(1, users * count)) * (unit > 0) * mixing(users, count, free)
     stray, room = stray * energy(free).sqrt()[..., None, None], 1 - (sinr * diagonal(inverse)).sum(-1)
     spent = energy(free - heard.mH @ inverse @ heard @ free)
     spent = spent + ((1 + sinr) * diagonal(inverse) * abs2(unit * stray).sum(-1)).sum(-1)
-    scale = (room.clamp(min=1 - ROOMY) / spent * FIRST_SENSING[problem.goal] * problem.senses).sqrt()[..., None, None]
+    scale = (room.clamp(min=1 - ROOMY) / spent * FIRST_SENSING[system.goal] * system.senses).sqrt()[..., None, None]
     shape, interference = strength * scale * shape, strength * scale * stray
     if (tight := ~(room > 1 - ROOMY)[..., None, None]).any():
-        minimum_power = torch.nn.functional.pad(_minimum_power_interference(problem, heard), (0, count - users))
+        minimum_power = torch.nn.functional.pad(_minimum_power_interference(system, heard), (0, count - users))
         interference = (minimum_power / unit + SLIGHT * interference).where(unit > 0, 0).where(tight, interference)
         shape = (SLIGHT * shape).where(tight, shape)
-    roots = (diagonal(inverse) * problem.snr * users).rsqrt()[..., : shapes(problem)[3][1], None]
-    return packed(phases, [interference, shape, free.new_zeros(len(free), *shapes(problem)[2]), roots.to(free.dtype)])
+    roots = (diagonal(inverse) * system.snr * users).rsqrt()[..., : shapes(system)[3][1], None]
+    return packed(phases, [interference, shape, free.new_zeros(len(free), *shapes(system)[2]), roots.to(free.dtype)])
 
 
-def warm_start(problem: Problem, warm_beams: Tensor, phases: Tensor) -> Tensor:
+def warm_start(system: ReducedSystem, warm_beams: Tensor, phases: Tensor) -> Tensor:
     """Variables with the interference and the X of the ``warm_beams``, which may have more or fewer columns."""
-    warm_beams = torch.nn.functional.pad(warm_beams, (0, column_count(problem) - warm_beams.shape[-1]))
-    (heard, shape), unit = warm_beams.tensor_split([problem.users], 2), interference_unit(problem)
+    warm_beams = torch.nn.functional.pad(warm_beams, (0, column_count(system) - warm_beams.shape[-1]))
+    (heard, shape), unit = warm_beams.tensor_split([system.users], 2), interference_unit(system)
     interference = heard * (unit > 0) / unit.where(unit > 0, 1)
-    return packed(phases, [interference, shape, warm_beams.new_zeros(len(warm_beams), *shapes(problem)[2])])
+    return packed(phases, [interference, shape, warm_beams.new_zeros(len(warm_beams), *shapes(system)[2])])
 
 
-def with_share_met(problem: Problem, phases: Tensor, warm_beams: Tensor) -> tuple[Tensor, Beams]:
+def with_share_met(system: ReducedSystem, phases: Tensor, warm_beams: Tensor) -> tuple[Tensor, Beams]:
     """The ``warm_beams`` with more light on a target whose share falls short, and its beams."""
-    guess = phases.new_ones(len(phases), problem.subcarriers, 1)
-    unit, sensing = interference_unit(problem), problem.sensing
+    guess = phases.new_ones(len(phases), system.subcarriers, 1)
+    unit, sensing = interference_unit(system), system.sensing
     for left in range(RELIGHTINGS, -1, -1):
-        beams = Beams.of(problem, warm_start(problem, warm_beams, phases), guess, unit)
-        lit = (sensed := beams.effective[:, :, problem.users :]) @ beams.scaled
+        beams = Beams.of(system, warm_start(system, warm_beams, phases), guess, unit)
+        lit = (sensed := beams.effective[:, :, system.users :]) @ beams.scaled
         shares = sensing.shares(lit @ lit.mH)
-        if not (left and (short := shares < SHARE_MARGIN * problem.min_share).any()):
+        if not (left and (short := shares < SHARE_MARGIN * system.min_share).any()):
             break
         # A Newton step on the share, as if the power that this light takes were all else that changed.
         light = sensing.illumination[:, :, 0] @ lit
         slope = 2 * energy(sensed.mH @ light).sum(1, keepdim=True) * (1 - shares)
-        more = ((SHARE_MARGIN**4 * problem.min_share - shares) / slope).where(short, 0)[..., None] * beams.noise.sqrt()
-        warm_beams = warm_beams + torch.nn.functional.pad(more[..., None] * light, (0, 0, problem.users, 0))
+        more = ((SHARE_MARGIN**4 * system.min_share - shares) / slope).where(short, 0)[..., None] * beams.noise.sqrt()
+        warm_beams = warm_beams + torch.nn.functional.pad(more[..., None] * light, (0, 0, system.users, 0))
     return warm_beams, beams
 
 
-def regularised_start(problem: Problem, phases: Tensor) -> Tensor:
+def regularised_start(system: ReducedSystem, phases: Tensor) -> Tensor:
     """Variables of regularised zero forcing, which is nearer to the best rates wherever the noise matters.
 
     The sum rate also has optima that all but drop some users, which no descent finds. So while that raises the rate,
     the user whose beam costs most is left out.
     """
-    users, unit = problem.users, interference_unit(problem)
-    heard = problem.by_subcarrier(problem.effective(phases))[:, :, :users]
-    gram, served = heard @ heard.mH, torch.ones_like(problem.snr)
+    users, unit = system.users, interference_unit(system)
+    heard = system.by_subcarrier(system.effective(phases))[:, :, :users]
+    gram, served = heard @ heard.mH, torch.ones_like(system.snr)
     gains, best = gram, -served[..., 0]
-    for _ in range(users if problem.goal == "sum-rate" else 1):
+    for _ in range(users if system.goal == "sum-rate" else 1):
         inverse = torch.linalg.inv_ex(gram * served[..., None, :] * served[..., None] + users * identity(gram)).inverse
         beams = torch.nn.functional.normalize(heard.mH @ (inverse * served[..., None]), dim=2, eps=1e-300)
         tried = heard @ beams * served.sum(-1).rsqrt()[..., None, None]
@@ -234,14 +234,14 @@ def regularised_start(problem: Problem, phases: Tensor) -> Tensor:
         served = served.scatter(2, (diagonal(inverse) * served).argmax(2, keepdim=True), 0)
     interference = torch.nn.functional.pad(gains * (1 - identity(gains)), (0, unit.shape[-1] - users))
     sinr = diagonal(gains) ** 2 / (abs2(interference).sum(-1) + 1)
-    roots = ((sinr + LEAST_SINR) / problem.snr).sqrt()[..., : shapes(problem)[3][1], None]
-    free = beams.new_zeros(len(beams), *shapes(problem)[1])
+    roots = ((sinr + LEAST_SINR) / system.snr).sqrt()[..., : shapes(system)[3][1], None]
+    free = beams.new_zeros(len(beams), *shapes(system)[1])
     return packed(
         phases,
         [
             (interference / unit).where(unit > 0, 0),
             free,
-            free.new_zeros(len(free), *shapes(problem)[2]),
+            free.new_zeros(len(free), *shapes(system)[2]),
             roots.to(free.dtype),
         ],
     )

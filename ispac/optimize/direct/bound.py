@@ -17,8 +17,8 @@ from ispac.optimize.direct.engines import factored_engine, point_engine, working
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.exact.power_control import virtual_uplink_powers
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import beyond_a_point
+from ispac.optimize.system import ReducedSystem
 from ispac.physics import quadrature
 from ispac.physics.arrays import main_response
 from ispac.physics.quadrature import Nodes
@@ -58,17 +58,17 @@ def _is_narrow(draws: Draws) -> bool:
     return all(draws.scenario.lobes_around(*each)[0] < NARROW for each in regions)
 
 
-def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, Point[Any]]:
+def _certified(system: ReducedSystem, wanted: float, bound: Tensor) -> tuple[Tensor, Point[Any]]:
     """The best of ``bound`` and the certificates at the ends of a descent and of short ones after it, and the last end.
 
     A certificate suffers from what is left of the gradient. That is mostly in stiff directions, which the first steps
     of a new descent damp. Only draws whose gap is still wide go on.
     """
-    engine, problem, gap = factored_engine(problem), problem.holding(), max(GAP, wanted)
-    rows, least = torch.arange(len(problem), device=bound.device), engine.STOP * wanted
-    point = ends = refine(problem, problem.zero_phases(), CERTIFYING_ITERATIONS, tolerance=wanted, gap=gap)[0]
+    engine, system, gap = factored_engine(system), system.holding(), max(GAP, wanted)
+    rows, least = torch.arange(len(system), device=bound.device), engine.STOP * wanted
+    point = ends = refine(system, system.zero_phases(), CERTIFYING_ITERATIONS, tolerance=wanted, gap=gap)[0]
     for budget in (*DAMPING, 0):
-        bound = bound.index_put((rows,), torch.maximum(bound[rows], engine.certificate(part := problem[rows], point)))
+        bound = bound.index_put((rows,), torch.maximum(bound[rows], engine.certificate(part := system[rows], point)))
         if not (budget and len(wide := indices(engine.objective(part, point) > (1 + gap) * bound[rows]))):
             return bound, ends
         rows, stop = rows[wide], Stop(1e-3 * least)
@@ -77,39 +77,39 @@ def _certified(problem: Problem, wanted: float, bound: Tensor) -> tuple[Tensor, 
     return bound, ends
 
 
-def _alone(problem: Problem) -> Problem:
+def _alone(system: ReducedSystem) -> ReducedSystem:
     """Fully digital and without users, with one row if all draws then are the same."""
-    return problem[: 1 if len(problem.sensing.illumination) == 1 else None].without_users().fully_digital()
+    return system[: 1 if len(system.sensing.illumination) == 1 else None].without_users().fully_digital()
 
 
-def _served(problem: Problem) -> Tensor:
+def _served(system: ReducedSystem) -> Tensor:
     """(B,): NaN where not even a fully digital array can serve the users."""
-    each = problem.fully_digital().users_only()
-    return point_engine(problem).lower_bound(each, each.zero_phases(), 0.1).view(len(problem), -1).sum(1)
+    each = system.fully_digital().users_only()
+    return point_engine(system).lower_bound(each, each.zero_phases(), 0.1).view(len(system), -1).sum(1)
 
 
-def bounded(draws: Draws, problem: Problem, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor | None]:
-    """The ``fully_digital_bound``, and the design behind it as a ``Problem.warm_beams``, where one is of use."""
-    if problem.goal != "crb":
+def bounded(draws: Draws, system: ReducedSystem, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor | None]:
+    """The ``fully_digital_bound``, and the design behind it as a ``ReducedSystem.warm_beams``, where one is of use."""
+    if system.goal != "crb":
         return fully_digital_bound(draws, tolerance), None
-    if problem.is_point:
-        digital, accuracy = problem.fully_digital(), min(ACCURACY * tolerance, 1e-4)
-        return point_engine(problem).lower_bound(digital, digital.zero_phases(), accuracy), None
-    rows = indices(~(bound := _served(problem)).isnan())
-    warm_beams = problem.rows.new_zeros(
-        *problem.by_subcarrier(problem.rows).shape[:3], column_count(problem.fully_digital())
+    if system.is_point:
+        digital, accuracy = system.fully_digital(), min(ACCURACY * tolerance, 1e-4)
+        return point_engine(system).lower_bound(digital, digital.zero_phases(), accuracy), None
+    rows = indices(~(bound := _served(system)).isnan())
+    warm_beams = system.rows.new_zeros(
+        *system.by_subcarrier(system.rows).shape[:3], column_count(system.fully_digital())
     )
     if len(rows):
         # On the uplink the users cost a fully digital array nothing but through the echo.
-        heard = problem.users and not problem.link.combines
-        digital = problem[rows].fully_digital() if heard else _alone(problem[rows])
-        narrow = not problem.link.combines and _is_narrow(draws)
+        heard = system.users and not system.link.combines
+        digital = system[rows].fully_digital() if heard else _alone(system[rows])
+        narrow = not system.link.combines and _is_narrow(draws)
         least = _told_position(draws[rows[: len(digital)]], tolerance) if narrow else 0 * digital.unit
         bound[rows], point = _certified(digital, tolerance, least)
-        if not problem.link.combines:
+        if not system.link.combines:
             beams = factored_downlink.beams_at(digital, point)
             warm_beams[rows] = (beams.effective @ beams.scaled).expand(len(rows), -1, -1, -1)
-    return bound, None if problem.link.combines else warm_beams
+    return bound, None if system.link.combines else warm_beams
 
 
 def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
@@ -125,26 +125,26 @@ def deferred(impossible: Tensor, tolerance: float = TOLERANCE) -> Bounds:
     return Bounds.deferred(impossible, partial(fully_digital_bound, tolerance=tolerance))
 
 
-def cannot_serve(problem: Problem) -> Tensor:
+def cannot_serve(system: ReducedSystem) -> Tensor:
     """(B,): whether a cheap test proves that not even a fully digital array can serve the users.
 
     On the downlink that is the duality fixed point, which rises toward the least power from below.
     """
-    if problem.link.combines:
-        return _served(problem).isnan()
-    users = problem.by_subcarrier(problem.rows)[:, :, : problem.users]
+    if system.link.combines:
+        return _served(system).isnan()
+    users = system.by_subcarrier(system.rows)[:, :, : system.users]
     needed = virtual_uplink_powers(
-        torch.linalg.qr(users.mH, mode="r").R.mH, problem.min_sinr[:, None], 2.0, DUALITY_ROUNDS
+        torch.linalg.qr(users.mH, mode="r").R.mH, system.min_sinr[:, None], 2.0, DUALITY_ROUNDS
     )
     return ~(needed.sum(-1) <= 1).all(1)
 
 
-def rough_bound(problem: Problem, users: bool) -> Tensor:
+def rough_bound(system: ReducedSystem, users: bool) -> Tensor:
     """About the downlink's bound (B,). Without the ``users``, draws with the same targets share the work."""
-    if problem.is_point and not users:  # where only the unknown that weighs most counts
-        return problem.unit * problem.point.weights[:, 0] ** 2 / problem.point.by_receiver[:, 0, 0].clamp(min=1)
-    digital = replace(problem.fully_digital(), warm_beams=problem.warm_beams) if users else _alone(problem)
-    if problem.is_point:
-        return point_engine(problem).lower_bound(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
+    if system.is_point and not users:  # where only the unknown that weighs most counts
+        return system.unit * system.point.weights[:, 0] ** 2 / system.point.by_receiver[:, 0, 0].clamp(min=1)
+    digital = replace(system.fully_digital(), warm_beams=system.warm_beams) if users else _alone(system)
+    if system.is_point:
+        return point_engine(system).lower_bound(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
     point = refine(digital.holding(), digital.zero_phases(), tolerance=ROUGH_TOLERANCE)[0]
-    return (digital.unit * point.level.exp() / (1 + ROUGH_TOLERANCE)).where(point.feasible, 0).expand(len(problem))
+    return (digital.unit * point.level.exp() / (1 + ROUGH_TOLERANCE)).where(point.feasible, 0).expand(len(system))

@@ -11,21 +11,21 @@ from torch import Tensor
 from ispac.batch import Batch, indices
 from ispac.numerics.lbfgs import InverseHessian
 from ispac.optimize.direct.point import Point
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 
 OPTIMISM = 4.0  # windows, at least, that a row gets to catch up with its rivals at its present pace
 HOPELESS = 50  # windows that it would take, at the present pace, to meet the constraints
 LOOSE = 1e-3  # under a least promise above this, one small one ends a descent; else it takes three in a row
 PASSING = 0.003  # of its duality_gap, the least that a step must promise under a barrier that is not the last
 
-Watch = Callable[[Problem, Tensor, Point[Any] | None], None]  # told the phases, and the point of each evaluation
+Watch = Callable[[ReducedSystem, Tensor, Point[Any] | None], None]  # told the phases, and the point of each evaluation
 
 
 class Moves(Protocol):
     TURN: float  # radians that one step may move a phase
     WINDOW: int  # evaluations over which a row's gain is judged
 
-    def move(self, problem: Problem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
+    def move(self, system: ReducedSystem, point: Point[Any], variables: Tensor) -> Point[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class _Walk(Batch):
     past: Tensor  # (B, WINDOW) a ring of the last values
 
 
-def _advanced(engine: Moves, problem: Problem, walk: _Walk, step: Tensor, count: int) -> _Walk:
+def _advanced(engine: Moves, system: ReducedSystem, walk: _Walk, step: Tensor, count: int) -> _Walk:
     """Accept the ``step`` where it is lower enough, and shorten the next elsewhere."""
     point, walk.past[:, count % engine.WINDOW] = walk.point, walk.point.value
-    trial = engine.move(problem, point, point.after(problem, step))
+    trial = engine.move(system, point, point.after(system, step))
     before, (gradient, curvature) = point.model()[0], trial.model()
     change, slope, rise = gradient - before, (step * before).sum(-1), trial.value - point.value
     accept = rise <= 1e-4 * slope
@@ -89,7 +89,7 @@ def _lightened(walk: _Walk, rows: Tensor, weights: Tensor) -> _Walk:
 
 def descend(
     engine: Moves,
-    problem: Problem,
+    system: ReducedSystem,
     start: Point[Any],
     stop: Stop,
     budget: Tensor,
@@ -103,7 +103,7 @@ def descend(
     row, ones = torch.arange(len(start), device=start.value.device), torch.ones_like(start.value)
     past, memory = ones.new_full((len(start), engine.WINDOW), math.inf), InverseHessian.empty(start.model()[0])
     walk, count = _Walk(row, start, memory, ones, 0 * row, budget, past), 0
-    best, groups, patience = start, problem.index.unique(return_inverse=True)[1], 1 if stop.least > LOOSE else 3
+    best, groups, patience = start, system.index.unique(return_inverse=True)[1], 1 if stop.least > LOOSE else 3
     leaders = ones if rivals is None else (math.inf * ones).scatter_reduce(0, groups, rivals.level, "amin")
     while len(walk.row):
         point, (gradient, curvature) = walk.point, walk.point.model()
@@ -137,9 +137,9 @@ def descend(
             if len(done := indices(~(going := going & allowed | blurred))):
                 kept, ended = indices(going), walk.row[done]
                 best, budget = best.put(ended, point[done]), budget.index_put((ended,), walk.budget[done] - count)
-                walk, problem, step = walk[kept], problem[kept], step[kept]
+                walk, system, step = walk[kept], system[kept], step[kept]
         if len(walk.row):
-            walk, count = _advanced(engine, problem, walk, step, count), count + 1
+            walk, count = _advanced(engine, system, walk, step, count), count + 1
             if watch:
-                watch(problem, walk.point.phases, walk.point)
+                watch(system, walk.point.phases, walk.point)
     return best, budget

@@ -21,8 +21,8 @@ from ispac.optimize.direct.engines import (
 from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.stages import TOLERANCE, refine
 from ispac.optimize.exact import uplink
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
@@ -30,46 +30,46 @@ FINE = 0.03 * TOLERANCE  # for a design that is digital only
 FINEST = 0.1 * FINE  # for its sum rate, where the power of a user that is being dropped fades slowly
 
 
-def _descended(problem: Problem, phases: Tensor, tolerance: float = TOLERANCE) -> Point[Any]:
-    return refine(problem.holding(), phases, tolerance=tolerance)[0]
+def _descended(system: ReducedSystem, phases: Tensor, tolerance: float = TOLERANCE) -> Point[Any]:
+    return refine(system.holding(), phases, tolerance=tolerance)[0]
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[Any] | None = None) -> Design:
+def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, near: Point[Any] | None = None) -> Design:
     """``near`` is where a descent ended at these phases, if one did."""
-    if problem.is_point:
-        return point_engine(problem).digital_design(draws, problem, phases, near)
-    near = near or _descended(problem, phases, FINEST if problem.goal == "sum-rate" else FINE)
-    return factored_engine(problem).digital_design(draws, problem, near)
+    if system.is_point:
+        return point_engine(system).digital_design(draws, system, phases, near)
+    near = near or _descended(system, phases, FINEST if system.goal == "sum-rate" else FINE)
+    return factored_engine(system).digital_design(draws, system, near)
 
 
-def multipliers(problem: Problem, point: Point[Any]) -> Tensor:
+def multipliers(system: ReducedSystem, point: Point[Any]) -> Tensor:
     """Of the SINR constraints (B, M, K), at a local optimum."""
-    fitted = problem.link.combines and problem.is_point
-    return uplink.stationary_multipliers(problem, point.phases) if fitted else point.multipliers
+    fitted = system.link.combines and system.is_point
+    return uplink.stationary_multipliers(system, point.phases) if fitted else point.multipliers
 
 
-def reached(draws: Draws, problem: Problem, point: Point[Any], bounds: Bounds, converged: Tensor) -> Result:
+def reached(draws: Draws, system: ReducedSystem, point: Point[Any], bounds: Bounds, converged: Tensor) -> Result:
     """The checked result of a descent."""
     stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
-    result = Result.checked(draws, digital_design(draws, problem, point.phases, point), bounds, stop)
-    return result.with_multipliers(multipliers(problem, point))
+    result = Result.checked(draws, digital_design(draws, system, point.phases, point), bounds, stop)
+    return result.with_multipliers(multipliers(system, point))
 
 
-def measure(problem: Problem, phases: Tensor) -> Tensor:
+def measure(system: ReducedSystem, phases: Tensor) -> Tensor:
     """The objective (B,) behind ``phases`` after one digital solve, to about 0.1%; infinite if infeasible."""
 
-    def solved(part: Problem, phases: Tensor) -> Tensor:
+    def solved(part: ReducedSystem, phases: Tensor) -> Tensor:
         if part.is_point:
             return point_engine(part).lower_bound(part, phases, 3e-4)
         return factored_engine(part).objective(part, _descended(part, phases))
 
-    parts = [solved(problem[part], phases[part]) for part in working_chunks(problem)]
+    parts = [solved(system[part], phases[part]) for part in working_chunks(system)]
     return torch.cat(parts).nan_to_num(math.inf, math.inf)
 
 
-def fully_digital_designs(draws: Draws, problem: Problem) -> Iterator[tuple[Draws, Design]]:
+def fully_digital_designs(draws: Draws, system: ReducedSystem) -> Iterator[tuple[Draws, Design]]:
     """The best ones in parts, whose F is an orthonormal basis of the directions that matter."""
-    digital, band = problem.fully_digital(), problem.subcarriers
+    digital, band = system.fully_digital(), system.subcarriers
     size = 64 * band * min(draws.scenario.main_antennas, band * digital.rf_chains) ** 2
     for some in chunks(len(draws), min(working_rows(digital), max(1, WORKING_BYTES // size))):
         yield draws[some], digital_design(draws[some], digital[some], digital[some].zero_phases())

@@ -16,8 +16,8 @@ from ispac.optimize.direct.point import Point
 from ispac.optimize.exact import downlink, interior_point
 from ispac.optimize.exact.dual import COORDINATES, Dual, hermitian_basis
 from ispac.optimize.exact.interior_point import Iterate
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Design, Draws
 
 STOP, EARLY_STOP = 0.45, 0.06
@@ -43,7 +43,7 @@ class State(Batch):
 
 
 def _point(
-    problem: Problem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, settings: Barrier, state: State
+    system: ReducedSystem, phases: Tensor, dual: Dual, basis: Tensor, iterate: Iterate, settings: Barrier, state: State
 ) -> Point[State]:
     """The value and, by the envelope theorem, its gradient."""
     x, users = iterate.x, dual.users
@@ -64,7 +64,7 @@ def _point(
     feasible, conditioning = spent < dual.cap / 3, CONDITIONING * (1 + (spent / (LIGHT_LOAD * x[:, 0])) ** 2)
     level, excess = -information.clamp(min=1e-30).log(), (-information / scale).clamp(min=0)
     return Point.of(
-        problem,
+        system,
         phases,
         value,
         pull,
@@ -80,35 +80,37 @@ def _point(
     )
 
 
-def _predicted(problem: Problem, point: Point[State], phases: Tensor, dual: Dual) -> Tensor:
+def _predicted(system: ReducedSystem, point: Point[State], phases: Tensor, dual: Dual) -> Tensor:
     """The dual variables of ``point``, carried to new ``phases``. They depend on EEᴴ alone, so that is what moves."""
     x, tau = point.state.x, point.state.tau
-    old, new = problem.effective(point.phases), problem.effective(phases)
+    old, new = system.effective(point.phases), system.effective(phases)
     mixes = [torch.cat([math.sqrt(1 - share) * old, math.sqrt(share) * new], -1) for share in (0, NUDGE)]
     twice = torch.arange(len(x), device=x.device).repeat(2)
     rows = torch.linalg.qr(torch.cat(mixes).mH, mode="r").R.mH.resolve_conj()
     return interior_point.predict(dual[twice].with_rows(rows), x, tau, NUDGE)
 
 
-def smoothing(problem: Problem) -> tuple[float, ...]:
+def smoothing(system: ReducedSystem) -> tuple[float, ...]:
     return (3e-4,)
 
 
-def settle(problem: Problem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /) -> Point[State]:
+def settle(
+    system: ReducedSystem, phases: Tensor, settings: Barrier, near: Point[State] | None = None, /
+) -> Point[State]:
     """The point at ``phases``, from the prices of ``near`` if that is feasible."""
-    dual, basis = downlink.dual_at(problem, phases, settings.penalty, None if near is None else near.state.quadratic)
+    dual, basis = downlink.dual_at(system, phases, settings.penalty, None if near is None else near.state.quadratic)
     if near is None or not near.feasible.all():
         start = interior_point.cold_start(dual)
     else:
         start = interior_point.fit_power_multiplier(
-            dual, _predicted(problem, near, phases, dual), near.state.tau, dual.information(near.state.x)
+            dual, _predicted(system, near, phases, dual), near.state.tau, dual.information(near.state.x)
         )
     iterate = interior_point.follow_path(dual, start, CENTRED, float(settings.weight.max()))
     state = State(interior_point.scale_of(dual, iterate.x), 0 * iterate.tau, iterate.x, iterate.tau, dual.quadratic)
-    return _point(problem, phases, dual, basis, iterate, settings, state)
+    return _point(system, phases, dual, basis, iterate, settings, state)
 
 
-def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
+def move(system: ReducedSystem, point: Point[State], variables: Tensor) -> Point[State]:
     """The point at new phases near ``point``. A worse one is left inexact as soon as it is known to be worse.
 
     A barrier that was scaled to a poor start would make Newton's method creep. So once the information has outgrown
@@ -116,7 +118,7 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     infinite value asks for, also drops the scale that an infeasible start had blown up.
     """
     state = point.state
-    dual, basis = downlink.dual_at(problem, variables, point.barrier.penalty, state.quadratic)
+    dual, basis = downlink.dual_at(system, variables, point.barrier.penalty, state.quadratic)
     information = (-point.level).exp()
     expected = information * (point.gradient * (point.variables - variables)).sum(-1).clamp(-0.5, 0.5).exp()
     outgrown = point.feasible & point.value.isfinite() & (information > OUTGROWN * state.scale)
@@ -131,10 +133,10 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
         )
         scale = torch.where(outgrown, information, scale)
     expected = torch.where(point.feasible, expected, dual.information(state.x))
-    start = interior_point.fit_power_multiplier(dual, _predicted(problem, point, variables, dual), tau, expected)
+    start = interior_point.fit_power_multiplier(dual, _predicted(system, point, variables, dual), tau, expected)
     iterate = replace(interior_point.follow_path(dual, start, CENTRED, tau, floor), tau=tau)
     trial = _point(
-        problem,
+        system,
         variables,
         dual,
         basis,
@@ -150,19 +152,19 @@ def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[Stat
     return trial
 
 
-def exact_value(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
+def exact_value(system: ReducedSystem, phases: Tensor) -> tuple[Tensor, Tensor]:
     """The log of the scaled objective, and its gradient. Where unmet constraints make the information negative, it
     goes on rising with the log of their penalty."""
-    dual, basis = downlink.dual_at(problem, phases)
+    dual, basis = downlink.dual_at(system, phases)
     iterate = interior_point.follow_path(dual, interior_point.cold_start(dual), 1.0, downlink.ACCURACY)
     iterate = interior_point.follow_path(dual, iterate, 1e-4, iterate.tau)
-    information, ones = dual.information(iterate.x), torch.ones_like(problem.unit)
+    information, ones = dual.information(iterate.x), torch.ones_like(system.unit)
     # Under a scale that nothing reaches, the value is linear in the information.
     state = State(1e6 * ones, ones, iterate.x, iterate.tau, dual.quadratic)
-    slope = _point(problem, phases, dual, basis, iterate, Barrier(ones, ones), state).gradient * 1e6
+    slope = _point(system, phases, dual, basis, iterate, Barrier(ones, ones), state).gradient * 1e6
     value = -torch.asinh(information / (2 * LEAST_INFORMATION)) - math.log(LEAST_INFORMATION)
     return value, slope / torch.hypot(information, 2 * LEAST_INFORMATION * ones)[:, None]
 
 
-def digital_design(draws: Draws, problem: Problem, phases: Tensor, near: Point[State] | None = None) -> Design:
-    return downlink.best_design(draws, problem, phases, None if near is None else (near.state.x, near.state.tau))
+def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, near: Point[State] | None = None) -> Design:
+    return downlink.best_design(draws, system, phases, None if near is None else (near.state.x, near.state.tau))

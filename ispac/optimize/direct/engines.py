@@ -11,8 +11,8 @@ from ispac.numerics.lbfgs import MEMORY
 from ispac.optimize.direct import downlink, factored_downlink, factored_uplink, uplink
 from ispac.optimize.direct.descent import Moves
 from ispac.optimize.direct.point import Point
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.compose import table_chunks
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Design, Draws
 
 WORKING_BYTES = 2**28
@@ -24,61 +24,61 @@ class Engine(Moves, Protocol):
     FAR: float  # above its bound, a design gets more starts
     ROUGH: float  # the weight of a heavier barrier that an infeasible start descends under first; 0 for none
 
-    def smoothing(self, problem: Problem) -> tuple[float, ...]:
+    def smoothing(self, system: ReducedSystem) -> tuple[float, ...]:
         """Barrier weights, one for each stage of the descent."""
 
     def settle(
-        self, problem: Problem, phases: Tensor, barrier: Barrier, near: Point[Any] | None = None, /
+        self, system: ReducedSystem, phases: Tensor, barrier: Barrier, near: Point[Any] | None = None, /
     ) -> Point[Any]: ...
 
 
 class PointEngine(Engine, Protocol):
-    def lower_bound(self, problem: Problem, phases: Tensor, accuracy: float = ...) -> Tensor: ...
+    def lower_bound(self, system: ReducedSystem, phases: Tensor, accuracy: float = ...) -> Tensor: ...
 
-    def exact_value(self, problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]: ...
+    def exact_value(self, system: ReducedSystem, phases: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def digital_design(
-        self, draws: Draws, problem: Problem, phases: Tensor, near: Point[Any] | None = None
+        self, draws: Draws, system: ReducedSystem, phases: Tensor, near: Point[Any] | None = None
     ) -> Design: ...
 
 
 class FactoredEngine(Engine, Protocol):
-    def objective(self, problem: Problem, point: Point[Any]) -> Tensor: ...
+    def objective(self, system: ReducedSystem, point: Point[Any]) -> Tensor: ...
 
-    def certificate(self, problem: Problem, point: Point[Any]) -> Tensor: ...
+    def certificate(self, system: ReducedSystem, point: Point[Any]) -> Tensor: ...
 
-    def digital_design(self, draws: Draws, problem: Problem, point: Point[Any]) -> Design: ...
+    def digital_design(self, draws: Draws, system: ReducedSystem, point: Point[Any]) -> Design: ...
 
 
 _POINT: dict[str, PointEngine] = {"downlink": downlink, "uplink": uplink}
 _FACTORED: dict[str, FactoredEngine] = {"downlink": factored_downlink, "uplink": factored_uplink}
 
 
-def point_engine(problem: Problem) -> PointEngine:
-    return _POINT[problem.link.name]
+def point_engine(system: ReducedSystem) -> PointEngine:
+    return _POINT[system.link.name]
 
 
-def factored_engine(problem: Problem) -> FactoredEngine:
-    return _FACTORED[problem.link.name]
+def factored_engine(system: ReducedSystem) -> FactoredEngine:
+    return _FACTORED[system.link.name]
 
 
-def engine_for(problem: Problem) -> Engine:
-    return point_engine(problem) if problem.is_point else factored_engine(problem)
+def engine_for(system: ReducedSystem) -> Engine:
+    return point_engine(system) if system.is_point else factored_engine(system)
 
 
-def working_rows(problem: Problem) -> int:
+def working_rows(system: ReducedSystem) -> int:
     """Enough to be fast, and few enough to keep the working memory bounded."""
-    size, band, antennas = problem.users + problem.size, problem.subcarriers, problem.rows.shape[-1]
-    digital = band * size * ((size + 7) * size + antennas + (not problem.is_point) * MEMORY * problem.rf_chains)
-    each = 64 * (digital + (size + MEMORY) * problem.phase_count + antennas * problem.rf_chains)
+    size, band, antennas = system.users + system.size, system.subcarriers, system.rows.shape[-1]
+    digital = band * size * ((size + 7) * size + antennas + (not system.is_point) * MEMORY * system.rf_chains)
+    each = 64 * (digital + (size + MEMORY) * system.phase_count + antennas * system.rf_chains)
     return max(1, min(1024, WORKING_BYTES // each))
 
 
-def working_chunks(problem: Problem) -> list[slice]:
-    return chunks(len(problem), working_rows(problem))
+def working_chunks(system: ReducedSystem) -> list[slice]:
+    return chunks(len(system), working_rows(system))
 
 
-def working_parts(draws: Draws) -> Iterator[tuple[Draws, Problem]]:
+def working_parts(draws: Draws) -> Iterator[tuple[Draws, ReducedSystem]]:
     for table in table_chunks(draws):
-        problem = Problem.of(part := draws[table])
-        yield from ((part[some], problem[some]) for some in working_chunks(problem))
+        system = ReducedSystem.of(part := draws[table])
+        yield from ((part[some], system[some]) for some in working_chunks(system))

@@ -15,8 +15,8 @@ from ispac.batch import Batch, abs2, diagonal, energy, identity, mmse_errors
 from ispac.numerics.barrier import SOFT_MAXIMUM, Barrier
 from ispac.optimize.direct.certificates import certified_bound
 from ispac.optimize.direct.point import Point, packed, unpacked
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import mixing
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import link_budget, loudest_echo, sensing_need
 from ispac.physics.system import Design, Draws, banded
 
@@ -36,16 +36,16 @@ class State(Batch):
     share_prices: Tensor  # (B, n), or (B, 0) if no share is asked for
 
 
-def smoothing(problem: Problem) -> tuple[float, ...]:
+def smoothing(system: ReducedSystem) -> tuple[float, ...]:
     return 2e-3, 5e-4, 1e-4
 
 
-def _shapes(problem: Problem) -> list[tuple[int, ...]]:
+def _shapes(system: ReducedSystem) -> list[tuple[int, ...]]:
     """Of X, δ and u. Optimal probes have a low rank."""
-    sensing, band = problem.composite, problem.subcarriers
+    sensing, band = system.composite, system.subcarriers
     size, (paths, targets) = sensing.assist_rows.shape[2], sensing.echo_main.shape[2:4]
     rank = min(size, 1 + targets + size // 4)
-    return [(band, size, rank), (band, sensing.echo_rows.shape[2], problem.users), (band, min(1, paths), 1)]
+    return [(band, size, rank), (band, sensing.echo_rows.shape[2], system.users), (band, min(1, paths), 1)]
 
 
 @dataclass(frozen=True)
@@ -62,19 +62,19 @@ class _Receiver:
     combiners: Tensor  # Hᴴ·mix (N_RF, K)
 
     @classmethod
-    def of(cls, problem: Problem, variables: Tensor) -> "_Receiver":
-        phases, (probe, asked, scale) = unpacked(problem, variables, _shapes(problem))
-        users, effective = problem.users, problem.by_subcarrier(problem.effective(phases))
-        length = _shared(problem, energy(probe)).sqrt()[..., None, None]
-        echo_rows = scale.real.sum(2, keepdim=True).exp() * problem.composite.echo_rows
+    def of(cls, system: ReducedSystem, variables: Tensor) -> "_Receiver":
+        phases, (probe, asked, scale) = unpacked(system, variables, _shapes(system))
+        users, effective = system.users, system.by_subcarrier(system.effective(phases))
+        length = _shared(system, energy(probe)).sqrt()[..., None, None]
+        echo_rows = scale.real.sum(2, keepdim=True).exp() * system.composite.echo_rows
         heard = torch.cat([effective[:, :, :users], echo_rows @ effective[:, :, users:]], 2)
         inverse = mmse_errors(heard)
         mix = inverse[..., :users] + inverse[..., users:] @ asked
         return cls(effective, probe / length, length, echo_rows, heard, inverse, mix, heard.mH @ mix)
 
 
-def _shared(problem: Problem, values: Tensor) -> Tensor:
-    return values if problem.goal == "crb" else values.mean(1, keepdim=True)
+def _shared(system: ReducedSystem, values: Tensor) -> Tensor:
+    return values if system.goal == "crb" else values.mean(1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -89,8 +89,8 @@ class _Echo:
     loudest: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, responses: Tensor, probe: Tensor, order: Tensor) -> "_Echo":
-        sensing = problem.composite
+    def of(cls, system: ReducedSystem, responses: Tensor, probe: Tensor, order: Tensor) -> "_Echo":
+        sensing = system.composite
         by_path = (sensing.echo_main.flatten(2, 3) @ responses).unflatten(2, sensing.echo_main.shape[2:4])
         sent = (sensing.echo_assist.flatten(2, 3) @ probe).unflatten(2, sensing.echo_main.shape[2:4])
         amplitudes = (by_path[..., None] * sent[..., None, :]).sum(3)
@@ -103,12 +103,12 @@ class _Echo:
             by_path, sent, ((power / total)[:, :, None] * weights / powers)[..., None], amplitudes, power, loudest
         )
 
-    def back(self, problem: Problem, by_power: Tensor) -> tuple[Tensor, Tensor]:
+    def back(self, system: ReducedSystem, by_power: Tensor) -> tuple[Tensor, Tensor]:
         """Derivatives by the conjugates of the responses and of the probe."""
         by_amplitudes = (by_power[:, :, None, :, None] * self.shares * self.amplitudes)[:, :, :, None]
         by_paths = (self.sent.conj()[..., None, :] * by_amplitudes).sum(5).flatten(2, 3)
         by_sent = (self.by_path.conj()[..., None] * by_amplitudes).sum(4).flatten(2, 3)
-        sensing = problem.composite
+        sensing = system.composite
         return sensing.echo_main.flatten(2, 3).mH @ by_paths, sensing.echo_assist.flatten(2, 3).mH @ by_sent
 
 
@@ -129,19 +129,19 @@ class _Priced:
     power_price: Tensor | float = 0.0  # (B, M, 1, 1) of the covariance's trace, which ``on_covariance`` leaves out
 
 
-def _users(problem: Problem, errors: Tensor, barrier: Barrier) -> tuple[Tensor, Tensor, Tensor]:
+def _users(system: ReducedSystem, errors: Tensor, barrier: Barrier) -> tuple[Tensor, Tensor, Tensor]:
     """The barrier on about log(γ/SINR) for mean squared errors (B, M, K), its derivative, and whether they are met."""
-    sinr = problem.min_sinr[:, None]
+    sinr = system.min_sinr[:, None]
     shortfall = (1 + 1 / sinr) * (errors * (1 + sinr)).log()
     terms, slopes = barrier(shortfall)
     return terms.sum((1, 2)), slopes * (1 + 1 / sinr) / errors, (shortfall <= 1e-9).all((1, 2))
 
 
 def _strongest(
-    problem: Problem, gram: Tensor, covariance: Tensor, error: Tensor, echo: Tensor, barrier: Barrier
+    system: ReducedSystem, gram: Tensor, covariance: Tensor, error: Tensor, echo: Tensor, barrier: Barrier
 ) -> _Priced:
     """For the CRB each probe is as strong as its users bear. Beyond the barrier's penalty they are overruled."""
-    sensing, sinr, order = problem.composite, problem.min_sinr[:, None], (NORM / barrier.weight)[:, None, None]
+    sensing, sinr, order = system.composite, system.min_sinr[:, None], (NORM / barrier.weight)[:, None, None]
     spare, least = 1 / (1 + sinr) - error, sinr / (barrier.penalty[:, None, None] * (1 + sinr) ** 2)
     room = torch.maximum(spare, least)
     limits = torch.nn.functional.pad((echo / room).log(), (1, 0))
@@ -149,10 +149,10 @@ def _strongest(
     strength, top = logs.exp(), logs.amax(1, keepdim=True)
     relative = (logs - top).exp()[..., None]
     level, on_gram, on_covariance = sensing.evaluate_both(gram, relative * covariance)
-    terms, prices, feasible = _users(problem, error + strength * echo, barrier)
+    terms, prices, feasible = _users(system, error + strength * echo, barrier)
     level, on_covariance, share_prices = level - top[:, 0, 0], relative * on_covariance, error[:, 0, :0]
-    if problem.min_share:
-        shortfall = (problem.min_share / (shares := sensing.shares(strength[..., None] * covariance))).log()
+    if system.min_share:
+        shortfall = (system.min_share / (shares := sensing.shares(strength[..., None] * covariance))).log()
         unlit, slopes = barrier(shortfall)
         terms, feasible, share_prices = terms + unlit.sum(-1), feasible & (shortfall <= 0).all(-1), slopes / shares
         on_covariance = on_covariance + strength[..., None] * sensing.share_derivative(share_prices)
@@ -161,7 +161,7 @@ def _strongest(
     by_error, by_echo = prices + by_limits * (spare > least) / room, prices * strength + by_limits / echo
     duality_gap = (worth * (-logs - limits.amax(-1, keepdim=True))).sum((1, 2))
     duality_gap = duality_gap + barrier.duality_gap(
-        torch.cat([(prices * error).flatten(1), share_prices * problem.min_share], 1)
+        torch.cat([(prices * error).flatten(1), share_prices * system.min_share], 1)
     )
     return _Priced(
         level + terms, level, level, feasible, duality_gap, by_error, by_echo, on_gram, on_covariance, share_prices
@@ -169,32 +169,32 @@ def _strongest(
 
 
 def _weakest(
-    problem: Problem, gram: Tensor, covariance: Tensor, error: Tensor, echo: Tensor, barrier: Barrier
+    system: ReducedSystem, gram: Tensor, covariance: Tensor, error: Tensor, echo: Tensor, barrier: Barrier
 ) -> _Priced:
     """For the other goals the probe is as weak as the cap and the shares allow."""
-    sensing, weight = problem.composite, barrier.weight[:, None]
+    sensing, weight = system.composite, barrier.weight[:, None]
     level, on_gram, on_covariance = sensing.evaluate_both(gram, covariance)
-    shares = sensing.shares(covariance) if problem.min_share else error[:, 0, :0]
-    cap = torch.full_like(level, UNASKED) if problem.cap is None else level - problem.cap.log()
-    needs = torch.cat([cap[:, None], (problem.min_share / shares).log()], 1) / weight
+    shares = sensing.shares(covariance) if system.min_share else error[:, 0, :0]
+    cap = torch.full_like(level, UNASKED) if system.cap is None else level - system.cap.log()
+    needs = torch.cat([cap[:, None], (system.min_share / shares).log()], 1) / weight
     logs, powers = weight * needs.logsumexp(-1, keepdim=True), diagonal(covariance).sum(-1)
     errors = error + (strength := logs.exp()[..., None]) * echo
-    terms, prices, feasible = _users(problem, errors, barrier)
+    terms, prices, feasible = _users(system, errors, barrier)
     overdrawn, by_powers = barrier(excess := logs + powers.log())
     duality_gap = (
-        barrier.duality_gap((prices * error).flatten(1)) + (problem.goal == "min-rate") * SOFT_MAXIMUM * barrier.weight
+        barrier.duality_gap((prices * error).flatten(1)) + (system.goal == "min-rate") * SOFT_MAXIMUM * barrier.weight
     )
-    if problem.goal == "power":
+    if system.goal == "power":
         aim = logs[:, 0]
     else:
         losses = errors.log().mean(1)
-        even = losses.mean(-1), torch.full_like(losses, 1 / problem.users)
-        aim, by_losses = even if problem.goal == "sum-rate" else barrier.maximum(losses)
-        prices = prices + by_losses[:, None] / (problem.subcarriers * errors)
-    by_logs = (prices * strength * echo).sum((1, 2)) + by_powers.sum(1) + (problem.goal == "power")
+        even = losses.mean(-1), torch.full_like(losses, 1 / system.users)
+        aim, by_losses = even if system.goal == "sum-rate" else barrier.maximum(losses)
+        prices = prices + by_losses[:, None] / (system.subcarriers * errors)
+    by_logs = (prices * strength * echo).sum((1, 2)) + by_powers.sum(1) + (system.goal == "power")
     by_cap, by_shares = (by_logs[:, None] * needs.softmax(-1)).tensor_split([1], 1)
     on_covariance = by_cap[..., None, None] * on_covariance
-    on_covariance = on_covariance + sensing.share_derivative(by_shares / shares) if problem.min_share else on_covariance
+    on_covariance = on_covariance + sensing.share_derivative(by_shares / shares) if system.min_share else on_covariance
     value, feasible, on_gram = (
         aim + terms + overdrawn.sum(1),
         feasible & (excess <= 0).all(1),
@@ -215,17 +215,17 @@ def _weakest(
     )
 
 
-def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State]:
-    users, receiver, order = problem.users, _Receiver.of(problem, variables), (NORM / barrier.weight)[:, None, None]
+def _point(system: ReducedSystem, variables: Tensor, barrier: Barrier) -> Point[State]:
+    users, receiver, order = system.users, _Receiver.of(system, variables), (NORM / barrier.weight)[:, None, None]
     effective, probe, combiners = receiver.effective, receiver.probe, receiver.combiners
     sensed, responses = effective[:, :, users:], effective @ combiners
     misses = responses[:, :, :users] - identity(responses)
-    error, echo = abs2(misses).sum(2) + abs2(combiners).sum(2), _Echo.of(problem, responses[:, :, users:], probe, order)
-    choose = _strongest if problem.goal == "crb" else _weakest
-    priced = choose(problem, sensed @ sensed.mH, probe @ probe.mH, error, echo.power, barrier)
+    error, echo = abs2(misses).sum(2) + abs2(combiners).sum(2), _Echo.of(system, responses[:, :, users:], probe, order)
+    choose = _strongest if system.goal == "crb" else _weakest
+    priced = choose(system, sensed @ sensed.mH, probe @ probe.mH, error, echo.power, barrier)
 
     # Derivatives by the conjugates, from the echoes back to the variables.
-    by_sensed, by_probe = echo.back(problem, priced.by_echo)
+    by_sensed, by_probe = echo.back(system, priced.by_echo)
     by_responses = torch.cat([misses * priced.by_error[:, :, None], by_sensed], 2)
     by_combiners = combiners * priced.by_error[:, :, None] + effective.mH @ by_responses
     by_asked = receiver.inverse @ (receiver.heard @ by_combiners)
@@ -236,9 +236,9 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
     by_scale = (receiver.heard[:, :, users:].conj() * by_nulls).real.sum((2, 3), keepdim=True)
     illumination = priced.on_covariance @ probe
     by_probe = by_probe - illumination + priced.power_price * probe
-    by_probe = by_probe - probe * _shared(problem, (probe.conj() * by_probe).real.sum((2, 3), keepdim=True))
+    by_probe = by_probe - probe * _shared(system, (probe.conj() * by_probe).real.sum((2, 3), keepdim=True))
 
-    brightness = diagonal(problem.composite.illumination)
+    brightness = diagonal(system.composite.illumination)
     brightness = (brightness / (brightness * abs2(probe).sum(-1)[:, :, None]).sum(-1, keepdim=True)).mean(2)
     worth = (probe.conj() * illumination).real.sum((2, 3)).abs()[..., None]
     worth = 0.9 * worth + 0.1 * worth.mean(1, keepdim=True) + 1e-9
@@ -251,7 +251,7 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
     duality_gap = priced.duality_gap + (priced.by_echo * (echo.power - echo.loudest)).sum((1, 2))
     state, pull = State(priced.level, priced.share_prices), -by_effective.flatten(1, 2)
     return Point.of(
-        problem,
+        system,
         variables,
         priced.value,
         pull,
@@ -261,37 +261,37 @@ def _point(problem: Problem, variables: Tensor, barrier: Barrier) -> Point[State
         state=state,
         level=priced.aim,
         duality_gap=duality_gap,
-        multipliers=priced.by_error * (problem.min_sinr / (1 + problem.min_sinr) ** 2)[:, None],
+        multipliers=priced.by_error * (system.min_sinr / (1 + system.min_sinr) ** 2)[:, None],
     )
 
 
-def settle(problem: Problem, phases: Tensor, barrier: Barrier, near: Point[State] | None = None) -> Point[State]:
+def settle(system: ReducedSystem, phases: Tensor, barrier: Barrier, near: Point[State] | None = None) -> Point[State]:
     """The point at ``phases``, with the digital variables of ``near``, or else with the best of a few first ones."""
     if near is not None:
-        return _point(problem, torch.cat([phases, near.variables[:, problem.phase_count :]], 1), barrier)
-    shape, asked, scale = _shapes(problem)
-    illumination = problem.subcarriers * problem.composite.illumination.sum(2)
+        return _point(system, torch.cat([phases, near.variables[:, system.phase_count :]], 1), barrier)
+    shape, asked, scale = _shapes(system)
+    illumination = system.subcarriers * system.composite.illumination.sum(2)
     probe = (illumination + 0.03 * identity(illumination)) @ mixing(shape[1], shape[2], illumination)
     probe = probe.expand(len(phases), *shape)
     probe, best = probe / energy(probe).sqrt()[..., None, None], None
-    for first in FIRST_SCALES[: None if scale[1] and problem.users else 1]:
+    for first in FIRST_SCALES[: None if scale[1] and system.users else 1]:
         parts = [probe, probe.new_zeros(len(phases), *asked), probe.new_full((len(phases), *scale), first)]
-        point = _point(problem, packed(phases, parts), barrier)
+        point = _point(system, packed(phases, parts), barrier)
         best = point if best is None else point.where(point.value < best.value, best)
     assert best is not None
     return best
 
 
-def move(problem: Problem, point: Point[State], variables: Tensor) -> Point[State]:
-    return _point(problem, variables, point.barrier)
+def move(system: ReducedSystem, point: Point[State], variables: Tensor) -> Point[State]:
+    return _point(system, variables, point.barrier)
 
 
-def digital_design(draws: Draws, problem: Problem, point: Point[State]) -> Design:
-    receiver = _Receiver.of(problem, point.variables)
-    beams = problem.link.seen(problem.composite.assist_rows.mH @ receiver.probe)
+def digital_design(draws: Draws, system: ReducedSystem, point: Point[State]) -> Design:
+    receiver = _Receiver.of(system, point.variables)
+    beams = system.link.seen(system.composite.assist_rows.mH @ receiver.probe)
     combiners = torch.nn.functional.normalize(receiver.combiners, dim=2, eps=1e-300)
-    design = problem.design(point.phases, combiners, draws.scenario.bs_power * beams @ beams.mH)
-    if problem.goal == "crb":
+    design = system.design(point.phases, combiners, draws.scenario.bs_power * beams @ beams.mH)
+    if system.goal == "crb":
         return with_bearable_probe(draws, design)
     return _with_probe_times(design, sensing_need(draws, design)[:, None])
 
@@ -309,19 +309,19 @@ def with_bearable_probe(draws: Draws, design: Design) -> Design:
     return _with_probe_times(design, torch.where(room > 0, room, math.nan).amin(-1).clamp(max=1))
 
 
-def objective(problem: Problem, point: Point[State]) -> Tensor:
+def objective(system: ReducedSystem, point: Point[State]) -> Tensor:
     """The scenario's objective (B,) on the design's own nodes; infinite if a constraint is unmet."""
-    return torch.where(point.feasible, problem.unit * point.state.level.exp(), math.inf)
+    return torch.where(point.feasible, system.unit * point.state.level.exp(), math.inf)
 
 
-def certificate(problem: Problem, point: Point[State]) -> Tensor:
+def certificate(system: ReducedSystem, point: Point[State]) -> Tensor:
     """A proved bound (B,) on the objective behind the phases, which leaves out that users hear the echo.
 
     1/f is concave in the probes, so it lies under its tangent, whose largest eigenvalues no probes can exceed.
     """
-    receiver, share_prices = _Receiver.of(problem, point.variables), point.state.share_prices
-    sensed = receiver.effective[:, :, problem.users :]
-    level, _, slope = problem.composite.evaluate_both(sensed @ sensed.mH, receiver.probe @ receiver.probe.mH)
-    slope = slope + problem.composite.share_derivative(share_prices) if problem.min_share else slope
-    most = torch.linalg.eigvalsh(slope.nan_to_num(0, 0, 0))[..., -1].sum(1) - problem.min_share * share_prices.sum(-1)
-    return certified_bound(problem.unit * level.exp(), most)
+    receiver, share_prices = _Receiver.of(system, point.variables), point.state.share_prices
+    sensed = receiver.effective[:, :, system.users :]
+    level, _, slope = system.composite.evaluate_both(sensed @ sensed.mH, receiver.probe @ receiver.probe.mH)
+    slope = slope + system.composite.share_derivative(share_prices) if system.min_share else slope
+    most = torch.linalg.eigvalsh(slope.nan_to_num(0, 0, 0))[..., -1].sum(1) - system.min_share * share_prices.sum(-1)
+    return certified_bound(system.unit * level.exp(), most)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.optimize.direct.engines import factored_engine, point_engine, working_parts
 from ispac.optimize.direct.stages import refine
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 TOLERANCE = 1e-6  # of a descent on the digital part
@@ -20,14 +20,14 @@ def with_gradient(phases: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
     return value + (gradient.nan_to_num(0, 0, 0) * (phases - phases.detach())).sum(-1)
 
 
-def _solved(problem: Problem, phases: Tensor) -> tuple[Tensor, Tensor]:
-    if problem.is_point:
-        return point_engine(problem).exact_value(problem, phases)
-    point = refine(problem.holding(), phases, tolerance=TOLERANCE)[0]
-    point = factored_engine(problem).move(problem, point, point.variables)
-    value, gradient = point.value, point.gradient[:, : problem.phase_count]
-    if problem.senses and len(rows := indices(value.isinf())):
-        value[rows], gradient[rows] = _solved(problem[rows].for_the_users(), phases[rows])
+def _solved(system: ReducedSystem, phases: Tensor) -> tuple[Tensor, Tensor]:
+    if system.is_point:
+        return point_engine(system).exact_value(system, phases)
+    point = refine(system.holding(), phases, tolerance=TOLERANCE)[0]
+    point = factored_engine(system).move(system, point, point.variables)
+    value, gradient = point.value, point.gradient[:, : system.phase_count]
+    if system.senses and len(rows := indices(value.isinf())):
+        value[rows], gradient[rows] = _solved(system[rows].for_the_users(), phases[rows])
         value[rows] += UNSERVED
     return value, gradient
 
@@ -36,7 +36,7 @@ def exact_loss(draws: Draws, phases: Tensor) -> Tensor:
     """(B,), for flat ``phases``."""
     parts, done = [], 0
     with torch.no_grad():
-        for _, problem in working_parts(draws):
-            value, gradient = _solved(problem, phases[done : (done := done + len(problem))].detach())
-            parts.append((value + problem.unit.log(), gradient))
+        for _, system in working_parts(draws):
+            value, gradient = _solved(system, phases[done : (done := done + len(system))].detach())
+            parts.append((value + system.unit.log(), gradient))
     return with_gradient(phases, *(torch.cat(each) for each in zip(*parts, strict=True)))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ispac.batch import Batch
 from ispac.numerics.barrier import Barrier
 from ispac.optimize.direct.nulls import Nulls
-from ispac.optimize.problem import Problem
+from ispac.optimize.system import ReducedSystem
 
 S = TypeVar("S", bound=Batch | None)
 
@@ -23,9 +23,11 @@ def packed(phases: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     )
 
 
-def unpacked(problem: Problem, variables: Tensor, shapes: Sequence[tuple[int, ...]]) -> tuple[Tensor, list[Tensor]]:
-    count = problem.phase_count
-    digital = variables[:, count:].clone(memory_format=torch.contiguous_format).view(problem.rows.dtype)
+def unpacked(
+    system: ReducedSystem, variables: Tensor, shapes: Sequence[tuple[int, ...]]
+) -> tuple[Tensor, list[Tensor]]:
+    count = system.phase_count
+    digital = variables[:, count:].clone(memory_format=torch.contiguous_format).view(system.rows.dtype)
     parts = digital.split_with_sizes([math.prod(shape) for shape in shapes], 1)
     return variables[:, :count], [part.view(len(part), *shape) for part, shape in zip(parts, shapes, strict=True)]
 
@@ -53,7 +55,7 @@ class Point(Batch, Generic[S]):
     @classmethod
     def of(
         cls,
-        problem: Problem,
+        system: ReducedSystem,
         variables: Tensor,
         value: Tensor,
         pull: Tensor,
@@ -70,12 +72,12 @@ class Point(Batch, Generic[S]):
 
         A phase in a field of strength p has curvature p at its optimum, which makes the preconditioner.
         """
-        phases = variables[:, : problem.phase_count]
-        (gradient, field), nulls = problem.analog.slopes(problem.rows, phases, pull), None
-        if problem.held is not None:
-            gradient = gradient.masked_fill(problem.held, 0)
-        if problem.echoes is not None:
-            nulls, holding = Nulls.at(problem, phases, gradient)
+        phases = variables[:, : system.phase_count]
+        (gradient, field), nulls = system.analog.slopes(system.rows, phases, pull), None
+        if system.held is not None:
+            gradient = gradient.masked_fill(system.held, 0)
+        if system.echoes is not None:
+            nulls, holding = Nulls.at(system, phases, gradient)
             field = field - holding
         curvature = torch.add(strength := field.abs(), strength.mean(-1, keepdim=True) + 1e-299, alpha=0.1)
         if digital:
@@ -86,7 +88,7 @@ class Point(Batch, Generic[S]):
         value = value.nan_to_num(math.inf, math.inf, math.inf)
         level = level.where(feasible := feasible & (value < math.inf), value)
         return cls(
-            problem.phase_count,
+            system.phase_count,
             variables,
             value,
             gradient,
@@ -117,10 +119,10 @@ class Point(Batch, Generic[S]):
         gradient = torch.cat([along, self.gradient[:, self.phase_count :], across], 1)
         return gradient, torch.nn.functional.pad(self.curvature, (0, across.shape[1]), value=1)
 
-    def after(self, problem: Problem, step: Tensor) -> Tensor:
+    def after(self, system: ReducedSystem, step: Tensor) -> Tensor:
         """The variables after that ``step``."""
         if self.nulls is None:
             return self.variables + step
         along, digital, across = step.tensor_split([self.phase_count, self.variables.shape[1]], 1)
-        phases = self.nulls.moved(problem, self.phases, along, across)
+        phases = self.nulls.moved(system, self.phases, along, across)
         return torch.cat([phases, self.variables[:, self.phase_count :] + digital], 1)

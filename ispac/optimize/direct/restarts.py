@@ -21,9 +21,9 @@ from ispac.optimize.direct.point import Point
 from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.stages import MAX_ITERATIONS, refine, rough, toward_full_probe
 from ispac.optimize.exact.hybrid_bound import hybrid_bound
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result
 from ispac.optimize.starts import JITTER, analog_gain, fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import analog_phases
 
 ENOUGH = 4  # confirmations, whatever the gap
@@ -34,9 +34,9 @@ WITHIN_REACH = 1.05  # stands for FAR where the array can reach the bound
 STARTS, MOST = 4, 48  # in a row that find nothing better, for one confirmation; and in all
 
 
-def _checked_level(problem: Problem, point: Point[Any], result: Result) -> Tensor:
+def _checked_level(system: ReducedSystem, point: Point[Any], result: Result) -> Tensor:
     """Infinite without a design. A descent may leave a region dark between its own nodes, which only the model sees."""
-    level = point.level.maximum((result.cost / problem.unit).log()) if problem.goal == "crb" else point.level
+    level = point.level.maximum((result.cost / system.unit).log()) if system.goal == "crb" else point.level
     return level.where(point.feasible & result.feasible, math.inf)
 
 
@@ -55,24 +55,24 @@ class Search(Batch):
     tried: Tensor  # starts in all
 
     @classmethod
-    def of(cls, problem: Problem, result: Result, point: Point[Any], free: Tensor) -> "Search":
-        level, runs = _checked_level(problem, point, result), result.feasible.long()
+    def of(cls, system: ReducedSystem, result: Result, point: Point[Any], free: Tensor) -> "Search":
+        level, runs = _checked_level(system, point, result), result.feasible.long()
         floor = result.bounds.fully_digital
         first = point.level.where(point.feasible, math.inf), point.phases, floor, point.barrier.penalty
         return cls(result, level, free, *first, result.iterations, runs, 0 * runs, 0 * runs)
 
-    def marked(self, problem: Problem, tolerance: float) -> Result:
-        unconfirmed = self.agreeing < self.needed(problem, tolerance).clamp(max=2)
+    def marked(self, system: ReducedSystem, tolerance: float) -> Result:
+        unconfirmed = self.agreeing < self.needed(system, tolerance).clamp(max=2)
         return replace(self.result, unsure=self.result.cost.isfinite() & unconfirmed)
 
-    def needed(self, problem: Problem, tolerance: float) -> Tensor:
+    def needed(self, system: ReducedSystem, tolerance: float) -> Tensor:
         """What the ``tolerance`` allows is no evidence. Another goal has no bound, and needs a run beside the first."""
-        gain, hybrid = analog_gain(problem), self.result.bounds.hybrid
-        ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / problem.rf_chains))
-        far = torch.full_like(gain, engine_for(problem).FAR).masked_fill((gain == 1) | (hybrid > 0), WITHIN_REACH)
+        gain, hybrid = analog_gain(system), self.result.bounds.hybrid
+        ideal = hybrid.maximum(self.floor / gain ** max(0, 1 - FEW_CHAINS / system.rf_chains))
+        far = torch.full_like(gain, engine_for(system).FAR).masked_fill((gain == 1) | (hybrid > 0), WITHIN_REACH)
         rounding = (self.level - self.free).clamp(min=0)
         gap = ((self.result.cost / ((1 + tolerance) * ideal)).log() - rounding) / far.log()
-        gap = gap if problem.goal == "crb" else torch.full_like(gap, 2)
+        gap = gap if system.goal == "crb" else torch.full_like(gap, 2)
         return torch.maximum(gap, rounding / COARSE).nan_to_num(ENOUGH).clamp(max=ENOUGH)
 
 
@@ -80,56 +80,56 @@ def phases_of(result: Result) -> Tensor:
     return analog_phases(result.design.analog, result.draws.scenario).flatten(1)
 
 
-def with_hybrid_bound(result: Result, problem: Problem) -> Result:
-    proved = hybrid_bound(problem, phases_of(result).nan_to_num(0), result.score.objective)
+def with_hybrid_bound(result: Result, system: ReducedSystem) -> Result:
+    proved = hybrid_bound(system, phases_of(result).nan_to_num(0), result.score.objective)
     return replace(result, bounds=result.bounds.with_hybrid(proved))
 
 
-def other_starts(problem: Problem, seed: int, numbers: Tensor) -> Tensor:
+def other_starts(system: ReducedSystem, seed: int, numbers: Tensor) -> Tensor:
     """One for each row. Number 0 is the focus, and most others are random phases after the fixed-point iteration.
 
     That and a null of the echo can lead every start into one basin, so some stay as they are drawn.
     """
-    starts, prepared = random_phases(problem, seed, 1 + numbers), (numbers == 0) | (numbers % 4 != 0)
+    starts, prepared = random_phases(system, seed, 1 + numbers), (numbers == 0) | (numbers % 4 != 0)
     if len(rows := indices(numbers == 0)):
-        starts[rows] = focus_phases(problem[rows]) + JITTER / math.pi * starts[rows]
-    for kind, senses in ((numbers % 2 == 1, True), (numbers % 6 == 2, problem.goal == "crb")):
+        starts[rows] = focus_phases(system[rows]) + JITTER / math.pi * starts[rows]
+    for kind, senses in ((numbers % 2 == 1, True), (numbers % 6 == 2, system.goal == "crb")):
         if len(rows := indices(kind & prepared)):
-            starts[rows] = fixed_point_phases(problem[rows], starts[rows], senses)
+            starts[rows] = fixed_point_phases(system[rows], starts[rows], senses)
     if len(rows := indices(prepared & (numbers % 8 != 5))):
-        starts[rows] = toward_full_probe(problem[rows], starts[rows])
+        starts[rows] = toward_full_probe(system[rows], starts[rows])
     return starts
 
 
-def _kept(problem: Problem, numbers: Tensor) -> Tensor:
+def _kept(system: ReducedSystem, numbers: Tensor) -> Tensor:
     """Whether each phase (B, phases) starts from the best design's. A quarter of the chains do not."""
-    chains = torch.arange(problem.rf_chains, device=numbers.device)
-    kept = (chains - numbers[:, None]) % problem.rf_chains >= math.ceil(problem.rf_chains / 4)
-    return problem.analog.flat(kept[..., None].expand_as(problem.by_chain(problem.zero_phases())))
+    chains = torch.arange(system.rf_chains, device=numbers.device)
+    kept = (chains - numbers[:, None]) % system.rf_chains >= math.ceil(system.rf_chains / 4)
+    return system.analog.flat(kept[..., None].expand_as(system.by_chain(system.zero_phases())))
 
 
-def further_starts(problem: Problem, best: Tensor, seed: int, numbers: Tensor) -> tuple[Tensor, Tensor]:
+def further_starts(system: ReducedSystem, best: Tensor, seed: int, numbers: Tensor) -> tuple[Tensor, Tensor]:
     """One for each row, and which of its phases are kept from the ``best`` so far, which are NaN without a design.
 
     After the first few, every other pair of starts keeps most of the best design.
     """
     fresh = (numbers < STARTS) | (numbers % 4 < 2) | best.isnan().any(-1)
-    kept = _kept(problem, numbers // 2 + numbers % 2) & ~fresh[:, None]
-    return best.where(kept, other_starts(problem, seed, numbers)), kept
+    kept = _kept(system, numbers // 2 + numbers % 2) & ~fresh[:, None]
+    return best.where(kept, other_starts(system, seed, numbers)), kept
 
 
 def _race(
-    search: Search, problem: Problem, starts: Tensor, kept: Tensor, numbers: Tensor, tolerance: float
+    search: Search, system: ReducedSystem, starts: Tensor, kept: Tensor, numbers: Tensor, tolerance: float
 ) -> tuple[Point[Any], Tensor]:
     """Where each start ends, and the evaluations that it has left. Few-bit designs compare only on their grid.
 
     There the ``kept`` phases are held, so that a chain that was lucky on the grid stays so.
     """
-    rivals, barrier = Rivals(search.level, search.effort), rough(problem, search.penalty)
+    rivals, barrier = Rivals(search.level, search.effort), rough(system, search.penalty)
     if (bits := search.result.draws.scenario.phase_bits) is None:
         rivals = replace(rivals, level=rivals.level - NEAR)
-        return refine(problem, starts, tolerance=tolerance, rivals=rivals, barrier=barrier)
-    apart = replace(problem, index=torch.arange(len(starts), device=starts.device), held=kept)
+        return refine(system, starts, tolerance=tolerance, rivals=rivals, barrier=barrier)
+    apart = replace(system, index=torch.arange(len(starts), device=starts.device), held=kept)
     point, left = refine(apart, starts, tolerance=max(tolerance, NEAR / 3), rivals=rivals, barrier=barrier)
     if len(rows := indices(point.feasible & (point.level < rivals.level + NEAR))):
         point = point.put(rows, quantise(apart[rows], point[rows], bits, 1 + numbers[rows]))
@@ -142,10 +142,10 @@ def _lowest(levels: Tensor, draw: Tensor) -> Tensor:
     return order[draw[order].argsort(stable=True)][counts.cumsum(0) - counts]
 
 
-def _round(search: Search, problem: Problem, seed: int, counts: Tensor, tolerance: float) -> Search:
+def _round(search: Search, system: ReducedSystem, seed: int, counts: Tensor, tolerance: float) -> Search:
     """``counts`` (B,) more starts."""
-    result, draw = search.result, torch.arange(len(problem), device=counts.device).repeat_interleave(counts)
-    each, tiled = search[draw], problem[draw]
+    result, draw = search.result, torch.arange(len(system), device=counts.device).repeat_interleave(counts)
+    each, tiled = search[draw], system[draw]
     numbers = each.tried + torch.arange(len(draw), device=draw.device) - (counts.cumsum(0) - counts)[draw]
     starts, kept = further_starts(tiled, phases_of(each.result), seed, numbers)
     fresh = ~kept.any(-1)
@@ -161,7 +161,7 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
         won, best = draw[rows].unique(), _lowest(levels[rows], draw[rows])
         level = level.index_put((won,), level[won].minimum(levels[rows[best]]))
         better = result[won].better(found[best])
-        result = result.put(won, with_hybrid_bound(better, problem[won]))
+        result = result.put(won, with_hybrid_bound(better, system[won]))
     agree, same = fresh & (levels - point.duality_gap < level[draw] + NEAR), search.level <= level + NEAR
     return replace(
         search,
@@ -173,30 +173,30 @@ def _round(search: Search, problem: Problem, seed: int, counts: Tensor, toleranc
     )
 
 
-def _bounded(search: Search, problem: Problem, tolerance: float) -> Search:
+def _bounded(search: Search, system: ReducedSystem, tolerance: float) -> Search:
     """Rough bounds are evidence enough. A draw gets the real one only if that may rule it out."""
     if search.result.bounds.is_final.all():
         return search
-    search = replace(search, floor=rough_bound(problem, False))
-    if not len(rows := indices(search.needed(problem, tolerance) > 1)):
+    search = replace(search, floor=rough_bound(system, False))
+    if not len(rows := indices(search.needed(system, tolerance) > 1)):
         return search
-    own = torch.cat([rough_bound(problem[some], True) for some in rows.split(working_rows(problem))])
+    own = torch.cat([rough_bound(system[some], True) for some in rows.split(working_rows(system))])
     doubtful = torch.zeros_like(search.result.feasible).index_put((rows,), ~(own > 0)) & ~search.result.feasible
     floor = search.floor.index_put((rows,), search.floor[rows].fmax(own))
     bounds = search.result.bounds.completed(search.result.draws, doubtful)
     return replace(search, result=search.result.with_bounds(bounds), floor=floor.maximum(bounds.fully_digital))
 
 
-def restart(search: Search, problem: Problem, seed: int, tolerance: float, least: int | None) -> Search:
+def restart(search: Search, system: ReducedSystem, seed: int, tolerance: float, least: int | None) -> Search:
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
-    search, largest = _bounded(search, problem, tolerance), STARTS * (ENOUGH - 1)
+    search, largest = _bounded(search, system, tolerance), STARTS * (ENOUGH - 1)
     while least != 0:
         confirmed = search.agreeing.clamp(min=1) + search.fruitless // STARTS
-        missing = (search.needed(problem, tolerance) - confirmed).ceil().long()
+        missing = (search.needed(system, tolerance) - confirmed).ceil().long()
         counts = (STARTS * missing * (search.tried < MOST)).maximum((least or 0) - search.tried).clamp(max=largest)
         if not len(rows := indices((counts > 0) & ~search.floor.isnan())):
             break
-        groups = counts[rows].cumsum(0) // working_rows(problem)
+        groups = counts[rows].cumsum(0) // working_rows(system)
         for some in rows.split(groups.unique(return_counts=True)[1].tolist()):
-            search = search.put(some, _round(search[some], problem[some], seed, counts[some], tolerance))
+            search = search.put(some, _round(search[some], system[some], seed, counts[some], tolerance))
     return search

@@ -18,31 +18,31 @@ from ispac.optimize.direct.quantise import quantise
 from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
 from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users, toward_full_probe
 from ispac.optimize.exact import downlink
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
 
 
-def _digital_only(draws: Draws, problem: Problem, phases: Tensor, bounds: Bounds, stop: Status) -> Result:
+def _digital_only(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, stop: Status) -> Result:
     phases = nearest_on_grid(phases, draws.scenario.phase_bits)
-    result = Result.checked(draws, digital_design(draws, problem, phases), bounds, stop)
+    result = Result.checked(draws, digital_design(draws, system, phases), bounds, stop)
     # Users with one and the same channel have no zero-forcing beams to build on. The dual still serves them.
-    if not (problem.is_point or problem.link.combines) and len(rows := indices(~result.feasible)):
-        each = problem[rows].users_only(), phases[rows].repeat_interleave(problem.subcarriers, 0)
+    if not (system.is_point or system.link.combines) and len(rows := indices(~result.feasible)):
+        each = system[rows].users_only(), phases[rows].repeat_interleave(system.subcarriers, 0)
         beams, probe = (part.unflatten(0, (len(rows), -1)) for part in downlink.best_beams(*each))
         power = draws.scenario.bs_power
-        design = problem[rows].design(phases[rows], beams * math.sqrt(power), probe * power)
+        design = system[rows].design(phases[rows], beams * math.sqrt(power), probe * power)
         result = result.put(rows, Result.checked(draws[rows], design, bounds[rows], Status.BUDGET))
     return result
 
 
 def from_start(
     draws: Draws,
-    problem: Problem,
+    system: ReducedSystem,
     phases: Tensor,
     bounds: Bounds,
     budget: int = MAX_ITERATIONS,
@@ -52,26 +52,26 @@ def from_start(
     """One run, whose descent has at most ``budget`` evaluations."""
     bits = draws.scenario.phase_bits
     if watch:
-        watch(problem, phases, None)
-    point, left = stages.refine(problem, stages.nulled_if_better(problem, phases), budget, watch, tolerance)
-    free, point = point.level, point if bits is None else quantise(problem, point, bits, 0 * left)
-    result = replace(reached(draws, problem, point, bounds, left > 0), iterations=budget - left)
+        watch(system, phases, None)
+    point, left = stages.refine(system, stages.nulled_if_better(system, phases), budget, watch, tolerance)
+    free, point = point.level, point if bits is None else quantise(system, point, bits, 0 * left)
+    result = replace(reached(draws, system, point, bounds, left > 0), iterations=budget - left)
     # Cut short, the descent may stand just outside the constraints, and then the start can be better.
     if len(rows := indices(~(point.feasible & result.feasible))):
-        kept = _digital_only(draws[rows], problem[rows], phases[rows], bounds[rows], Status.BUDGET)
+        kept = _digital_only(draws[rows], system[rows], phases[rows], bounds[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(kept))
     if watch:
-        watch(problem, point.phases, point)
-    return Search.of(problem, with_hybrid_bound(result, problem), point, free)
+        watch(system, point.phases, point)
+    return Search.of(system, with_hybrid_bound(result, system), point, free)
 
 
-def _on_finer_nodes(search: Search, problem: Problem, tolerance: float) -> Search:
+def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> Search:
     """Where the model finds less than a run promised, that run and the best one go on with more nodes, if those fit."""
-    if problem.is_point or not len(rows := indices(search.level > search.promise + NEAR)):
+    if system.is_point or not len(rows := indices(search.level > search.promise + NEAR)):
         return search
     own, twice = search[rows], search.result[rows.repeat(2)]
     try:
-        finer = Problem.of(twice.draws, FINENESS)
+        finer = ReducedSystem.of(twice.draws, FINENESS)
     except InputError:
         return search
     best = phases_of(own.result)
@@ -82,39 +82,39 @@ def _on_finer_nodes(search: Search, problem: Problem, tolerance: float) -> Searc
     return search.put(rows, replace(own, result=result, level=level))
 
 
-def _from_lowest_crb(result: Result, problem: Problem, seed: int, tolerance: float) -> Result:
+def _from_lowest_crb(result: Result, system: ReducedSystem, seed: int, tolerance: float) -> Result:
     """Under another goal, an unsolved draw starts from the design that meets the cap. No other run confirms it."""
-    if problem.goal == "crb" or not len(rows := indices(~result.feasible)):
+    if system.goal == "crb" or not len(rows := indices(~result.feasible)):
         return result
-    sensing = Problem.of(wanted := result.draws[rows].for_sensing())
-    lowest = solve_direct(wanted, problem=sensing, phases=fixed_point_phases(sensing), seed=seed, tolerance=tolerance)
+    sensing = ReducedSystem.of(wanted := result.draws[rows].for_sensing())
+    lowest = solve_direct(wanted, system=sensing, phases=fixed_point_phases(sensing), seed=seed, tolerance=tolerance)
     if not len(rows := rows[lowest.feasible]):
         return result
     design, draws, bounds = lowest.design[lowest.feasible], result.draws[rows], result.bounds[rows]
-    found = from_start(draws, problem[rows], phases_of(lowest)[lowest.feasible], bounds, tolerance=tolerance).result
+    found = from_start(draws, system[rows], phases_of(lowest)[lowest.feasible], bounds, tolerance=tolerance).result
     found = found.better(Result.checked(draws, design, bounds, Status.BUDGET))
     return result.put(rows, replace(found, unsure=found.feasible))
 
 
-def _can_range(problem: Problem) -> bool:
+def _can_range(system: ReducedSystem) -> bool:
     """With one beam every design has an infinite bounds, and only the users matter."""
-    return problem.rf_chains * problem.subcarriers > 1 or problem.goal != "crb"
+    return system.rf_chains * system.subcarriers > 1 or system.goal != "crb"
 
 
-def _with_bound(draws: Draws, problem: Problem, tolerance: float) -> tuple[Bounds, Problem]:
+def _with_bound(draws: Draws, system: ReducedSystem, tolerance: float) -> tuple[Bounds, ReducedSystem]:
     """The bound can wait, unless it is cheap, or the descent needs the design behind it as its warm start."""
-    parts = working_chunks(problem)
-    if not problem.link.combines and (problem.is_point or problem.warm_beams is not None):
-        return deferred(torch.cat([cannot_serve(problem[some]) for some in parts]), tolerance), problem
-    bounds, beams_of_parts = zip(*(bounded(draws[some], problem[some], tolerance) for some in parts), strict=True)
+    parts = working_chunks(system)
+    if not system.link.combines and (system.is_point or system.warm_beams is not None):
+        return deferred(torch.cat([cannot_serve(system[some]) for some in parts]), tolerance), system
+    bounds, beams_of_parts = zip(*(bounded(draws[some], system[some], tolerance) for some in parts), strict=True)
     warm_beams = None if beams_of_parts[0] is None else torch.cat(beams_of_parts)
-    return Bounds.known(torch.cat(bounds)), replace(problem, warm_beams=warm_beams)
+    return Bounds.known(torch.cat(bounds)), replace(system, warm_beams=warm_beams)
 
 
 def solve_direct(
     draws: Draws,
     *,
-    problem: Problem,
+    system: ReducedSystem,
     phases: Tensor,
     seed: int = 0,
     refine: bool = True,
@@ -128,12 +128,12 @@ def solve_direct(
     ``watch`` sees the first descent: its start, each evaluation, and its end once the digital part is solved.
     """
 
-    descends, (bounds, problem) = refine and problem.subarray > 1, _with_bound(draws, problem, tolerance)
-    rows = indices(~bounds.rules_out(draws) & problem.rows.isfinite().flatten(1).all(-1))
+    descends, (bounds, system) = refine and system.subarray > 1, _with_bound(draws, system, tolerance)
+    rows = indices(~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1))
     searches, results = list[Search](), list[Result]()
-    for some in rows.split(working_rows(problem)) if len(rows) else ():
-        part, start = problem[some], phases[some]
-        if descends and _can_range(problem):
+    for some in rows.split(working_rows(system)) if len(rows) else ():
+        part, start = system[some], phases[some]
+        if descends and _can_range(system):
             searches.append(from_start(draws[some], part, start, bounds[some], watch=watch, tolerance=tolerance))
         else:
             if descends:
@@ -144,7 +144,7 @@ def solve_direct(
         if progress:
             progress(int(some[-1]), len(draws))
     if searches:  # the few draws that need more starts get them together
-        part = replace(problem[rows], multipliers=None)
+        part = replace(system[rows], multipliers=None)
         search = _on_finer_nodes(restart(Search.join(searches), part, seed, tolerance, restarts), part, tolerance)
         results = [_from_lowest_crb(search.marked(part, tolerance), part, seed, tolerance)]
     if progress:

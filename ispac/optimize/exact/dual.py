@@ -24,8 +24,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, hermitian, identity
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
+from ispac.optimize.system import ReducedSystem
 
 SHAPE_VARIABLES = 7
 COORDINATES = SIZE**2  # of a Hermitian matrix on the sensing rows
@@ -42,17 +42,17 @@ def as_real(matrices: Tensor) -> Tensor:
     return torch.view_as_real(matrices.resolve_conj().contiguous()).flatten(-3)
 
 
-def _quadratic(problem: Problem) -> Tensor:
+def _quadratic(system: ReducedSystem) -> Tensor:
     """T (B, 9, 8, 8) such that coordinate j of V·Vᴴ is [1, z]·T_j·[1, z]ᵀ."""
-    major, minor = problem.point.weights.unbind(-1)
-    shapes = problem.rows.new_zeros(len(problem), 1 + SHAPE_VARIABLES, SIZE, 2)
+    major, minor = system.point.weights.unbind(-1)
+    shapes = system.rows.new_zeros(len(system), 1 + SHAPE_VARIABLES, SIZE, 2)
     shapes[:, 0, 1, 0], shapes[:, 1, 1, 0] = 1 / major, -minor / major
     shapes[:, 1, 2, 1] = shapes[:, 2, 2, 0] = shapes[:, 3, 1, 1] = 1
     shapes[:, 4, 0, 0] = shapes[:, 5, 0, 1] = 1
     shapes[:, 6, 0, 0] = shapes[:, 7, 0, 1] = shapes.new_tensor(1j)
     products = torch.einsum("bpic,bqjc->bpqij", shapes, shapes.conj())
     terms = (as_real(products) @ as_real(hermitian_basis(SIZE, shapes.device)).mT).permute(0, 3, 1, 2).contiguous()
-    by_assist = (problem.point.kappa.mT[:, None] @ shapes[:, :, 1:].real).flatten(2)
+    by_assist = (system.point.kappa.mT[:, None] @ shapes[:, :, 1:].real).flatten(2)
     terms[:, 0] += by_assist @ by_assist.mT
     return terms
 
@@ -77,10 +77,10 @@ class Dual(Batch):
     cap: Tensor  # (B,)
 
     @classmethod
-    def of(cls, problem: Problem, rows: Tensor, cap: Tensor, quadratic: Tensor | None = None) -> "Dual":
-        quadratic = _quadratic(problem) if quadratic is None else quadratic
-        demand = torch.nn.functional.pad(torch.ones_like(problem.min_sinr), (0, 1), value=problem.min_share)
-        return cls(rows, _terms(rows, problem.users), quadratic, 1 + 1 / problem.min_sinr, demand, cap)
+    def of(cls, system: ReducedSystem, rows: Tensor, cap: Tensor, quadratic: Tensor | None = None) -> "Dual":
+        quadratic = _quadratic(system) if quadratic is None else quadratic
+        demand = torch.nn.functional.pad(torch.ones_like(system.min_sinr), (0, 1), value=system.min_share)
+        return cls(rows, _terms(rows, system.users), quadratic, 1 + 1 / system.min_sinr, demand, cap)
 
     def with_rows(self, rows: Tensor) -> "Dual":
         return replace(self, rows=rows, terms=_terms(rows, self.users))

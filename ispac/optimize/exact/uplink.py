@@ -16,9 +16,9 @@ from torch import Tensor
 
 from ispac.batch import Batch, abs2, diagonal, identity, mmse_errors
 from ispac.numerics.barrier import Barrier
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.base import RIDGE
 from ispac.optimize.sensing.point import SIZE, TARGET, fraction_at
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Design, Draws
 
 WEAKEST = 1e-9  # the least share that counts as a probe
@@ -31,7 +31,7 @@ ACTIVE = 0.05  # the margin, in the log of an SINR, under which its constraint m
 class Receiver(Batch):
     """Everything that depends on the phases but not on p. Shares p have shape (B, S)."""
 
-    problem: Problem
+    system: ReducedSystem
     effective: Tensor  # E
     target: Tensor  # C (B, 3, 3), the Gram matrix of E's sensing rows
     error: Tensor  # A (B, K, K), the error covariance with the probe off
@@ -40,15 +40,15 @@ class Receiver(Batch):
     fraction: Tensor  # the objective as a function of p
 
     @classmethod
-    def of(cls, problem: Problem, phases: Tensor) -> "Receiver":
-        effective, users = problem.effective(phases), problem.users
+    def of(cls, system: ReducedSystem, phases: Tensor) -> "Receiver":
+        effective, users = system.effective(phases), system.users
         gram = effective @ effective[:, users:].mH
         target = gram[:, users:] + RIDGE * identity(gram)
         error = mmse_errors(effective[:, :users])
-        overlaps = gram[:, :users, TARGET] * problem.echo.sqrt()[:, None]
+        overlaps = gram[:, :users, TARGET] * system.echo.sqrt()[:, None]
         leak = (error * overlaps[:, None]).sum(-1)
-        unexplained = (problem.echo * gram[:, users, TARGET] - (overlaps.conj() * leak).sum(-1)).real.clamp(min=0)
-        return cls(problem, effective, target, error, leak, unexplained[:, None], problem.point.fraction(target))
+        unexplained = (system.echo * gram[:, users, TARGET] - (overlaps.conj() * leak).sum(-1)).real.clamp(min=0)
+        return cls(system, effective, target, error, leak, unexplained[:, None], system.point.fraction(target))
 
     def mse(self, share: Tensor) -> Tensor:
         """1/(1 + SINR), shape (B, S, K)."""
@@ -57,11 +57,11 @@ class Receiver(Batch):
 
     def shortfall(self, share: Tensor) -> Tensor:
         """log(γ/SINR), shape (B, S, K)."""
-        return self.problem.min_sinr.log()[:, None] + torch.logit(self.mse(share))
+        return self.system.min_sinr.log()[:, None] + torch.logit(self.mse(share))
 
     def limits(self) -> Tensor:
         """The largest p (B, K + 1) that each user bears, and 1. It is negative if it fails even with the probe off."""
-        room = 1 / (1 + self.problem.min_sinr) - diagonal(self.error)
+        room = 1 / (1 + self.system.min_sinr) - diagonal(self.error)
         need = abs2(self.leak) - room * self.unexplained
         limits = torch.where(room < 0, -1.0, torch.where(need > 0, room / need, 1.0))
         return torch.nn.functional.pad(limits, (0, 1), value=1.0)
@@ -71,7 +71,7 @@ class Receiver(Batch):
 
     def information(self, share: Tensor) -> Tensor:
         """J, shape (B, S, 2, 2)."""
-        return self.problem.point.information(self.target, share)
+        return self.system.point.information(self.target, share)
 
     def objective(self, share: Tensor) -> Tensor:
         """The scaled objective, shape (B, S)."""
@@ -81,7 +81,7 @@ class Receiver(Batch):
         """MMSE combiners as rows over E's user and target rows (B, K, K + 1), for one share (B, 1)."""
         weighted = (share / (1 + share * self.unexplained) * self.leak)[..., None]
         on_users = self.error + weighted * self.leak.conj()[:, None]
-        return torch.cat([on_users, -weighted * self.problem.echo.sqrt()[:, None, None]], -1)
+        return torch.cat([on_users, -weighted * self.system.echo.sqrt()[:, None, None]], -1)
 
 
 def best_share_up_to(receiver: Receiver, high: Tensor) -> Tensor:
@@ -93,14 +93,14 @@ def best_share_up_to(receiver: Receiver, high: Tensor) -> Tensor:
     square, half, constant = n1 * d2, n0 * d2, n0 * d1
     larger = -half - (half**2 - square * constant).sqrt().copysign(half)  # the form in which nothing cancels
     shares = torch.stack([high, larger / square, constant / larger], 1).nan_to_num(1)
-    shares = torch.minimum(shares.clamp(min=max(receiver.problem.min_share, 1e-100)), high[:, None])
+    shares = torch.minimum(shares.clamp(min=max(receiver.system.min_share, 1e-100)), high[:, None])
     return shares.gather(1, receiver.objective(shares).nan_to_num(math.inf).argmin(1, keepdim=True))
 
 
 def best_share(receiver: Receiver) -> Tensor:
     """The feasible p (B, 1) with the lowest objective; NaN where there is none."""
     high = receiver.largest_share()
-    return best_share_up_to(receiver, torch.where(high >= receiver.problem.min_share, high, math.nan))
+    return best_share_up_to(receiver, torch.where(high >= receiver.system.min_share, high, math.nan))
 
 
 def share_under_barrier(receiver: Receiver, barrier: Barrier) -> Tensor:
@@ -109,7 +109,7 @@ def share_under_barrier(receiver: Receiver, barrier: Barrier) -> Tensor:
     That value has a kink at the first user's limit, toward which the grid crowds from both sides. A finer grid around
     the best point follows, and then the vertex of a parabola.
     """
-    low, limits = receiver.problem.min_share, receiver.limits()
+    low, limits = receiver.system.min_share, receiver.limits()
     kink = limits.where(limits > 0, 1).amin(-1, keepdim=True).clamp(min=low)
     if low == 1:
         return kink
@@ -148,7 +148,7 @@ def objective_derivatives(receiver: Receiver, share: Tensor) -> tuple[Tensor, Te
     With Z = J⁻¹·diag(weights)/√objective, d log(objective) = −tr(Zᵀ·dJ·Z). J's Schur complement changes as Vᴴ·dC·V,
     for V = [−C₀₁/C₀₀; I], and its other term as dC₀₀·κκᵀ.
     """
-    point, users, target = receiver.problem.point, receiver.problem.users, receiver.target
+    point, users, target = receiver.system.point, receiver.system.users, receiver.target
     solved = torch.linalg.inv_ex(receiver.information(share)[:, 0]).inverse * point.weights[:, None]
     solved = (solved * receiver.objective(share).rsqrt()[..., None]).to(target.dtype)
     beams = torch.cat([-target[:, :1, 1:] / target[:, :1, :1] @ solved, solved], 1)
@@ -158,43 +158,43 @@ def objective_derivatives(receiver: Receiver, share: Tensor) -> tuple[Tensor, Te
     return beams @ beams.mH, by_assist
 
 
-def stationary_multipliers(problem: Problem, phases: Tensor) -> Tensor:
+def stationary_multipliers(system: ReducedSystem, phases: Tensor) -> Tensor:
     """Those (B, 1, K) of the SINRs under which the ``phases`` are most nearly stationary, by least squares.
 
     A barrier's own estimates are far noisier.
     """
-    receiver = Receiver.of(problem, phases)
+    receiver = Receiver.of(system, phases)
     share = best_share(receiver)
     mse = receiver.mse(share)
     by_main, by_assist = objective_derivatives(receiver, share)
     active = (receiver.shortfall(share) > -ACTIVE) / (mse * (1 - mse))
     by_gram = [torch.lerp(by_assist, by_main, share[..., None].to(by_main.dtype))]
     by_gram += [error_derivative(receiver, share, active * user) for user in identity(mse)]
-    gradients = [problem.analog.slopes(problem.rows, phases, each @ receiver.effective)[0] for each in by_gram]
+    gradients = [system.analog.slopes(system.rows, phases, each @ receiver.effective)[0] for each in by_gram]
     of_objective, of_users = torch.stack(gradients, 1).nan_to_num(0, 0, 0).tensor_split([1], 1)
     gram = of_users @ of_users.mT
     return torch.linalg.solve_ex(gram + 1e-12 * identity(gram), -of_users @ of_objective.mT).result.mT.clamp(min=0)
 
 
-def lower_bound(problem: Problem, phases: Tensor, accuracy: float = 0.0) -> Tensor:
+def lower_bound(system: ReducedSystem, phases: Tensor, accuracy: float = 0.0) -> Tensor:
     """The objective (B,) of the best digital design, to any ``accuracy``; NaN where the weakest probe fails a user."""
-    receiver = Receiver.of(problem, phases)
-    return problem.unit * receiver.objective(best_share(receiver))[:, 0]
+    receiver = Receiver.of(system, phases)
+    return system.unit * receiver.objective(best_share(receiver))[:, 0]
 
 
 def mmse_combiners(receiver: Receiver, share: Tensor) -> Tensor:
     """Unit columns (B, N_RF, K)."""
-    rows = receiver.combiners(share) @ receiver.effective[:, : receiver.problem.users + 1]
+    rows = receiver.combiners(share) @ receiver.effective[:, : receiver.system.users + 1]
     return torch.nn.functional.normalize(rows.mH, dim=1, eps=1e-300)
 
 
-def design_for_share(draws: Draws, problem: Problem, phases: Tensor, share: Tensor, combiners: Tensor) -> Design:
-    beams = problem.point.probe_rows.mH
+def design_for_share(draws: Draws, system: ReducedSystem, phases: Tensor, share: Tensor, combiners: Tensor) -> Design:
+    beams = system.point.probe_rows.mH
     powers = draws.scenario.bs_power * torch.cat([share, 1 - share], 1)
-    return problem.design(phases, combiners, (beams * powers[:, None]) @ beams.mH)
+    return system.design(phases, combiners, (beams * powers[:, None]) @ beams.mH)
 
 
-def best_design(draws: Draws, problem: Problem, phases: Tensor) -> Design:
-    receiver = Receiver.of(problem, phases)
+def best_design(draws: Draws, system: ReducedSystem, phases: Tensor) -> Design:
+    receiver = Receiver.of(system, phases)
     share = best_share(receiver)
-    return design_for_share(draws, problem, phases, share, mmse_combiners(receiver, share))
+    return design_for_share(draws, system, phases, share, mmse_combiners(receiver, share))

@@ -17,8 +17,8 @@ from ispac.optimize.direct.restarts import further_starts
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd.loop import Run
-from ispac.optimize.problem import Problem
 from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 
 PROVED = 1.1  # times a bound, under which a design needs no second opinion
@@ -36,8 +36,8 @@ def second_opinion(draws: Draws, objective: Tensor, bound: Tensor, seed: int) ->
     opinion = torch.full_like(objective, math.nan)
     rows = indices(objective > PROVED * bound)
     if len(rows):
-        problem = Problem.of(draws[rows])
-        opinion[rows] = solve_direct(draws[rows], problem=problem, phases=fixed_point_phases(problem), seed=seed).cost
+        system = ReducedSystem.of(draws[rows])
+        opinion[rows] = solve_direct(draws[rows], system=system, phases=fixed_point_phases(system), seed=seed).cost
     return opinion
 
 
@@ -52,7 +52,7 @@ def starts_until_confirmed(run: Run, opinion: float, least: int, seed: int) -> I
 
     Some starts null an uplink's echo and some do not, since the best design may have a full probe or a weak one.
     """
-    work_per_iteration = 1 if run.problem.link.combines else max(1, run.problem.users / FEW_USERS) ** 3
+    work_per_iteration = 1 if run.system.link.combines else max(1, run.system.users / FEW_USERS) ** 3
 
     def is_done(tried: int) -> bool:
         is_above = run.best_objective > REACHED * opinion  # never, if the opinion is NaN because none was needed
@@ -62,7 +62,7 @@ def starts_until_confirmed(run: Run, opinion: float, least: int, seed: int) -> I
     for first in range(0, max(least, MOST_STARTS), GROUP):
         if is_done(first):
             return
-        copies, numbers = run.problem[[0] * GROUP], torch.arange(first, first + GROUP)
+        copies, numbers = run.system[[0] * GROUP], torch.arange(first, first + GROUP)
         best = run.best_phases().expand(GROUP, -1)
         starts = find_feasible(copies, further_starts(copies, best, seed, numbers)[0])
         objectives, order = measure(copies, starts).sort()

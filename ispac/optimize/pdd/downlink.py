@@ -83,9 +83,9 @@ class DownlinkBlocks:
 
     def load(self, duals: Duals) -> tuple[Array, Array]:
         """Set the program's data. Returns the basis (N_RF, d) and the users' rows in it."""
-        program, problem, users = self.program, self.run.problem, self.run.problem.users
+        program, system, users = self.program, self.run.system, self.run.system.users
         basis, triangle = np.linalg.qr(self.run.effective().conj().T)
-        rows, min_sinr = triangle.conj().T, problem.min_sinr[0].numpy()
+        rows, min_sinr = triangle.conj().T, system.min_sinr[0].numpy()
         rows[:users] *= np.sqrt(LOUDEST * min_sinr / (np.abs(rows[:users]) ** 2).sum(-1)).clip(max=1)[:, None]
         # Interference must vanish far below the power's scale. In these coordinates both are of order one.
         weighted = rows[:users, :users] / np.sqrt(1 + min_sinr)[:, None]
@@ -98,13 +98,13 @@ class DownlinkBlocks:
         for user, row in enumerate(rows[:users, :users]):
             program.user_gains[user].save_value(conic.coordinates(np.outer(row.conj(), row)))
             program.signal[user].save_value(program.user_gains[user].value / min_sinr[user])
-        program.cone.assist.value, program.share.value = problem.point.by_receiver[0].numpy(), problem.min_share
-        program.cone.weights.save_value(problem.point.weights[0].numpy() / math.sqrt(duals.scale))
+        program.cone.assist.value, program.share.value = system.point.by_receiver[0].numpy(), system.min_share
+        program.cone.weights.save_value(system.point.weights[0].numpy() / math.sqrt(duals.scale))
         program.metric.value = duals.metric.real_weights.ravel()
         return basis @ balance, rows[:users, :users]
 
     def _design(self) -> Design:
-        users, columns = self.run.problem.users, torch.from_numpy(self.columns)[None]
+        users, columns = self.run.system.users, torch.from_numpy(self.columns)[None]
         columns = columns * math.sqrt(self.run.draws.scenario.bs_power)
         probe = columns[..., users:]
         return Design.from_phases(self.run.torch_phases(), columns[..., :users], probe @ probe.mH)
@@ -152,7 +152,7 @@ class DownlinkBlocks:
 
     def _latest(self) -> float:
         """The last design's scaled objective."""
-        return max(self.run.latest_objective / float(self.run.problem.unit), 1e-6)
+        return max(self.run.latest_objective / float(self.run.system.unit), 1e-6)
 
     def renewed(self, old: Duals) -> Duals:
         """After an exact step: scale the objective to one, and take Υ from that step's multiplier of Q = C.
@@ -162,7 +162,7 @@ class DownlinkBlocks:
         """
         multiplier = conic.from_coordinates(self.program.tied.dual_value) * old.scale / self._latest()
         gains = conic.from_coordinates(self.program.cone.block.value).diagonal().real
-        information = gains[RANGE_BEAM:] + gains[TARGET] * self.run.problem.point.by_receiver[0].numpy().diagonal()
+        information = gains[RANGE_BEAM:] + gains[TARGET] * self.run.system.point.by_receiver[0].numpy().diagonal()
         information = np.append(gains[TARGET] + information[-1], information).clip(
             min=LEAST_INFORMATION * information[0]
         )
@@ -197,7 +197,7 @@ class DownlinkBlocks:
 
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:
-    blocks, duals = DownlinkBlocks(run, program), Duals(scale=max(bound / float(run.problem.unit), 1e-6))
+    blocks, duals = DownlinkBlocks(run, program), Duals(scale=max(bound / float(run.system.unit), 1e-6))
     blocks.exact_step(duals)
     run.record(0, math.nan if refine else 0.0)
     if refine and math.isfinite(run.latest_objective):

@@ -63,8 +63,8 @@ class DownlinkPhases:
 
     @classmethod
     def of(cls, run: Run, columns: Array, multipliers: Array, rho: float, metric: Metric) -> "DownlinkPhases":
-        received, echo_factor = np.split(run.effective() @ columns, [run.problem.users])
-        limits = run.problem.min_sinr[0].numpy(), run.problem.min_share
+        received, echo_factor = np.split(run.effective() @ columns, [run.system.users])
+        limits = run.system.min_sinr[0].numpy(), run.system.min_share
         return cls(
             run.subarray_rows, columns, received, *limits, multipliers, _energy(echo_factor[TARGET]), rho, metric
         )

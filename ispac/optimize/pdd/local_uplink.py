@@ -51,7 +51,7 @@ class UplinkPhases:
 
     @property
     def least_share(self) -> float:
-        return max(self.run.problem.min_share, WEAKEST)
+        return max(self.run.system.min_share, WEAKEST)
 
     def terms(self, phases: Array) -> Array:
         """(K + 3, N_RF, M): what each antenna adds to E."""
@@ -70,7 +70,7 @@ class UplinkPhases:
 
     def share(self, phases: Array) -> float:
         """The best p that all users bear behind these phases, or NaN if there is none."""
-        receiver = Receiver.of(self.run.problem, torch.from_numpy(phases)[None])
+        receiver = Receiver.of(self.run.system, torch.from_numpy(phases)[None])
         return float(best_share(replace(receiver, fraction=torch.from_numpy(self.fraction)[None])))
 
     def admits(self, phases: Array) -> bool:
@@ -95,8 +95,8 @@ class UplinkPhases:
 
     def _amplitudes(self, share: float) -> Array:
         """(K + 3,): each row's strength at the receiver. The echo is the target's row; its derivatives are unheard."""
-        problem = self.run.problem
-        return np.concatenate([np.ones(problem.users), [(share * float(problem.echo)) ** 0.5], np.zeros(SIZE - 1)])
+        system = self.run.system
+        return np.concatenate([np.ones(system.users), [(share * float(system.echo)) ** 0.5], np.zeros(SIZE - 1)])
 
     def margins(self, rows: Array, share: float) -> Derivatives:
         """Each user's log(SINR/γ) behind its MMSE combiner.
@@ -104,7 +104,7 @@ class UplinkPhases:
         With H the received rows, user k's mean squared error e_k = 1/(1 + SINR_k) is its entry of A = (HHᴴ + I)⁻¹.
         So ∂e_k/∂H* = −A[:, k]·A[k]·H, and ∂e_k/∂log p is the squared entry of A between that user and the echo.
         """
-        users, amplitudes = self.run.problem.users, self._amplitudes(share)
+        users, amplitudes = self.run.system.users, self._amplitudes(share)
         received = amplitudes[:, None] * rows
         inverse = np.linalg.inv(received @ received.conj().T + np.eye(len(rows)))[:users]
         errors = inverse.diagonal().real.clip(1e-300, 1 - 1e-15)
@@ -125,7 +125,7 @@ class UplinkPhases:
 
     def relaxation(self, phases: Array) -> Relaxation:
         """The paper's (70), at the MMSE combiners and the best share of these phases."""
-        users, chains, min_sinr = self.run.problem.users, self.run.problem.rf_chains, self.run.min_sinr
+        users, chains, min_sinr = self.run.system.users, self.run.system.rf_chains, self.run.min_sinr
         rows, share = self.terms(phases).sum(-1), self.share(phases)
         amplitudes = self._amplitudes(share)[: users + 1]
         received = amplitudes[:, None] * rows[: users + 1]

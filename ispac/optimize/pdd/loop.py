@@ -13,8 +13,8 @@ import torch
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.lifted import Relaxation
 from ispac.optimize.pdd.metric import Metric
-from ispac.optimize.problem import Problem
 from ispac.optimize.sensing.point import SIZE
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import analog_phases
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
@@ -68,7 +68,7 @@ class Run:
     """One draw: its data, its current phases, its history, and the best design that the model accepted."""
 
     draws: Draws
-    problem: Problem
+    system: ReducedSystem
     phases: Array
     phase_step: PhaseStep
     stream: np.random.Generator
@@ -81,16 +81,16 @@ class Run:
 
     @property
     def rows(self) -> Array:
-        return self.problem.rows[0].numpy()
+        return self.system.rows[0].numpy()
 
     @cached_property
     def min_sinr(self) -> Array:
-        return self.problem.min_sinr[0].numpy()
+        return self.system.min_sinr[0].numpy()
 
     @cached_property
     def subarray_rows(self) -> Array:
         """(K + 3, N_RF, M), whose weighted sums are E."""
-        return self.rows.reshape(len(self.rows), self.problem.rf_chains, -1) / math.sqrt(self.problem.subarray)
+        return self.rows.reshape(len(self.rows), self.system.rf_chains, -1) / math.sqrt(self.system.subarray)
 
     def torch_phases(self) -> torch.Tensor:
         return torch.from_numpy(self.phases)[None]
@@ -102,7 +102,7 @@ class Run:
         return analog_phases(self.best.analog, self.draws.scenario)
 
     def effective(self) -> Array:
-        return self.problem.effective(self.torch_phases())[0].numpy()
+        return self.system.effective(self.torch_phases())[0].numpy()
 
     def offer(self, design: Design) -> bool:
         """Whether the model finds ``design`` feasible."""

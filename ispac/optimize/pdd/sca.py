@@ -48,29 +48,29 @@ class _Program:
 
 
 def _convex_round(run: Run, receiver: Receiver, received: Array, share: float, combiners: Array) -> tuple[float, Array]:
-    problem, size = run.problem, received.shape[1]
-    program, frames = _Program(problem.users, size), [_whitened(received, user, share) for user in range(problem.users)]
+    system, size = run.system, received.shape[1]
+    program, frames = _Program(system.users, size), [_whitened(received, user, share) for user in range(system.users)]
     ends = receiver.information(torch.tensor([[0.0, share]], dtype=torch.float64))[0].numpy() / share
     level = float(receiver.objective(torch.tensor([[share]], dtype=torch.float64))) * share
     program.without.value, program.by_growth.value = ends[0], ends[1] - ends[0]
-    program.weights.value = problem.point.weights[0].numpy() / level**0.5
-    program.limits.value, echoes = np.array([problem.min_share, 1]) / share, np.zeros(problem.users + 1)
+    program.weights.value = system.point.weights[0].numpy() / level**0.5
+    program.limits.value, echoes = np.array([system.min_share, 1]) / share, np.zeros(system.users + 1)
     for user, (change, rows) in enumerate(frames):
         now = np.linalg.solve(change, combiners[:, user])
         around = conic.coordinates(np.outer(now, now.conj()) / np.vdot(now, now).real)
         own, echo = (conic.coordinates(np.outer(row.conj(), row)) for row in rows[[user, -1]])
         program.around[user].value, program.echo[user].value, echoes[user] = around, echo, echo @ around
-        program.own[user].value = own / float(problem.min_sinr[0, user])
+        program.own[user].value = own / float(system.min_sinr[0, user])
     program.received.value = echoes
 
     def read() -> tuple[float, Array] | None:
-        new, chosen = float(np.clip(program.growth.value * share, problem.min_share, 1)), combiners.copy()
+        new, chosen = float(np.clip(program.growth.value * share, system.min_share, 1)), combiners.copy()
         for user, (change, rows) in enumerate(frames):
             factor = conic.psd_factor(conic.from_coordinates(program.lifted[user].value))
             samples = np.hstack([factor[:, -1:], factor @ conic.gaussian(run.stream, size, SAMPLES)])
             gains = np.abs(rows @ samples) ** 2
             sinr = gains[user] / ((np.abs(samples) ** 2).sum(0) + (new / share - 1) * gains[-1])
-            if sinr.max() < float(problem.min_sinr[0, user]):
+            if sinr.max() < float(system.min_sinr[0, user]):
                 return None
             chosen[:, user] = change @ samples[:, sinr.argmax()]
         return new, chosen
@@ -80,14 +80,14 @@ def _convex_round(run: Run, receiver: Receiver, received: Array, share: float, c
 
 def sca_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
     """Repeat until the CRB stops falling, from MMSE combiners and the share ``before``, halved until feasible."""
-    problem = run.problem
-    receiver = Receiver.of(problem, run.torch_phases())
-    ladder = (before * 0.5 ** torch.arange(0.0, 50, dtype=torch.float64)).clamp(min=problem.min_share)[None]
+    system = run.system
+    receiver = Receiver.of(system, run.torch_phases())
+    ladder = (before * 0.5 ** torch.arange(0.0, 50, dtype=torch.float64)).clamp(min=system.min_share)[None]
     allowed = ladder[(receiver.shortfall(ladder) <= 0).all(-1)]
     if not len(allowed):
         raise StepFailed
-    received = run.effective()[: problem.users + 1]
-    received[-1] *= float(problem.echo) ** 0.5
+    received = run.effective()[: system.users + 1]
+    received[-1] *= float(system.echo) ** 0.5
     basis = np.linalg.qr(received.conj().T)[0]
     share, combiners = (float(allowed[0]), basis.conj().T @ mmse_combiners(receiver, allowed[None, :1])[0].numpy())
     for _ in range(MAX_ROUNDS):

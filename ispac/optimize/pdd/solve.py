@@ -27,9 +27,9 @@ from ispac.optimize.pdd.local_uplink import uplink_step
 from ispac.optimize.pdd.loop import MAX_ITERATIONS, OutOfBudget, PhaseStep, Run
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.pdd.sdr import relaxed_step
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result, Status
 from ispac.optimize.sensing.point import SIZE, beyond_a_point
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
 
@@ -68,10 +68,10 @@ def require_supported(
         raise InputError("pdd-ao needs a finite CRB, which one RF chain cannot give; use --method direct")
 
 
-def _feasible_starts(problem: Problem, phases: Tensor, refine: bool) -> Tensor:
+def _feasible_starts(system: ReducedSystem, phases: Tensor, refine: bool) -> Tensor:
     """``phases`` after the feasibility phase, and NaN where no digital design fits them."""
-    phases = find_feasible(problem, toward_full_probe(problem, phases)) if refine else phases
-    return select(measure(problem, phases).isfinite(), phases, math.nan)
+    phases = find_feasible(system, toward_full_probe(system, phases)) if refine else phases
+    return select(measure(system, phases).isfinite(), phases, math.nan)
 
 
 class _Draw:
@@ -79,7 +79,7 @@ class _Draw:
 
     def __init__(self, draws: Draws, bound: Tensor, optimise: Optimise, step: PhaseStep, seed: int, seconds: float):
         phases = np.zeros(draws.scenario.main_antennas)
-        self.run = Run(draws, Problem.of(draws), phases, step, np.random.default_rng(seed), began=0.0)
+        self.run = Run(draws, ReducedSystem.of(draws), phases, step, np.random.default_rng(seed), began=0.0)
         self.bound, self.optimise, self.seconds = bound, optimise, seconds
         self.stop = Status.NOT_FOUND  # why the run behind the best design ended
 
@@ -110,11 +110,11 @@ class _Draw:
         return replace(result, history=history, seconds=self.bound.new_tensor([self.seconds]))
 
 
-def _best_so_far(each: list[_Draw], problem: Problem) -> tuple[Tensor, Tensor]:
+def _best_so_far(each: list[_Draw], system: ReducedSystem) -> tuple[Tensor, Tensor]:
     """The draws' objectives (B,), and the bounds that their designs prove for any hybrid array."""
-    objective = problem.unit.new_tensor([draw.run.best_objective for draw in each])
+    objective = system.unit.new_tensor([draw.run.best_objective for draw in each])
     phases = torch.cat([draw.run.best_phases() for draw in each]).nan_to_num(0)
-    return objective, hybrid_bound(problem, phases, objective).where(objective.isfinite(), 0)
+    return objective, hybrid_bound(system, phases, objective).where(objective.isfinite(), 0)
 
 
 @cache
@@ -132,22 +132,22 @@ def _algorithm(scenario: Scenario, digital_step: str, refine: bool) -> Optimise:
     return lambda run, bound: downlink.optimise(run, program, bound, refine)
 
 
-def _prepare(draws: Draws, problem: Problem, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor, float]:
+def _prepare(draws: Draws, system: ReducedSystem, phases: Tensor, refine: bool) -> tuple[Tensor, Tensor, float]:
     """In batches: the feasible starts and the fully digital bounds. Also the seconds that took for each draw."""
     began, phases = time.perf_counter(), phases.clone()
     bound = fully_digital_bound(draws)
     possible = indices(~bound.isnan())
-    for part in working_chunks(problem[possible]):
-        phases[possible[part]] = _feasible_starts(problem[possible[part]], phases[possible[part]], refine)
+    for part in working_chunks(system[possible]):
+        phases[possible[part]] = _feasible_starts(system[possible[part]], phases[possible[part]], refine)
     return phases, bound, (time.perf_counter() - began) / len(draws)
 
 
 def _with_multipliers(result: Result) -> Result:
     if not len(rows := indices(result.feasible)):
         return result
-    problem, phases = Problem.of(result.draws[rows]), result.design.analog[rows].sum(-1).angle()
+    system, phases = ReducedSystem.of(result.draws[rows]), result.design.analog[rows].sum(-1).angle()
     with torch.no_grad():
-        found = multipliers(problem, first_point(problem, phases))
+        found = multipliers(system, first_point(system, phases))
     return result.put(rows, result[rows].with_multipliers(found))
 
 
@@ -174,21 +174,21 @@ def solve_pdd_ao(
     report = progress or (lambda done, total: None)
     with threadpool_limits(1), torch.no_grad():
         draws = draws.to("cpu")
-        problem = Problem.of(draws)
-        starts, bound, seconds = _prepare(draws, problem, phases.cpu(), refine)
+        system = ReducedSystem.of(draws)
+        starts, bound, seconds = _prepare(draws, system, phases.cpu(), refine)
         each = [_Draw(draws[[row]], bound[[row]], optimise, step, seed, seconds) for row in range(len(draws))]
         for row, draw in enumerate(each):
             draw.run_from([] if bound[row].isnan() or starts[row].isnan().any() else [starts[row]])
             report((row + 1) // 2, len(draws))  # the first runs count as half of the work
 
-        objective, proved = _best_so_far(each, problem)
+        objective, proved = _best_so_far(each, system)
         opinion = torch.full_like(objective, math.nan)
         if refine and restarts != 0:
             opinion = second_opinion(draws, objective, bound.maximum(proved), seed)
             for row in indices(~bound.isnan()).tolist():
                 each[row].run_from(starts_until_confirmed(each[row].run, float(opinion[row]), restarts or 0, seed))
                 report((len(draws) + row) // 2, len(draws))
-            objective, again = _best_so_far(each, problem)
+            objective, again = _best_so_far(each, system)
             proved = proved.maximum(again)
         report(len(draws), len(draws))
 

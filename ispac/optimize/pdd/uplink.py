@@ -30,7 +30,7 @@ DigitalStep = Callable[[Run, float], tuple[float, Array]]  # from the last p: th
 
 def exact_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
     """The optimum of (56): MMSE combiners, and a search over the probe's one split."""
-    receiver = Receiver.of(run.problem, run.torch_phases())
+    receiver = Receiver.of(run.system, run.torch_phases())
     share = best_share(receiver)
     if share.isnan():
         raise StepFailed
@@ -40,7 +40,7 @@ def exact_step(run: Run, before: float = 0.5) -> tuple[float, Array]:
 def offer(run: Run, share: float, combiners: Array) -> None:
     """Have the model check the design with this digital part behind the run's phases."""
     shares, columns = torch.tensor([[share]], dtype=torch.float64), torch.from_numpy(combiners)[None]
-    if not run.offer(design_for_share(run.draws, run.problem, run.torch_phases(), shares, columns)):
+    if not run.offer(design_for_share(run.draws, run.system, run.torch_phases(), shares, columns)):
         raise StepFailed
 
 
@@ -128,7 +128,7 @@ class UplinkBlocks:
 
     def renewed(self) -> Duals:
         """The coordinates and the dual variables, at the run's latest design."""
-        self.whitened = Whitened.of(self.run.problem.point, self.run.effective()[-SIZE:], self.share)
+        self.whitened = Whitened.of(self.run.system.point, self.run.effective()[-SIZE:], self.share)
         self.anchor = self.run.latest_objective, self.run.phases
         return self.whitened.duals()
 

@@ -67,7 +67,7 @@ class Sensing(Batch, ABC):
 
     @abstractmethod
     def mean_echo(self, echo: Tensor) -> Tensor:
-        """``Problem.echo_rows``, given a point's ``echo``."""
+        """``ReducedSystem.echo_rows``, given a point's ``echo``."""
 
     def shares(self, gram: Tensor) -> Tensor:
         """(B, n), from the Gram matrices of the side that sends."""

@@ -14,9 +14,9 @@ from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.formats.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
 from ispac.optimize.direct.descent import Watch
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES, Result, Status
 from ispac.optimize.sensing.compose import table_chunks
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
 from ispac.plugins import Plugin
@@ -141,14 +141,14 @@ class Solver:
         violations = result.score.violations.numpy(force=True) if self.method.is_users else None
         return Outcome(self.method.name, status, violations)
 
-    def _begin(self, draws: Draws, problem: Problem, rows: slice, seed: int) -> Chosen:
-        if problem.subarray == 1 or "phases" not in self.method.options:
-            name = "learned" if self.method.name == "learned" else "given" if problem.subarray == 1 else "none"
+    def _begin(self, draws: Draws, system: ReducedSystem, rows: slice, seed: int) -> Chosen:
+        if system.subarray == 1 or "phases" not in self.method.options:
+            name = "learned" if self.method.name == "learned" else "given" if system.subarray == 1 else "none"
             code = START_NAMES.index(name)
-            return Chosen(problem.zero_phases(), torch.full_like(problem.index, code))
+            return Chosen(system.zero_phases(), torch.full_like(system.index, code))
         descends = self.refine and "tolerance" in self.method.options
         ours: dict[str, Any] = {
-            "problem": problem,
+            "system": system,
             "model": self.model,
             "rows": rows,
             "refine": self.refine,
@@ -157,26 +157,26 @@ class Solver:
         if self.is_baseline:
 
             def judge(phases: torch.Tensor) -> torch.Tensor:
-                score = score_design(draws, self.method(draws, problem=problem, phases=phases))
+                score = score_design(draws, self.method(draws, system=system, phases=phases))
                 return score.objective.where(score.feasible, torch.inf)
 
             ours["judge"] = judge
         return run_start(self.start, draws, seed=seed, **({} if self.start.is_users else ours))
 
-    def _run(self, draws: Draws, problem: Problem, start: Chosen, seed: int, **ours: Any) -> Result:
+    def _run(self, draws: Draws, system: ReducedSystem, start: Chosen, seed: int, **ours: Any) -> Result:
         options = {"seed": seed, "refine": self.refine, "tolerance": self.tolerance, "restarts": self.restarts}
         if self.method.is_users:
             ours = {"phases": start.phases.view(-1, *draws.scenario.phase_shape)}
         else:
-            warmed = start.prediction.as_warm_start(problem) if start.prediction else problem
-            ours |= {"phases": start.phases, "problem": warmed, "model": self.model}
+            warmed = start.prediction.as_warm_start(system) if start.prediction else system
+            ours |= {"phases": start.phases, "system": warmed, "model": self.model}
         result = checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
         missed = [row for row, status in enumerate(result.status_so_far) if status == Status.NOT_FOUND]
         if not (self.fallback and missed):
             return result
         tell(f"direct takes the {len(missed)} of {len(draws)} draws that the network has no design for")
         found = replace(Solver.of(), model=self.model)(draws[missed], seed)
-        return result.put(problem.index.new_tensor(missed), replace(found, seconds=0 * found.seconds))
+        return result.put(system.index.new_tensor(missed), replace(found, seconds=0 * found.seconds))
 
     def __call__(
         self, draws: Draws, seed: int = 0, progress: Progress | None = None, watch: Watch | None = None
@@ -187,12 +187,12 @@ class Solver:
         parts, names = [], (*START_NAMES, self.start.name)
         with torch.inference_mode():
             for some in table_chunks(draws):
-                began, problem = time.perf_counter(), Problem.of(part := draws[some])
+                began, system = time.perf_counter(), ReducedSystem.of(part := draws[some])
                 start, report = (
-                    self._begin(part, problem, some, seed),
+                    self._begin(part, system, some, seed),
                     progress and partial(_after, progress, some.start, len(draws)),
                 )
-                result = self._run(part, problem, start, seed, progress=report, watch=watch)
+                result = self._run(part, system, start, seed, progress=report, watch=watch)
                 shared = (time.perf_counter() - began - result.seconds.sum()) / len(result)
                 parts.append(replace(result, seconds=result.seconds + shared, _starts=start.codes, _start_names=names))
                 if progress and "progress" not in self.method.options:

@@ -22,9 +22,9 @@ from ispac.optimize.direct.bound import cannot_serve
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.factored_downlink import at_warm_start
 from ispac.optimize.direct.stages import first_barrier
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import START_NAMES
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin
 
@@ -43,81 +43,81 @@ class Chosen(Batch):
     prediction: Prediction | None = None  # whose digital part a descent starts from too
 
 
-def _random(draws: Draws, *, problem: Problem, seed: int = 0) -> Tensor:
-    return random_phases(problem, seed)
+def _random(draws: Draws, *, system: ReducedSystem, seed: int = 0) -> Tensor:
+    return random_phases(system, seed)
 
 
-def _focus(draws: Draws, *, problem: Problem) -> Tensor:
-    return focus_phases(problem)
+def _focus(draws: Draws, *, system: ReducedSystem) -> Tensor:
+    return focus_phases(system)
 
 
-def _fixed_point(draws: Draws, *, problem: Problem) -> Tensor:
-    return fixed_point_phases(problem)
+def _fixed_point(draws: Draws, *, system: ReducedSystem) -> Tensor:
+    return fixed_point_phases(system)
 
 
 def _best_of(
-    names: tuple[str, ...], problem: Problem, model: Model | None = None, judge: Judge | None = None
+    names: tuple[str, ...], system: ReducedSystem, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """For each draw, the best phases under the ``judge``, or else behind a digital solve. Ties go to the first."""
     makers = {"fixed-point": fixed_point_phases, "focus": focus_phases}
-    makers |= {"learned": lambda problem: model.predict(problem).phases} if model else {}
-    rows = torch.arange(len(problem), device=problem.unit.device)
-    phases, choice = torch.stack([makers[name](problem) for name in names]), torch.zeros_like(rows)
+    makers |= {"learned": lambda system: model.predict(system).phases} if model else {}
+    rows = torch.arange(len(system), device=system.unit.device)
+    phases, choice = torch.stack([makers[name](system) for name in names]), torch.zeros_like(rows)
     if judge:
         choice = torch.stack([judge(each) for each in phases]).argmin(0)
     elif len(names) > 1:
-        choice = measure(problem[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
+        choice = measure(system[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
     return Chosen(phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice])
 
 
-def _predicted(problem: Problem, prediction: Prediction) -> Chosen:
-    return Chosen(prediction.phases, torch.full_like(problem.index, START_NAMES.index("learned")), prediction)
+def _predicted(system: ReducedSystem, prediction: Prediction) -> Chosen:
+    return Chosen(prediction.phases, torch.full_like(system.index, START_NAMES.index("learned")), prediction)
 
 
-def _unserved(problem: Problem, prediction: Prediction) -> Tensor:
+def _unserved(system: ReducedSystem, prediction: Prediction) -> Tensor:
     """The rows whose phases admit no design, though others might. Predicted beams that work spare the digital solve."""
-    rows = torch.arange(len(problem), device=problem.unit.device)
+    rows = torch.arange(len(system), device=system.unit.device)
     if prediction.warm_beams is not None:
-        variables = warm_start(problem, prediction.warm_beams, prediction.phases)
-        rows = indices(~at_warm_start(problem, variables, first_barrier(problem)).feasible)
-    rows = rows[~cannot_serve(problem[rows])] if len(rows) else rows
-    return rows[measure(problem[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
+        variables = warm_start(system, prediction.warm_beams, prediction.phases)
+        rows = indices(~at_warm_start(system, variables, first_barrier(system)).feasible)
+    rows = rows[~cannot_serve(system[rows])] if len(rows) else rows
+    return rows[measure(system[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
 
 
-def _learned(draws: Draws, *, problem: Problem, model: Model, refine: bool) -> Chosen:
-    chosen = _predicted(problem, prediction := model.predict(problem))
-    if not (refine and len(rows := _unserved(problem, prediction))):
+def _learned(draws: Draws, *, system: ReducedSystem, model: Model, refine: bool) -> Chosen:
+    chosen = _predicted(system, prediction := model.predict(system))
+    if not (refine and len(rows := _unserved(system, prediction))):
         return chosen
     warn(
-        f"the learned start is infeasible on {len(rows)} of {len(problem)} draws; they fall back to "
+        f"the learned start is infeasible on {len(rows)} of {len(system)} draws; they fall back to "
         "the best unlearned start and the feasibility phase"
     )
     prediction = prediction.put(rows, prediction[rows].merge(lambda part: math.nan * part))
-    return replace(chosen.put(rows, _best_of(LABEL_STARTS, problem[rows])), prediction=prediction)
+    return replace(chosen.put(rows, _best_of(LABEL_STARTS, system[rows])), prediction=prediction)
 
 
 def _auto(
-    draws: Draws, *, problem: Problem, descends: bool, model: Model | None = None, judge: Judge | None = None
+    draws: Draws, *, system: ReducedSystem, descends: bool, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
     if unlearnable(draws.scenario):
         model = None
     if not descends and draws.scenario.goal == "crb":
-        unlearned = LABEL_STARTS[: 1 + (problem.is_point and problem.has_subarrays)]
-        return _best_of(("learned",) * bool(model) + unlearned, problem, model, judge)
+        unlearned = LABEL_STARTS[: 1 + (system.is_point and system.has_subarrays)]
+        return _best_of(("learned",) * bool(model) + unlearned, system, model, judge)
     # Beyond a point, it helps the uplink only by keeping the echo from the users. On the downlink it may choose a
     # poorer local optimum where it was not trained.
     if model is None or not (
-        problem.is_point or (problem.hears_echo if problem.link.combines else not model.outside(draws.scenario))
+        system.is_point or (system.hears_echo if system.link.combines else not model.outside(draws.scenario))
     ):
-        return _best_of(("fixed-point",), problem)
-    if not (problem.link.combines and problem.is_point):
-        return _predicted(problem, model.predict(problem))
+        return _best_of(("fixed-point",), system)
+    if not (system.link.combines and system.is_point):
+        return _predicted(system, model.predict(system))
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
-    chosen = _best_of(("fixed-point",), problem)
-    rows = indices(~(measure(problem, chosen.phases) * analog_gain(problem) < POOR_START * problem.unit))
-    if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(problem)):
-        chosen = chosen.put(rows, _best_of(("learned",), problem[rows], model))
+    chosen = _best_of(("fixed-point",), system)
+    rows = indices(~(measure(system, chosen.phases) * analog_gain(system) < POOR_START * system.unit))
+    if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(system)):
+        chosen = chosen.put(rows, _best_of(("learned",), system[rows], model))
     return chosen
 
 

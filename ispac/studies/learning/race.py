@@ -13,8 +13,8 @@ from torch import Tensor
 from ispac.batch import Batch
 from ispac.optimize.direct.digital import measure
 from ispac.optimize.direct.point import Point
-from ispac.optimize.problem import Problem
 from ispac.optimize.result import HISTORY_COLUMNS, Result
+from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
 from ispac.studies.designing.solve import Solver
 
@@ -56,16 +56,16 @@ class _Stopwatch:
         self.phases = self.spent.new_zeros(*self.seconds.shape, math.prod(draws.scenario.phase_shape))
         self.since = time.perf_counter()
 
-    def __call__(self, problem: Problem, phases: Tensor, point: Point[Any] | None) -> None:
-        rows = problem.index
+    def __call__(self, system: ReducedSystem, phases: Tensor, point: Point[Any] | None) -> None:
+        rows = system.index
         self.last[rows] = (time.perf_counter() - self.since) / len(rows)
         self.spent[rows] += self.last[rows]
         self.count[rows] += 1
         slot = torch.searchsorted(self.count.new_tensor(CHECKPOINTS), self.count[rows]).clamp(max=len(CHECKPOINTS) - 1)
         self.seconds[rows, slot], self.iterations[rows, slot] = self.spent[rows], self.count[rows]
-        self.phases[rows, slot], self.solves = phases, problem.is_point
+        self.phases[rows, slot], self.solves = phases, system.is_point
         if point is not None:
-            self.objective[rows, slot] = (problem.unit * point.level.exp()).where(point.feasible, math.inf)
+            self.objective[rows, slot] = (system.unit * point.level.exp()).where(point.feasible, math.inf)
         self.since = time.perf_counter()
 
     def curves(self, result: Result, scored: bool) -> Curves:
@@ -77,7 +77,7 @@ class _Stopwatch:
         if result.draws.scenario.phase_bits is not None:
             objective.fill_(math.inf)
         elif scored and self.solves:
-            objective[rows, slots] = measure(Problem.of(result.draws)[rows], self.phases[rows, slots])
+            objective[rows, slots] = measure(ReducedSystem.of(result.draws)[rows], self.phases[rows, slots])
         return Curves(torch.minimum(self.seconds + self.last[:, None], self.spent[:, None]), self.iterations, objective)
 
     def totals(self, result: Result) -> Tensor:

@@ -42,8 +42,8 @@ def _validation_losses(module: WarmStartModule, held_out: Batches) -> Results:
     for index in range(len(held_out)):
         examples = held_out[index]
         prediction = module(examples)
-        crb.append(crb_loss(examples.problem, prediction, examples.objective))
-        label.append(label_loss(examples.problem, prediction.phases, examples.phases))
+        crb.append(crb_loss(examples.system, prediction, examples.objective))
+        label.append(label_loss(examples.system, prediction.phases, examples.phases))
     return {name: _figure(float(torch.cat(each).mean())) for name, each in zip(_LOSSES, (crb, label), strict=True)}
 
 

@@ -29,7 +29,7 @@ def _sensing_side(draws: Draws, fineness: float) -> tuple[Tensor, Sensing]:
 
 
 @dataclass(frozen=True)
-class Problem(Batch):
+class ReducedSystem(Batch):
     """Minimise the objective of ``sensing`` under the users' SINRs, the power and the target's share.
 
     Under another ``goal`` that objective only has a ``cap``, or none.
@@ -54,7 +54,7 @@ class Problem(Batch):
     cap: Tensor | None = None  # (B,) on the scaled objective
 
     @classmethod
-    def of(cls, draws: Draws, fineness: float = 1) -> "Problem":
+    def of(cls, draws: Draws, fineness: float = 1) -> "ReducedSystem":
         """A region and a block are sampled at ``fineness`` times the usual number of nodes."""
         scenario = draws.scenario
         if not scenario.senses:  # there is no probe, and so no echo
@@ -63,7 +63,7 @@ class Problem(Batch):
         link = link_of(scenario)
         users = link.seen(math.sqrt(link.user_snr(scenario)) * banded(draws.channels))
         probe = scenario.bs_power * scenario.other_antennas * (scenario.hears_echo or not link.combines)
-        problem = cls(
+        system = cls(
             link=link,
             rf_chains=scenario.rf_chains,
             analog=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
@@ -77,7 +77,7 @@ class Problem(Batch):
             goal=scenario.goal,
             cap=scenario.cap / sensing.unit if scenario.cap else None,
         )
-        return replace(problem, echoes=problem._uncancelled()) if problem.hears_echo else problem
+        return replace(system, echoes=system._uncancelled()) if system.hears_echo else system
 
     def _uncancelled(self) -> Tensor | None:
         """As many as a chain can null, and still have phases to spare."""
@@ -160,7 +160,7 @@ class Problem(Batch):
     def zero_phases(self) -> Tensor:
         return self.unit.new_zeros(len(self), self.phase_count)
 
-    def holding(self) -> "Problem":
+    def holding(self) -> "ReducedSystem":
         """The digital problem alone."""
         return replace(self, held=torch.ones_like(self.zero_phases(), dtype=torch.bool), echoes=None)
 
@@ -168,7 +168,7 @@ class Problem(Batch):
     def holds_all(self) -> bool:
         return self.held is not None and bool(self.held.all())
 
-    def fully_digital(self) -> "Problem":
+    def fully_digital(self) -> "ReducedSystem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
         basis, triangle = torch.linalg.qr(self.by_subcarrier(self.rows).mH)
         return replace(
@@ -182,15 +182,15 @@ class Problem(Batch):
             held=None,
         )
 
-    def without_users(self) -> "Problem":
+    def without_users(self) -> "ReducedSystem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
         alone = replace(self.cold(), rows=rows, echoes=None)
         return replace(alone, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0])
 
-    def cold(self) -> "Problem":
+    def cold(self) -> "ReducedSystem":
         return replace(self, warm_beams=None, multipliers=None)
 
-    def users_only(self) -> "Problem":
+    def users_only(self) -> "ReducedSystem":
         """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
         unit, index, min_sinr = (
             part.repeat_interleave(self.subcarriers, 0) for part in (self.unit, self.index, self.min_sinr)
@@ -200,9 +200,9 @@ class Problem(Batch):
         analog = self.analog
         analog = FullyDigital(analog.basis.flatten(0, 1)[:, None]) if isinstance(analog, FullyDigital) else analog
         snr = self.snr.flatten(0, 1)[:, None]
-        return Problem(self.link, self.rf_chains, analog, 0.0, index, rows, snr, min_sinr, point, 0 * unit)
+        return ReducedSystem(self.link, self.rf_chains, analog, 0.0, index, rows, snr, min_sinr, point, 0 * unit)
 
-    def for_the_users(self) -> "Problem":
+    def for_the_users(self) -> "ReducedSystem":
         """The least power that meets the SINRs, to find out whether they can be met."""
         return replace(self.cold(), goal="power", cap=None, min_share=0.0, echoes=None)
 
