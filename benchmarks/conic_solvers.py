@@ -18,7 +18,7 @@ from common import seconds
 from cvxpy_forms import compact_digital, reduced_digital
 
 import ispac
-from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
 
@@ -56,7 +56,7 @@ for sinr in (10, 20):
     whole = seconds(partial(ispac.design, scenario, count=BATCH), 3) / BATCH
     print(f"{sinr} dB: a whole design by direct takes {1e3 * whole:.1f} ms in a batch of {BATCH}")
     system = ReducedSystem.of(draws)
-    optimum = (measure(system, phases := fixed_point_phases(system)) / system.unit).numpy()
+    optimum = (best_objective(system, phases := fixed_point_phases(system)) / system.unit).numpy()
     for name, form in (("reduced", reduced_digital), ("compact", compact_digital)):
         loaded, single, data = form(draws, phases), [], []
         for row in range(len(draws)):

@@ -108,6 +108,11 @@ def energy(matrices: Tensor) -> Tensor:
     return abs2(matrices).sum((-2, -1))
 
 
+def squared_norm(values: Tensor, axes: int = 1) -> Tensor:
+    """Of complex ``values`` over their last ``axes``, in fewer steps of autograd than a sum of ``abs2``."""
+    return torch.view_as_real(values.resolve_conj()).square().sum(tuple(range(-1 - axes, 0)))
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal of Hermitian matrices."""
     return matrix.diagonal(dim1=-2, dim2=-1).real
@@ -140,6 +145,6 @@ def times(rows: Tensor, matrices: Tensor) -> Tensor:
 
 def mmse_errors(channels: Tensor) -> Tensor:
     """(I + HHᴴ)⁻¹ for the rows H of unit streams in unit noise. A stream's entry is its 1/(1 + SINR)."""
-    gram = channels @ channels.mH
-    gram.diagonal(dim1=-2, dim2=-1).add_(1)
-    return torch.linalg.inv_ex(gram).inverse
+    if channels.ndim == 3:  # in one step of autograd
+        return torch.linalg.inv_ex(identity(channels.mT).baddbmm(channels, channels.mH)).inverse
+    return mmse_errors(channels.flatten(0, -3)).unflatten(0, channels.shape[:-2])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ispac.batch import abs2
 from ispac.diagnostics.check import Facts
-from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import analog_matrix, main_response
 from ispac.physics.links import link_of
@@ -45,5 +45,5 @@ def in_degrees(start: Start) -> Iterator[Facts]:
     if _passed(draws, converted) < CLEARLY * _passed(draws, phases):
         return
     system = ReducedSystem.of(draws)
-    if not (measure(system, converted) > measure(system, phases)).all():
+    if not (best_objective(system, converted) > best_objective(system, phases)).all():
         yield {}

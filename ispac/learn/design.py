@@ -4,13 +4,12 @@ import torch
 
 from ispac.batch import indices
 from ispac.errors import Progress
+from ispac.learn.digital import bearable_uplink, predicted_beams
 from ispac.learn.model import Model
 from ispac.learn.network import Prediction
-from ispac.optimize.direct import factored_downlink
+from ispac.optimize.chunks import working_chunks
 from ispac.optimize.direct.bound import cannot_serve, deferred
 from ispac.optimize.direct.digital import digital_design
-from ispac.optimize.direct.engines import engine_for, working_chunks
-from ispac.optimize.direct.stages import first_barrier
 from ispac.optimize.result import Result, Status
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid
@@ -21,10 +20,10 @@ def whole_design(draws: Draws, system: ReducedSystem, prediction: Prediction) ->
     """On the uplink the combiners are the MMSE ones, and the probe is as strong as the users bear."""
     phases = nearest_on_grid(prediction.phases, draws.scenario.phase_bits)
     if prediction.warm_beams is not None:
-        return factored_downlink.warm_design(draws, system, phases, prediction.warm_beams)
-    closed = system.link.combines and not system.is_point
-    near = engine_for(system).settle(system, phases, first_barrier(system)) if closed else None
-    return digital_design(draws, system, phases, near)
+        return predicted_beams(system, phases, prediction.warm_beams).design(draws, phases)
+    if system.is_point or not system.link.combines:
+        return digital_design(draws, system, phases)
+    return bearable_uplink(system, phases).design(draws, phases)
 
 
 def learned(draws: Draws, *, system: ReducedSystem, model: Model, progress: Progress | None = None) -> Result:

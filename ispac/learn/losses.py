@@ -1,22 +1,20 @@
 """Losses (B,) of a prediction."""
 
-import math
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.learn.digital import cost_of, predicted_beams
 from ispac.learn.network import Prediction
 from ispac.numerics.barrier import Barrier
-from ispac.optimize.direct.beams import warm_start, with_share_met
-from ispac.optimize.direct.descent import Stop
-from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.direct.factored_downlink import at_warm_start
+from ispac.numerics.descent import descend
+from ispac.numerics.stopping import Stop
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.direct.loss import with_gradient
-from ispac.optimize.direct.point import Point
-from ispac.optimize.direct.stages import descended, first_barrier
+from ispac.optimize.direct.run import merit_of
+from ispac.optimize.general.downlink_variables import from_beams
+from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import phasor
 
@@ -31,13 +29,18 @@ STEEPEST_WHOLE = 0.25  # the same for a whole design, in the metric of its curva
 SLIGHT = 1e-3  # a multiplier that is as good as none
 
 
-def _behind(system: ReducedSystem, phases: Tensor) -> Point[Any]:
+def _barrier(system: ReducedSystem) -> Barrier:
+    return Barrier.of(SMOOTHING[system.link.name], PENALTY, system.unit)
+
+
+def _behind(system: ReducedSystem, phases: Tensor) -> DesignIterate:
     """The digital design behind ``phases``. A region's short descent comes near enough to learn from."""
-    steps, barrier = engine_for(system), Barrier.of(SMOOTHING[system.link.name], PENALTY, system.unit)
+    merit = merit_of(system)
     if system.is_point:
-        return steps.settle(system, phases, barrier)
-    point = descended(system.holding(), phases, barrier, Stop(DIGITAL_STOP), DIGITAL_STEPS)
-    return steps.move(system, point, point.variables)
+        return merit.start(phases, _barrier(system))
+    digital, budget = merit.digital_only(), torch.full_like(system.index, DIGITAL_STEPS)
+    end = descend(digital, digital.start(phases, _barrier(system)), Stop(DIGITAL_STOP), budget)[0]
+    return merit.at(end.variables, end)
 
 
 def _phases_loss(system: ReducedSystem, phases: Tensor, label_objective: Tensor) -> Tensor:
@@ -46,11 +49,12 @@ def _phases_loss(system: ReducedSystem, phases: Tensor, label_objective: Tensor)
     It is `ispac.loss` made for training: cheaper to solve, with a margin, and with each draw's gradient clipped.
     """
     with torch.no_grad():
-        point = _behind(system, phases)
-        value, gradient = point.value + (system.unit / label_objective).log(), point.gradient[:, : phases.shape[1]]
+        iterate = _behind(system, phases.detach())
+        value, gradient = iterate.value - label_objective.log(), iterate.phase_gradient
         # A region's beams meet the SINRs by construction, and so have no value where that is impossible.
-        if not system.is_point and len(rows := indices(point.value.isinf())):
-            gradient[rows] = _behind(system[rows].for_the_users(), phases[rows]).gradient[:, : phases.shape[1]]
+        rows = indices(value.isinf())
+        if len(rows) and not system.is_point:
+            gradient[rows] = _behind(system[rows].for_the_users(), phases[rows]).phase_gradient
         steepness = gradient.norm(dim=-1, keepdim=True) * phases.shape[-1] ** 0.5
         gradient = gradient / (steepness / STEEPEST[system.link.name]).clamp(min=1)
     return with_gradient(phases, value.nan_to_num(WORST, WORST).clamp(max=WORST), gradient)
@@ -60,13 +64,15 @@ def crb_loss(system: ReducedSystem, prediction: Prediction, label_objective: Ten
     """The same for the predicted digital part, where there is one that can serve the users."""
     if prediction.warm_beams is None:
         return _phases_loss(system, prediction.phases, label_objective)
-    variables = warm_start(system, prediction.warm_beams, prediction.phases)
+    merit = GeneralMerit(system)
+    variables = merit.pack(prediction.phases, from_beams(system, prediction.warm_beams))
     with torch.no_grad():
-        point = at_warm_start(system, variables, Barrier.of(SMOOTHING["downlink"], PENALTY, system.unit))
-        steepness = (point.gradient.square() / point.curvature).sum(-1, keepdim=True).sqrt()
-        gradient = point.gradient / (steepness / STEEPEST_WHOLE).clamp(min=1)
-    losses = with_gradient(variables, (point.value + (system.unit / label_objective).log()).clamp(max=WORST), gradient)
-    if not len(rows := indices(point.value.isinf())):
+        iterate = merit.evaluate(variables.detach(), _barrier(system))
+        steepness = (iterate.gradient.square() / iterate.curvature).sum(-1, keepdim=True).sqrt()
+        gradient = iterate.gradient / (steepness / STEEPEST_WHOLE).clamp(min=1)
+    losses = with_gradient(variables, (iterate.value - label_objective.log()).clamp(max=WORST), gradient)
+    rows = indices(iterate.value.isinf())
+    if not len(rows):
         return losses
     return losses.index_put((rows,), _phases_loss(system[rows], prediction.phases[rows], label_objective[rows]))
 
@@ -74,12 +80,8 @@ def crb_loss(system: ReducedSystem, prediction: Prediction, label_objective: Ten
 def predicted_objective(system: ReducedSystem, prediction: Prediction) -> Tensor:
     """(B,), infinite without a design. Where the phases come alone, that is after a digital solve."""
     if prediction.warm_beams is None:
-        return measure(system, prediction.phases)
-    variables = warm_start(
-        system, with_share_met(system, prediction.phases, prediction.warm_beams)[0], prediction.phases
-    )
-    point = at_warm_start(system, variables, first_barrier(system))
-    return (system.unit * point.level.exp()).where(point.feasible, math.inf)
+        return best_objective(system, prediction.phases)
+    return cost_of(predicted_beams(system, prediction.phases, prediction.warm_beams))
 
 
 def multiplier_loss(multipliers: Tensor, labels: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ispac.formats.output import WEIGHTS_VERSION, PathLike, require_format, writ
 from ispac.formats.text import require_file
 from ispac.learn.network import Prediction, Shape, WarmStartNetwork
 from ispac.learn.own import OwnNetwork
-from ispac.optimize.direct.engines import working_chunks
+from ispac.optimize.chunks import working_chunks
 from ispac.optimize.starts import sensing_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.scenario import Scenario

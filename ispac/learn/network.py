@@ -14,7 +14,7 @@ the array's shape or on the number of antennas, chains, users or subcarriers.
 This is deep unfolding (Monga, Li and Eldar, 2021). Untrained, all controls are at zero and it is a plain iteration.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from ispac.learn.optimality import DARK, LOG_MULTIPLIERS, DigitalControls, Resid
 from ispac.learn.phases import PhaseIterate, with_clipped_gradient
 from ispac.learn.rows import LARGEST_RIDGE, Rows
 from ispac.learn.streams import LEAST_SPARE, DigitalIterate, Streams
-from ispac.optimize.direct.beams import column_count
+from ispac.optimize.general.downlink_variables import column_count
 from ispac.optimize.starts import sensing_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.scenario.keys import Link
@@ -125,7 +125,7 @@ def _first_digital(system: ReducedSystem, geometry: Geometry, controls: Controls
 class Prediction(Batch):
     phases: Tensor
     multipliers: Tensor  # (B, M, K) as a ``Result`` has them
-    warm_beams: Tensor | None  # on the downlink, as ``ReducedSystem`` has them
+    warm_beams: Tensor | None  # (B, M, K + L, r) on the downlink: what the users hear of each beam, and then its X
 
     @classmethod
     def of(cls, phases: Tensor, multipliers: Tensor, beams: Tensor | None) -> "Prediction":
@@ -133,12 +133,6 @@ class Prediction(Batch):
         draws, band = len(phases), len(multipliers) // len(phases)
         beams = None if beams is None else beams.unflatten(0, (draws, band))
         return cls(phases.double(), multipliers.double().unflatten(0, (draws, band)) / band, beams)
-
-    def as_warm_start(self, system: ReducedSystem) -> ReducedSystem:
-        """The ``problem``, from whose digital part a descent then starts."""
-        if self.warm_beams is None:
-            return system
-        return replace(system, warm_beams=self.warm_beams, multipliers=self.multipliers)
 
 
 class WarmStartNetwork(nn.Module):

@@ -145,7 +145,7 @@ class Streams:
         return self._user_powers / (1 - self.load).clamp(min=LEAST_SPARE)
 
     def warm_start(self, snr: Tensor) -> Tensor:
-        """``ReducedSystem.warm_beams``, at the users' real ``snr``, which the rows' noise follows only within limits.
+        """``Prediction.warm_beams``, at the users' real ``snr``, which the rows' noise follows only within limits.
 
         A stream with more than its SINR hands the rest to the probe, by a Givens rotation with the last beam. That
         leaves the covariance as it is.

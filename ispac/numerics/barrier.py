@@ -8,7 +8,6 @@ from torch import Tensor
 from ispac.batch import Batch
 
 ACTIVE = 10  # barrier weights: the multiplier above which a constraint counts as fully active
-SOFT_MAXIMUM = 10.0  # barrier weights: the width over which a maximum is rounded off
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,11 @@ class Barrier(Batch):
         """About how far (B,) the barrier keeps the value above its optimum: τ for each active constraint."""
         return torch.minimum(multipliers / ACTIVE, self.weight[:, None]).sum(-1)
 
-    def maximum(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The largest (B,) of ``values`` (B, K), rounded off by log-sum-exp, and its derivative by them."""
-        width = SOFT_MAXIMUM * self.weight
-        scaled = values / width[:, None]
-        return width * scaled.logsumexp(-1), scaled.softmax(-1)
+
+def soft_maximum(values: Tensor, width: Tensor, axis: int) -> Tensor:
+    """The p-norm of positive ``values`` (B, ...) along an ``axis``, for p = 1/``width`` (B,).
+
+    It is smooth, and exceeds their maximum by a factor of at most count^width.
+    """
+    width = width.view(-1, *[1] * (values.ndim - 1))
+    return (width * (values.log() / width).logsumexp(axis, keepdim=True)).exp().squeeze(axis)

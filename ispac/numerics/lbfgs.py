@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ispac.batch import Batch
 
-MEMORY = 14  # steps. More save few evaluations, and make each one dearer.
+MEMORY = 24  # steps. More save few evaluations, and make each one dearer.
 
 
 @dataclass(frozen=True)

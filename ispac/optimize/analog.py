@@ -45,8 +45,8 @@ class Analog(Protocol):
 
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor: ...
 
-    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient by the phases, and each one's complex field, from ``pull`` = −∂value/∂E*."""
+    def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient by the phases, and each one's complex field, from ∂value/∂E*."""
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
         """From each subcarrier's beams or combiners (B, M, ·, K), and a downlink's probe, that were made for E."""
@@ -66,8 +66,8 @@ class SubArrays:
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return combine(rows, phasor(phases), self.rf_chains)
 
-    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-        field = 2 * spread(rows, pull) * phasor(-phases)
+    def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:
+        field = -2 * spread(rows, by_effective) * phasor(-phases)
         return -field.imag, field
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:
@@ -100,9 +100,10 @@ class FullyConnected:
         analog, inverse = self._factored(phases)
         return rows @ analog @ inverse
 
-    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:
         """The usual derivative of a QR factorisation."""
         analog, inverse = self._factored(phases)
+        pull = -by_effective
         upper = ((rows @ analog @ inverse).mH @ pull).triu()
         inside = upper + upper.mH - torch.diag_embed(upper.diagonal(dim1=1, dim2=2).real)
         outside = rows.mH @ (pull @ inverse.mH)
@@ -135,7 +136,7 @@ class FullyDigital(Batch):
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return rows
 
-    def slopes(self, rows: Tensor, phases: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+    def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:
         return phases, phases
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor, downlink: bool) -> Design:

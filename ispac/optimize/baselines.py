@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, mmse_errors, select
 from ispac.optimize.analog import FullyDigital, combine, spread
-from ispac.optimize.direct.digital import digital_design, fully_digital_designs, measure
-from ispac.optimize.direct.factored_uplink import with_bearable_probe
+from ispac.optimize.direct.digital import best_objective, digital_design, fully_digital_designs
 from ispac.optimize.exact.power_control import beam_powers
 from ispac.optimize.starts import focus_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import analog_matrix, nearest_on_grid, phasor
+from ispac.physics.score import with_bearable_probe
 from ispac.physics.signals import covariance_factor
 from ispac.physics.system import Design, Draws, banded
 
@@ -33,7 +33,7 @@ def _downlink(draws: Draws, system: ReducedSystem, phases: Tensor, ways: Tensor)
     if system.rf_chains > system.users:
         silent = torch.linalg.qr(users.mH, mode="complete").Q[..., system.users :]
         rows = (sensed @ silent * spare.sqrt()).flatten(1, 2)
-        alone = replace(system.without_users(), rows=rows, rf_chains=rows.shape[-1], analog=FullyDigital(silent))
+        alone = replace(system.without_users(), rows=rows, rf_chains=rows.shape[-1], front_end=FullyDigital(silent))
         found = digital_design(draws.without_users(), alone, alone.zero_phases())
         probe = found.analog[:, None] @ banded(found.probe_covariance) @ found.analog.mH[:, None]
         probe = (spare * probe).nan_to_num(0) / draws.scenario.bs_power
@@ -129,7 +129,7 @@ def _fitted_design(draws: Draws, system: ReducedSystem, best: Design) -> Design:
         for _ in range(1 + BALANCING_ROUNDS if weight and system.users > 1 else 1):
             fit = _fitted(system, torch.cat([weights[:, None] * users, sensing], -1))
             fit = nearest_on_grid(fit, draws.scenario.phase_bits)
-            objective = measure(system, fit)
+            objective = best_objective(system, fit)
             better = ~(objective >= lowest)
             phases, lowest = select(better, fit, phases), torch.where(better, objective, lowest)
             weights = weights * _balance(system, fit)

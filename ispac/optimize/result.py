@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, select
 from ispac.optimize.bounds import Bounds
+from ispac.physics.goals import problem_of
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws, design_shapes
 
@@ -64,11 +65,20 @@ class Result(Batch):
 
     @classmethod
     def checked(
-        cls, draws: Draws, design: Design, bounds: Bounds | Tensor, stop: Tensor | Status, iterations: Tensor | int = 0
+        cls,
+        draws: Draws,
+        design: Design,
+        bounds: Bounds | Tensor,
+        stop: Tensor | Status,
+        iterations: Tensor | int = 0,
+        score: Score | None = None,
     ) -> "Result":
-        """Score ``design``. ``stop`` says why the optimiser ended, and counts only as far as the model agrees."""
+        """``stop`` says why the optimiser ended, and counts only as far as the model agrees.
+
+        The design is scored here, unless the ``score`` that the model has just given it comes along.
+        """
         bounds = bounds if isinstance(bounds, Bounds) else Bounds.known(bounds)
-        score = score_design(draws, design)
+        score = score or score_design(draws, design)
         feasible = score.feasible
         zeros = torch.zeros_like(feasible, dtype=torch.long)
         codes = zeros + (stop.code if isinstance(stop, Status) else stop)
@@ -104,7 +114,7 @@ class Result(Batch):
 
     def with_multipliers(self, multipliers: Tensor) -> "Result":
         """From (B, M, K). Only the CRB's are kept."""
-        known = self.feasible & (self.draws.scenario.goal == "crb")
+        known = self.feasible & problem_of(self.draws.scenario).minimises_bound
         return replace(self, multipliers=select(known, multipliers.squeeze(1), math.nan))
 
     def with_bounds(self, bounds: Bounds) -> "Result":
@@ -151,11 +161,7 @@ class Result(Batch):
     @property
     def cost(self) -> Tensor:
         """What the scenario's goal minimises (B,), infinite without a design. For a rate, that is its inverse."""
-        score, goal = self.score, self.draws.scenario.goal
-        if goal.endswith("rate"):
-            rates = score.rates
-            return torch.where(self.feasible, 1 / (rates.sum(-1) if goal == "sum-rate" else rates.amin(-1)), math.inf)
-        return torch.where(self.feasible, score.power if goal == "power" else score.objective, math.inf)
+        return torch.where(self.feasible, problem_of(self.draws.scenario).cost(self.score), math.inf)
 
     def better(self, other: "Result") -> "Result":
         """Draw by draw the better of the two, charged with the iterations of both."""

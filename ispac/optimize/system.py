@@ -4,7 +4,10 @@ Power is in units of the budget, and user gains in units of the noise.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,13 +19,28 @@ from ispac.optimize.sensing.compose import compose
 from ispac.optimize.sensing.composite import Composite
 from ispac.optimize.sensing.point import SIZE, PointTarget, beyond_a_point
 from ispac.physics.channels import echo_gain
+from ispac.physics.goals import POWER, SINR, problem_of
 from ispac.physics.links import LinkModel, link_of
+from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws, banded
+
+HEADROOM = 1e8  # times the budget, within which almost any phases can serve the users
+
+
+def _is_point(draws: Draws) -> bool:
+    """The draws say whether there is a region, since theirs may differ from the scenario's."""
+    return not (draws.spread.any() or beyond_a_point(draws.scenario))
+
+
+@contextmanager
+def without_gradients(draws: Draws) -> Iterator[None]:
+    """The fastest mode of torch in which these draws can be solved. The general descent needs autograd for itself."""
+    with torch.inference_mode(_is_point(draws)), torch.no_grad():
+        yield
 
 
 def _sensing_side(draws: Draws, fineness: float) -> tuple[Tensor, Sensing]:
-    """The draws say whether there is a region, since theirs may differ from the scenario's."""
-    if draws.spread.any() or beyond_a_point(draws.scenario):
+    if not _is_point(draws):
         return compose(draws, fineness)
     rows, point = PointTarget.of(draws)
     return link_of(draws.scenario).seen(rows)[:, None], point
@@ -30,28 +48,22 @@ def _sensing_side(draws: Draws, fineness: float) -> tuple[Tensor, Sensing]:
 
 @dataclass(frozen=True)
 class ReducedSystem(Batch):
-    """Minimise the objective of ``sensing`` under the users' SINRs, the power and the target's share.
-
-    Under another ``goal`` that objective only has a ``cap``, or none.
-    """
+    """B draws of a ``problem``, with all that an optimiser needs of them. It holds nothing of a solver."""
 
     link: LinkModel
     rf_chains: int
-    analog: Analog
-    min_share: float
+    front_end: Analog
+    problem: Problem
+    senses: bool  # whether the problem asks anything of the echo, and so whether there is a probe
+    min_share: float  # the problem's limit, which the exact solvers and the starts read
     index: Tensor  # (B,) each draw's place in the batch that the problem was made from
     rows: Tensor  # (B, M·(K + L), N_a): for each subcarrier the users' channels, then the sensing rows
     snr: Tensor  # (B, M, K) each user's, behind a matched full array
     min_sinr: Tensor  # (B, K)
     sensing: Sensing
+    budget: Tensor  # (B,) the unit of power, in watts
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
     echoes: Tensor | None = None  # (B, N_RF, R, ·) its strongest rows by chain, if no chains are left to cancel them
-    # (B, M, K + L, r) downlink beams to start from: what users hear of them, and their X
-    warm_beams: Tensor | None = None
-    multipliers: Tensor | None = None  # (B, M, K) that were predicted with those, for the start's own phases
-    held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
-    goal: str = "crb"
-    cap: Tensor | None = None  # (B,) on the scaled objective
 
     @classmethod
     def of(cls, draws: Draws, fineness: float = 1) -> "ReducedSystem":
@@ -66,7 +78,7 @@ class ReducedSystem(Batch):
         system = cls(
             link=link,
             rf_chains=scenario.rf_chains,
-            analog=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
+            front_end=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
             min_share=scenario.min_target_share,
             index=torch.arange(len(draws), device=target.device),
             rows=torch.cat([users, target], 2).flatten(1, 2),
@@ -74,8 +86,9 @@ class ReducedSystem(Batch):
             min_sinr=draws.min_sinr,
             sensing=sensing,
             echo=echo_gain(scenario, draws.targets[1][:, 0]) * probe * scenario.main_antennas / scenario.noise_power,
-            goal=scenario.goal,
-            cap=scenario.cap / sensing.unit if scenario.cap else None,
+            problem=problem_of(scenario),
+            senses=scenario.senses,
+            budget=torch.full_like(sensing.unit, scenario.bs_power),
         )
         return replace(system, echoes=system._uncancelled()) if system.hears_echo else system
 
@@ -89,7 +102,7 @@ class ReducedSystem(Batch):
         rows = (values[..., None] * ways)[:, :count] / math.sqrt(self.subarray)
         return rows.unflatten(-1, (-1, self.subarray)).transpose(1, 2).contiguous()
 
-    @property
+    @cached_property
     def hears_echo(self) -> bool:
         return self.link.combines and bool(self.users and self.echo.any())
 
@@ -136,7 +149,7 @@ class ReducedSystem(Batch):
 
     @property
     def has_subarrays(self) -> bool:
-        return isinstance(self.analog, SubArrays)
+        return isinstance(self.front_end, SubArrays)
 
     @property
     def subarray(self) -> int:
@@ -145,28 +158,20 @@ class ReducedSystem(Batch):
 
     @property
     def phase_count(self) -> int:
-        return self.rows.shape[-1] * self.analog.phases_an_antenna
+        return self.rows.shape[-1] * self.front_end.phases_an_antenna
 
     def by_chain(self, phases: Tensor) -> Tensor:
-        return self.analog.by_chain(phases)
+        return self.front_end.by_chain(phases)
 
     def effective(self, phases: Tensor) -> Tensor:
         """E, shape (B, M·(K + L), N_RF)."""
-        return self.analog.effective(self.rows, phases)
+        return self.front_end.effective(self.rows, phases)
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
-        return self.analog.design(phases, banded(digital), banded(probe), not self.link.combines)
+        return self.front_end.design(phases, banded(digital), banded(probe), not self.link.combines)
 
     def zero_phases(self) -> Tensor:
         return self.unit.new_zeros(len(self), self.phase_count)
-
-    def holding(self) -> "ReducedSystem":
-        """The digital problem alone."""
-        return replace(self, held=torch.ones_like(self.zero_phases(), dtype=torch.bool), echoes=None)
-
-    @property
-    def holds_all(self) -> bool:
-        return self.held is not None and bool(self.held.all())
 
     def fully_digital(self) -> "ReducedSystem":
         """The same problem with a chain for each antenna, in a basis of the rows' span."""
@@ -175,37 +180,46 @@ class ReducedSystem(Batch):
             self,
             rows=triangle.mH.resolve_conj().flatten(1, 2),
             rf_chains=basis.shape[-1],
-            analog=FullyDigital(basis),
+            front_end=FullyDigital(basis),
             echoes=None,
-            warm_beams=None,
-            multipliers=None,
-            held=None,
         )
 
     def without_users(self) -> "ReducedSystem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)
-        alone = replace(self.cold(), rows=rows, echoes=None)
+        alone = replace(self, rows=rows, echoes=None)
         return replace(alone, snr=self.snr[..., :0], min_sinr=self.min_sinr[:, :0])
-
-    def cold(self) -> "ReducedSystem":
-        return replace(self, warm_beams=None, multipliers=None)
 
     def users_only(self) -> "ReducedSystem":
         """Each subcarrier (B·M) as a problem of its own, whose point target asks for nothing."""
-        unit, index, min_sinr = (
-            part.repeat_interleave(self.subcarriers, 0) for part in (self.unit, self.index, self.min_sinr)
+        unit, budget, index, min_sinr = (
+            part.repeat_interleave(self.subcarriers, 0) for part in (self.unit, self.budget, self.index, self.min_sinr)
         )
-        rows = self.by_subcarrier(self.rows)[:, :, : self.users + SIZE].flatten(0, 1)
-        point = PointTarget.idle(unit, rows)
-        analog = self.analog
-        analog = FullyDigital(analog.basis.flatten(0, 1)[:, None]) if isinstance(analog, FullyDigital) else analog
-        snr = self.snr.flatten(0, 1)[:, None]
-        return ReducedSystem(self.link, self.rf_chains, analog, 0.0, index, rows, snr, min_sinr, point, 0 * unit)
+        rows, front_end = self.by_subcarrier(self.rows)[:, :, : self.users + SIZE].flatten(0, 1), self.front_end
+        if isinstance(front_end, FullyDigital):
+            front_end = FullyDigital(front_end.basis.flatten(0, 1)[:, None])
+        return replace(
+            self,
+            front_end=front_end,
+            min_share=0.0,
+            index=index,
+            rows=rows,
+            snr=self.snr.flatten(0, 1)[:, None],
+            min_sinr=min_sinr,
+            sensing=PointTarget.idle(unit, rows),
+            budget=budget,
+            echo=0 * unit,
+            echoes=None,
+        )
 
     def for_the_users(self) -> "ReducedSystem":
-        """The least power that meets the SINRs, to find out whether they can be met."""
-        return replace(self.cold(), goal="power", cap=None, min_share=0.0, echoes=None)
+        """A problem without a probe, whose descent finds out whether the users' SINRs can be met.
 
-    @property
-    def senses(self) -> bool:
-        return bool(self.goal == "crb" or self.cap is not None or self.min_share)
+        On the downlink that is the least power. Its beams get a far larger budget, and keep the true one as a limit.
+        """
+        limits = {each.name: each for each in self.problem.subject_to}
+        alone = replace(self, senses=False, min_share=0.0, echoes=None)
+        if self.link.combines:
+            return replace(alone, problem=Problem(maximize="sum_rate", subject_to=(limits[SINR],)))
+        problem = Problem(minimize="power", subject_to=(replace(limits[POWER], name="true budget"),))
+        rows, snr = self.rows * math.sqrt(HEADROOM), self.snr * HEADROOM
+        return replace(alone, problem=problem, rows=rows, snr=snr, budget=self.budget * HEADROOM)

@@ -1,5 +1,6 @@
 """What differs between the downlink and the uplink. Rows are (B or 1, M, ..., N), and results have the band's axis."""
 
+import math
 from typing import Protocol, TypeVar
 
 import torch
@@ -40,8 +41,8 @@ class LinkModel(Protocol):
     def power(self, design: Design) -> Tensor:
         """(B, M) that the base station radiates, in watts."""
 
-    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
-        """What user k's receiver gets of stream i (B, M, K, K), and all else (B, M, K) apart from an echo."""
+    def received(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+        """The amplitude of stream i at user k's receiver (B, M, K, K), and the power of all else but an echo."""
 
 
 class Downlink:
@@ -72,10 +73,10 @@ class Downlink:
             return (abs2(analog).sum(-2) * (diagonal(probe) + abs2(digital).sum(-1))).sum(-1)
         return energy(analog @ digital) + (probe * (analog.mH @ analog).mT).real.sum((-2, -1))
 
-    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+    def received(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
         through = times(banded(draws.channels), design.analog)
         probed = (through @ banded(design.probe_covariance) * through.conj()).sum(-1).real
-        return abs2(through @ banded(design.digital)), probed.clamp(min=0) + draws.scenario.noise_power
+        return through @ banded(design.digital), probed.clamp(min=0) + draws.scenario.noise_power
 
 
 class Uplink:
@@ -107,10 +108,10 @@ class Uplink:
     def power(self, design: Design) -> Tensor:
         return diagonal(banded(design.probe_covariance)).sum(-1)
 
-    def gains(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
+    def received(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
         combiners, scenario = times(banded(design.digital).mH, design.analog.mH), draws.scenario
-        gains = abs2(combiners @ banded(draws.channels).mT)
-        return scenario.user_power * gains, scenario.noise_power * abs2(combiners).sum(-1)
+        amplitudes = math.sqrt(scenario.user_power) * (combiners @ banded(draws.channels).mT)
+        return amplitudes, scenario.noise_power * abs2(combiners).sum(-1)
 
 
 _LINKS: dict[str, LinkModel] = {"downlink": Downlink(), "uplink": Uplink()}

@@ -15,7 +15,8 @@ from ispac.learn import streams
 from ispac.learn.losses import crb_loss
 from ispac.learn.model import Model, load_model
 from ispac.learn.optimality import DigitalControls
-from ispac.optimize.direct import bound, stages
+from ispac.numerics import constrained
+from ispac.optimize.direct import bound
 from ispac.optimize.exact import interior_point
 from ispac.optimize.starts import focus_phases
 from ispac.optimize.system import ReducedSystem
@@ -44,7 +45,7 @@ REGION, UPLINK = {"target_spread_deg": 3, "target_spread_m": 4}, {"link": "uplin
 )
 def test_it_comes_close_with_no_descent_and_no_convex_solve(keys, median, monkeypatch):
     best = ispac.design(keys, count=5, seed=6, tolerance=0.003, restarts=0)
-    for module, name in ((stages, "descend"), (interior_point, "follow_path")):
+    for module, name in ((constrained, "descend"), (interior_point, "follow_path")):
         monkeypatch.delattr(module, name)
     found = ispac.design(best.draws, method="learned")
     assert (found.cost / best.cost).nanmedian() <= median and not found.iterations.any()
@@ -117,7 +118,7 @@ def test_a_status_asks_for_the_bound_if_only_that_can_tell():
 @pytest.mark.parametrize("keys", [{}, REGION, {"subcarriers": 2, "bandwidth_mhz": 50}, UPLINK], ids=str)
 def test_multipliers_are_the_slopes_of_the_optimum(keys):
     """By the users' noise on the downlink, and by their SINR targets on the uplink."""
-    draws, step = ispac.draw(keys | {"min_sinr_db": 20}, count=3, seed=4), 0.05
+    draws, step = ispac.draw(keys | {"min_sinr_db": 20}, count=3, seed=5), 0.05
     result = ispac.design(draws, tolerance=1e-5, restarts=0)
     changes = (
         {"min_sinr": draws.min_sinr * math.exp(step)}

@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 import ispac
 from ispac.numerics.barrier import Barrier
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import downlink
 from ispac.optimize.direct.bound import fully_digital_bound
-from ispac.optimize.direct.engines import engine_for
-from ispac.optimize.direct.solve import from_start
-from ispac.optimize.exact import interior_point
+from ispac.optimize.direct.run import merit_of
+from ispac.optimize.direct.solve import first_run
+from ispac.optimize.exact import downlink_merit, interior_point
 from ispac.optimize.exact.downlink import dual_at
 from ispac.optimize.starts import fixed_point_phases, random_phases
 from ispac.optimize.system import ReducedSystem
@@ -130,14 +129,14 @@ def test_infeasible_is_proved_right_at_the_least_power(seed):
 @given(seed=st.integers(0, 1000), share=st.sampled_from([0, 0.1]), chains=st.sampled_from([2, 4, 8]))
 def test_gradient_of_the_smoothed_value(link, seed, share, chains):
     system = ReducedSystem.of(Draws.drawn(small(link=link, min_target_share=share, rf_chains=chains), [0], seed))
-    steps, phases, way = engine_for(system), random_phases(system, 0), random_phases(system, 1)
+    merit, phases, way = merit_of(system), random_phases(system, 0), random_phases(system, 1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(downlink, "CENTRED", 1e-5)
-        point = steps.settle(system, phases, Barrier.of(1e-2, 4, system.unit))
+        patch.setattr(downlink_merit, "CENTRED", 1e-5)
+        point = merit.start(phases, Barrier.of(1e-2, 4, system.unit))
         lenient = point.merge(torch.clone)
         lenient.value.fill_(1e9)
-        ahead, behind = (steps.move(system, lenient, phases + sign * 1e-5 * way).value for sign in (1, -1))
-    assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.gradient * way).sum()), rel=0.01, abs=1e-3)
+        ahead, behind = (merit.at(phases + sign * 1e-5 * way, lenient).value for sign in (1, -1))
+    assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.phase_gradient * way).sum()), rel=0.01, abs=1e-3)
 
 
 @pytest.mark.parametrize("start", ["random", "focus", "fixed-point", "learned"])
@@ -157,7 +156,7 @@ def test_a_short_budget_is_reported_and_feasible(link):
     draws = Draws.drawn(small(link=link, min_sinr_db=-5), [0], 0)
     system = ReducedSystem.of(draws)
     bounds = Bounds.known(fully_digital_bound(draws))
-    result = from_start(draws, system, random_phases(system, 0), bounds, budget=1).result
+    result = first_run(draws, merit_of(system), random_phases(system, 0), bounds, evaluations=1).result
     assert result.status == ["budget"]
     assert_designs_hold(result)
 
@@ -179,12 +178,12 @@ def test_4096_antennas(link):
 @pytest.mark.parametrize("chains", [4, 16])
 def test_the_tangent_predicts_the_next_centre(chains, monkeypatch):
     system = ReducedSystem.of(Draws.drawn(ispac.Scenario(rf_chains=chains, min_sinr_db=5), range(8), 0))
-    monkeypatch.setattr(downlink, "CENTRED", 1e-6)
-    point = downlink.settle(system, fixed_point_phases(system), Barrier.of(1e-3, 4, system.unit))
+    monkeypatch.setattr(downlink_merit, "CENTRED", 1e-6)
+    point = merit_of(system).start(fixed_point_phases(system), Barrier.of(1e-3, 4, system.unit))
     phases, x, tau = point.phases + 1e-3 * random_phases(system, 1), point.state.x, point.state.tau
     dual = dual_at(system, phases, 4.0)[0]
     centre = interior_point.follow_path(dual, interior_point.fit_power_multiplier(dual, x, tau), 1e-6, tau).x
-    errors = [(guess - centre).norm(dim=1) for guess in (downlink._predicted(system, point, phases, dual), x)]
+    errors = [(guess - centre).norm(dim=1) for guess in (merit_of(system)._predicted(point, phases, dual), x)]
     assert (errors[0] / errors[1]).median() < 0.05
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ispac
 from ispac.numerics.barrier import Barrier
-from ispac.optimize.direct.engines import factored_engine
+from ispac.optimize.direct.run import merit_of
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
 
@@ -65,10 +65,10 @@ def test_the_gradient_of_each_goal(link, goal, seed):
     system = ReducedSystem.of(
         ispac.draw(small(link=link, goal=goal, max_rcrb_m=0.2, min_target_share=0.01, min_sinr_db=-5), seed=seed)
     )
-    steps = factored_engine(system)
-    point = steps.settle(system, fixed_point_phases(system), Barrier.of(0.05, 4, system.unit))
-    way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-    ahead, behind = (steps.move(system, point, point.variables + sign * 1e-6 * way).value for sign in (1, -1))
+    merit = merit_of(system)
+    point = merit.start(fixed_point_phases(system), Barrier.of(0.005, 4, system.unit))
+    way = torch.randn(point.gradient.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    ahead, behind = (merit.after(point, sign * 1e-6 * way).value for sign in (1, -1))
     assert float(ahead - behind) / 2e-6 == pytest.approx(float((point.gradient * way).sum()), rel=1e-3, abs=1e-4)
 
 

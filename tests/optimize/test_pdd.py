@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ispac
-from ispac.optimize.direct import stages
-from ispac.optimize.direct.digital import measure
+from ispac.numerics import constrained
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.pdd import confirm, conic, downlink, local_uplink, loop, uplink
 from ispac.optimize.pdd.sca import sca_step
 from ispac.optimize.pdd.sdr import relaxed_step
@@ -51,13 +51,13 @@ def first_phase_problem(run):
 @pytest.mark.parametrize(("case", "limit"), [("64-10db", 1.02), ("64-20db", 1.05)])
 def test_pdd_ao_descends_by_itself_once_it_is_feasible(link, case, limit, monkeypatch):
     """Of direct's descent it borrows only the feasibility phase, which stops at the first feasible point."""
-    descend = stages.descend
+    descend = constrained.descend
 
-    def guarded(engine, system, start, stop, *others):
+    def guarded(merit, start, stop, *others):
         assert stop.when_feasible
-        return descend(engine, system, start, stop, *others)
+        return descend(merit, start, stop, *others)
 
-    monkeypatch.setattr(stages, "descend", guarded)
+    monkeypatch.setattr(constrained, "descend", guarded)
     with pytest.raises(AssertionError):
         ispac.design(small(link=link))
     draws, known = reference(f"{link}-{case}")
@@ -130,7 +130,7 @@ def test_the_local_phase_step_gains_at_least_as_much_as_the_relaxed_one(link):
         problem, goal = first_phase_problem(run)
         end = step(problem, goal, run.phases, run.stream)
         gains.append(problem.cost(goal, run.phases) - problem.cost(goal, end))
-        assert measure(run.system, torch.from_numpy(end)[None]).isfinite()
+        assert best_objective(run.system, torch.from_numpy(end)[None]).isfinite()
     assert gains[0] >= 0.95 * gains[1] > 0.5 * gains[0] > 0
 
 
@@ -212,7 +212,7 @@ def test_sca_and_exact_digital_steps_agree(case, draw):
     run = new_run(draws, phases)
     share, combiners = sca_step(run)
     uplink.offer(run, share, combiners)
-    assert run.best_objective == pytest.approx(float(measure(run.system, phases)), rel=0.01)
+    assert run.best_objective == pytest.approx(float(best_objective(run.system, phases)), rel=0.01)
 
 
 def test_the_papers_own_steps_run_end_to_end(link):

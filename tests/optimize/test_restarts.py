@@ -5,8 +5,8 @@ import torch
 from helpers import HARD, INPUTS, assert_designs_hold, expects, sets, small, summary
 
 import ispac
-from ispac.optimize.direct.nulls import BEARABLE, nulled
-from ispac.optimize.direct.stages import first_point
+from ispac.optimize.direct.run import first_iterate, merit_of
+from ispac.optimize.nulls import BEARABLE, nulled
 from ispac.optimize.sensing import compose
 from ispac.optimize.starts import random_phases
 from ispac.optimize.system import ReducedSystem
@@ -132,9 +132,10 @@ def test_steps_follow_the_null_of_an_echo_that_is_76_db_over_the_noise(connectio
     def echo(phases):
         return system.echo * system.effective(phases)[:, 4].norm(dim=1) ** 2
 
-    point = first_point(system, nulled(system, random_phases(system, 0)))
+    merit = merit_of(system)
+    point = first_iterate(merit, nulled(system, random_phases(system, 0)))
     step = torch.nn.functional.pad(0.01 * random_phases(system, 1), (0, 8))
-    assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(point.after(system, step)) < 2 * BEARABLE).all()
+    assert (echo(point.phases) < 1.5 * BEARABLE).all() and (echo(merit.after(point, step).phases) < 2 * BEARABLE).all()
     assert (echo(point.phases + step[:, :-8]) > 10 * BEARABLE).all()
 
 

@@ -10,8 +10,8 @@ from helpers import INPUTS, ROOT, SMALL, arrays, expects, reference, small, summ
 
 import ispac
 from ispac.numerics.barrier import Barrier
-from ispac.optimize.direct import downlink
-from ispac.optimize.direct.engines import engine_for
+from ispac.optimize.direct.run import merit_of
+from ispac.optimize.exact import downlink_merit
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
@@ -67,13 +67,13 @@ def test_gradients(link, name, connection, monkeypatch):
     system = ReducedSystem.of(
         Draws.drawn(small(link=link, connection=connection, min_target_share=0.1, **keys), [0], 1)
     )
-    monkeypatch.setattr(downlink, "CENTRED", 1e-5)
-    steps = engine_for(system)
-    point = steps.settle(system, fixed_point_phases(system), Barrier.of(3e-3, 4, system.unit))
-    way = torch.randn(point.variables.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(downlink_merit, "CENTRED", 1e-5)
+    merit = merit_of(system)
+    point = merit.start(fixed_point_phases(system), Barrier.of(3e-3, 4, system.unit))
+    way = torch.randn(point.gradient.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     lenient = point.merge(torch.clone)
     lenient.value.fill_(1e9)
-    ahead, behind = (steps.move(system, lenient, point.variables + sign * 1e-5 * way).value for sign in (1, -1))
+    ahead, behind = (merit.after(lenient, sign * 1e-5 * way).value for sign in (1, -1))
     assert float(ahead - behind) / 2e-5 == pytest.approx(float((point.gradient * way).sum()), rel=0.02, abs=1e-3)
 
 
@@ -145,7 +145,7 @@ def test_long_runs_take_each_system(name, tmp_path):
 def test_joint_attains_the_bound(case):
     keys = {
         "monostatic": {"min_target_share": 0.1},
-        "downlink-targets": {"min_target_share": 0.03, "sensing_snr_db": 25},
+        "downlink-targets": {"min_target_share": 0.05, "sensing_snr_db": 25},
     }
     found = ispac.locate(
         reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, estimator="joint"

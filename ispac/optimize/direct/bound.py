@@ -3,20 +3,21 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.numerics.constrained import TOLERANCE, least_decrease
+from ispac.numerics.descent import descend
+from ispac.numerics.stopping import Stop
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import factored_downlink
-from ispac.optimize.direct.beams import column_count
-from ispac.optimize.direct.descent import Stop, descend
-from ispac.optimize.direct.engines import factored_engine, point_engine, working_parts
-from ispac.optimize.direct.point import Point
-from ispac.optimize.direct.stages import TOLERANCE, refine
+from ispac.optimize.chunks import working_parts
+from ispac.optimize.direct.digital import digital_minimum, exact_objective
 from ispac.optimize.exact.power_control import virtual_uplink_powers
+from ispac.optimize.general.certificates import certificate
+from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.merit import DesignMerit
 from ispac.optimize.sensing.point import beyond_a_point
 from ispac.optimize.system import ReducedSystem
 from ispac.physics import quadrature
@@ -26,7 +27,7 @@ from ispac.physics.system import Draws
 
 DUALITY_ROUNDS = 40
 ROUGH_TOLERANCE = 0.03
-CERTIFYING_ITERATIONS, DAMPING = 400, (15, 30)
+CERTIFYING_EVALUATIONS, DAMPING_EVALUATIONS = 400, (15, 30)
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
@@ -58,23 +59,24 @@ def _is_narrow(draws: Draws) -> bool:
     return all(draws.scenario.lobes_around(*each)[0] < NARROW for each in regions)
 
 
-def _certified(system: ReducedSystem, wanted: float, bound: Tensor) -> tuple[Tensor, Point[Any]]:
-    """The best of ``bound`` and the certificates at the ends of a descent and of short ones after it, and the last end.
+def _certified(merit: GeneralMerit, tolerance: float, bound: Tensor) -> Tensor:
+    """The best of ``bound`` and the certificates at the ends of a descent and of short ones after it.
 
     A certificate suffers from what is left of the gradient. That is mostly in stiff directions, which the first steps
     of a new descent damp. Only draws whose gap is still wide go on.
     """
-    engine, system, gap = factored_engine(system), system.holding(), max(GAP, wanted)
-    rows, least = torch.arange(len(system), device=bound.device), engine.STOP * wanted
-    point = ends = refine(system, system.zero_phases(), CERTIFYING_ITERATIONS, tolerance=wanted, gap=gap)[0]
-    for budget in (*DAMPING, 0):
-        bound = bound.index_put((rows,), torch.maximum(bound[rows], engine.certificate(part := system[rows], point)))
-        if not (budget and len(wide := indices(engine.objective(part, point) > (1 + gap) * bound[rows]))):
-            return bound, ends
-        rows, stop = rows[wide], Stop(1e-3 * least)
-        point = descend(engine, part[wide], point[wide], stop, torch.full_like(wide, budget))[0]
-        ends = ends.put(rows, point)
-    return bound, ends
+    gap, rows = max(GAP, tolerance), torch.arange(len(merit), device=bound.device)
+    stop = Stop(1e-3 * least_decrease(merit.tuning, tolerance))
+    iterate = digital_minimum(merit, merit.system.zero_phases(), tolerance, CERTIFYING_EVALUATIONS, gap)
+    bound = bound.maximum(certificate(merit, iterate))
+    for budget in DAMPING_EVALUATIONS:
+        wide = indices(iterate.cost > (1 + gap) * bound[rows])
+        if not len(wide):
+            break
+        rows = rows[wide]
+        iterate = descend(merit[rows], iterate[wide], stop, torch.full_like(wide, budget))[0]
+        bound = bound.index_put((rows,), bound[rows].maximum(certificate(merit[rows], iterate)))
+    return bound
 
 
 def _alone(system: ReducedSystem) -> ReducedSystem:
@@ -85,31 +87,23 @@ def _alone(system: ReducedSystem) -> ReducedSystem:
 def _served(system: ReducedSystem) -> Tensor:
     """(B,): NaN where not even a fully digital array can serve the users."""
     each = system.fully_digital().users_only()
-    return point_engine(system).lower_bound(each, each.zero_phases(), 0.1).view(len(system), -1).sum(1)
+    return exact_objective(each, each.zero_phases(), 0.1).view(len(system), -1).sum(1)
 
 
-def bounded(draws: Draws, system: ReducedSystem, tolerance: float = TOLERANCE) -> tuple[Tensor, Tensor | None]:
-    """The ``fully_digital_bound``, and the design behind it as a ``ReducedSystem.warm_beams``, where one is of use."""
-    if system.goal != "crb":
-        return fully_digital_bound(draws, tolerance), None
+def _bound(draws: Draws, system: ReducedSystem, tolerance: float) -> Tensor:
     if system.is_point:
-        digital, accuracy = system.fully_digital(), min(ACCURACY * tolerance, 1e-4)
-        return point_engine(system).lower_bound(digital, digital.zero_phases(), accuracy), None
-    rows = indices(~(bound := _served(system)).isnan())
-    warm_beams = system.rows.new_zeros(
-        *system.by_subcarrier(system.rows).shape[:3], column_count(system.fully_digital())
-    )
+        digital = system.fully_digital()
+        return exact_objective(digital, digital.zero_phases(), min(ACCURACY * tolerance, 1e-4))
+    bound = _served(system)
+    rows = indices(~bound.isnan())
     if len(rows):
         # On the uplink the users cost a fully digital array nothing but through the echo.
-        heard = system.users and not system.link.combines
-        digital = system[rows].fully_digital() if heard else _alone(system[rows])
-        narrow = not system.link.combines and _is_narrow(draws)
-        least = _told_position(draws[rows[: len(digital)]], tolerance) if narrow else 0 * digital.unit
-        bound[rows], point = _certified(digital, tolerance, least)
-        if not system.link.combines:
-            beams = factored_downlink.beams_at(digital, point)
-            warm_beams[rows] = (beams.effective @ beams.scaled).expand(len(rows), -1, -1, -1)
-    return bound, None if system.link.combines else warm_beams
+        has_users = system.users and not system.link.combines
+        digital = system[rows].fully_digital() if has_users else _alone(system[rows])
+        is_narrow = not system.link.combines and _is_narrow(draws)
+        least = _told_position(draws[rows[: len(digital)]], tolerance) if is_narrow else 0 * digital.unit
+        bound[rows] = _certified(GeneralMerit(digital), tolerance, least)
+    return bound
 
 
 def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
@@ -117,7 +111,7 @@ def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
 
     Under a looser ``tolerance`` it is still a bound, but a lower one.
     """
-    return torch.cat([bounded(*part, tolerance)[0] for part in working_parts(draws.for_sensing())])
+    return torch.cat([_bound(*part, tolerance) for part in working_parts(draws.for_sensing())])
 
 
 def deferred(impossible: Tensor, tolerance: float = TOLERANCE) -> Bounds:
@@ -139,12 +133,22 @@ def cannot_serve(system: ReducedSystem) -> Tensor:
     return ~(needed.sum(-1) <= 1).all(1)
 
 
-def rough_bound(system: ReducedSystem, users: bool) -> Tensor:
-    """About the downlink's bound (B,). Without the ``users``, draws with the same targets share the work."""
-    if system.is_point and not users:  # where only the unknown that weighs most counts
+def rough_digital_beams(system: ReducedSystem) -> Tensor:
+    """A nearly optimal fully digital downlink design, as the ``warm_beams`` of a hybrid one."""
+    merit = GeneralMerit(system.fully_digital())
+    end = digital_minimum(merit, merit.system.zero_phases(), ROUGH_TOLERANCE)
+    return merit.system.by_subcarrier(merit.system.rows) @ merit.forward(end).score.sent.unflatten(0, (len(end), -1))
+
+
+def rough_bound(merit: DesignMerit, with_users: bool) -> Tensor:
+    """About the downlink's bound (B,). Without the users, draws with the same targets share the work."""
+    system = merit.system
+    if system.is_point and not with_users:  # where only the unknown that weighs most counts
         return system.unit * system.point.weights[:, 0] ** 2 / system.point.by_receiver[:, 0, 0].clamp(min=1)
-    digital = replace(system.fully_digital(), warm_beams=system.warm_beams) if users else _alone(system)
+    digital = system.fully_digital() if with_users else _alone(system)
     if system.is_point:
-        return point_engine(system).lower_bound(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
-    point = refine(digital.holding(), digital.zero_phases(), tolerance=ROUGH_TOLERANCE)[0]
-    return (digital.unit * point.level.exp() / (1 + ROUGH_TOLERANCE)).where(point.feasible, 0).expand(len(system))
+        return exact_objective(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
+    assert isinstance(merit, GeneralMerit)
+    merit = merit.changed(system=digital) if with_users else GeneralMerit(digital)
+    cost = digital_minimum(merit, digital.zero_phases(), ROUGH_TOLERANCE).cost
+    return (cost / (1 + ROUGH_TOLERANCE)).nan_to_num(0, 0).expand(len(system))

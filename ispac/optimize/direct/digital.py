@@ -3,65 +3,62 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import chunks
-from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct.engines import (
-    WORKING_BYTES,
-    factored_engine,
-    point_engine,
-    working_chunks,
-    working_parts,
-    working_rows,
-)
-from ispac.optimize.direct.point import Point
-from ispac.optimize.direct.stages import TOLERANCE, refine
-from ispac.optimize.exact import uplink
-from ispac.optimize.result import Result, Status
+from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
+from ispac.optimize.analog import FullyDigital
+from ispac.optimize.chunks import WORKING_BYTES, working_chunks, working_parts, working_rows
+from ispac.optimize.direct.run import final_design
+from ispac.optimize.exact import downlink, uplink
+from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.general.slack import without_slack
+from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
-FINE = 0.03 * TOLERANCE  # for a design that is digital only
-FINEST = 0.1 * FINE  # for its sum rate, where the power of a user that is being dropped fades slowly
+FINE = 0.003 * TOLERANCE  # for a design that is digital only, which users compare with known optima
+ROUGH_ACCURACY = 3e-4  # of the exact solver's barrier, for an objective that is good to about 0.1%
 
 
-def _descended(system: ReducedSystem, phases: Tensor, tolerance: float = TOLERANCE) -> Point[Any]:
-    return refine(system.holding(), phases, tolerance=tolerance)[0]
+def exact_objective(system: ReducedSystem, phases: Tensor, accuracy: float) -> Tensor:
+    """For a point target: a bound (B,) behind the ``phases``, tight to the ``accuracy``; NaN without a design."""
+    return (uplink if system.link.combines else downlink).lower_bound(system, phases, accuracy)
 
 
-def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, near: Point[Any] | None = None) -> Design:
-    """``near`` is where a descent ended at these phases, if one did."""
+def digital_minimum(
+    merit: GeneralMerit,
+    phases: Tensor,
+    tolerance: float = TOLERANCE,
+    evaluations: int = MAX_EVALUATIONS,
+    gap: float = 0.0,
+) -> DesignIterate:
+    """The end of a descent on a ``digital_only`` merit function."""
+    return minimise(merit, merit.start(phases, merit.first_barrier()), tolerance, evaluations, gap=gap)[0]
+
+
+def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor) -> Design:
     if system.is_point:
-        return point_engine(system).digital_design(draws, system, phases, near)
-    near = near or _descended(system, phases, FINEST if system.goal == "sum-rate" else FINE)
-    return factored_engine(system).digital_design(draws, system, near)
+        return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
+    merit = GeneralMerit(system).digital_only()
+    iterate = digital_minimum(merit, phases, FINE)
+    if not iterate.state.constraints.numel():  # then there is nothing that the full model could correct
+        return merit.design(draws, without_slack(merit, iterate))
+    if isinstance(system.front_end, FullyDigital):  # whose F has a column for each direction
+        draws = replace(draws, scenario=draws.scenario.replace(connection="full", phase_bits=None))
+    return final_design(draws, merit, iterate, TOLERANCE)[0]
 
 
-def multipliers(system: ReducedSystem, point: Point[Any]) -> Tensor:
-    """Of the SINR constraints (B, M, K), at a local optimum."""
-    fitted = system.link.combines and system.is_point
-    return uplink.stationary_multipliers(system, point.phases) if fitted else point.multipliers
-
-
-def reached(draws: Draws, system: ReducedSystem, point: Point[Any], bounds: Bounds, converged: Tensor) -> Result:
-    """The checked result of a descent."""
-    stop = torch.where(converged, Status.CONVERGED.code, Status.BUDGET.code)
-    result = Result.checked(draws, digital_design(draws, system, point.phases, point), bounds, stop)
-    return result.with_multipliers(multipliers(system, point))
-
-
-def measure(system: ReducedSystem, phases: Tensor) -> Tensor:
-    """The objective (B,) behind ``phases`` after one digital solve, to about 0.1%; infinite if infeasible."""
+def best_objective(system: ReducedSystem, phases: Tensor) -> Tensor:
+    """The problem's cost (B,) behind ``phases`` after one digital solve, to about 0.1%; infinite if infeasible."""
 
     def solved(part: ReducedSystem, phases: Tensor) -> Tensor:
         if part.is_point:
-            return point_engine(part).lower_bound(part, phases, 3e-4)
-        return factored_engine(part).objective(part, _descended(part, phases))
+            return exact_objective(part, phases, ROUGH_ACCURACY)
+        return digital_minimum(GeneralMerit(part).digital_only(), phases).cost
 
     parts = [solved(system[part], phases[part]) for part in working_chunks(system)]
     return torch.cat(parts).nan_to_num(math.inf, math.inf)

@@ -1,6 +1,7 @@
 """``direct``: a quasi-Newton descent from the start, and from more starts where that may have ended poorly."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,16 +9,25 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import InputError, Progress
+from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
+from ispac.numerics.multistart import NEAR
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct import stages
-from ispac.optimize.direct.bound import bounded, cannot_serve, deferred
-from ispac.optimize.direct.descent import Watch
-from ispac.optimize.direct.digital import digital_design, reached
-from ispac.optimize.direct.engines import working_chunks, working_rows
-from ispac.optimize.direct.quantise import quantise
-from ispac.optimize.direct.restarts import NEAR, Search, phases_of, restart, with_hybrid_bound
-from ispac.optimize.direct.stages import MAX_ITERATIONS, TOLERANCE, find_feasible, serve_users, toward_full_probe
+from ispac.optimize.chunks import working_chunks, working_rows
+from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bound, rough_digital_beams
+from ispac.optimize.direct.digital import digital_design
+from ispac.optimize.direct.few_bits import quantised
+from ispac.optimize.direct.restarts import Search, phases_of, restarted, with_hybrid_bound
+from ispac.optimize.direct.run import (
+    checked_end,
+    find_feasible,
+    first_iterate,
+    merit_of,
+    nulled_if_better,
+    serve_users,
+    toward_full_probe,
+)
 from ispac.optimize.exact import downlink
+from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
@@ -25,6 +35,9 @@ from ispac.physics.arrays import nearest_on_grid
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
+
+# Is shown a first run: its start without an iterate, then each evaluation, and its end.
+Watch = Callable[[ReducedSystem, Tensor, DesignIterate | None], None]
 
 
 def _digital_only(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, stop: Status) -> Result:
@@ -40,75 +53,98 @@ def _digital_only(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: B
     return result
 
 
-def from_start(
+def first_run(
     draws: Draws,
-    system: ReducedSystem,
+    merit: DesignMerit,
     phases: Tensor,
     bounds: Bounds,
-    budget: int = MAX_ITERATIONS,
-    watch: Watch | None = None,
     tolerance: float = TOLERANCE,
+    evaluations: int = MAX_EVALUATIONS,
+    watch: Watch | None = None,
 ) -> Search:
-    """One run, whose descent has at most ``budget`` evaluations."""
-    bits = draws.scenario.phase_bits
+    system, bits = merit.system, draws.scenario.phase_bits
+
+    def observer(part: DesignMerit, iterate: DesignIterate) -> None:
+        if watch:
+            watch(part.system, iterate.phases, iterate)
+
     if watch:
         watch(system, phases, None)
-    point, left = stages.refine(system, stages.nulled_if_better(system, phases), budget, watch, tolerance)
-    free, point = point.level, point if bits is None else quantise(system, point, bits, 0 * left)
-    result = replace(reached(draws, system, point, bounds, left > 0), iterations=budget - left)
+    start = first_iterate(merit, nulled_if_better(merit, phases))
+    continuous, left = minimise(merit, start, tolerance, evaluations, observer)
+    end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))
+    result = replace(checked_end(draws, merit, end, bounds, left > 0, tolerance), iterations=evaluations - left)
+
     # Cut short, the descent may stand just outside the constraints, and then the start can be better.
-    if len(rows := indices(~(point.feasible & result.feasible))):
-        kept = _digital_only(draws[rows], system[rows], phases[rows], bounds[rows], Status.BUDGET)
-        result = result.put(rows, result[rows].better(kept))
-    if watch:
-        watch(system, point.phases, point)
-    return Search.of(system, with_hybrid_bound(result, system), point, free)
+    rows = indices(~(end.feasible & result.feasible))
+    if len(rows):
+        at_start = _digital_only(draws[rows], system[rows], phases[rows], bounds[rows], Status.BUDGET)
+        result = result.put(rows, result[rows].better(at_start))
+    observer(merit, end)
+    return Search.of_first_run(with_hybrid_bound(result, system), end, continuous.objective)
 
 
 def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> Search:
-    """Where the model finds less than a run promised, that run and the best one go on with more nodes, if those fit."""
-    if system.is_point or not len(rows := indices(search.level > search.promise + NEAR)):
+    """Where the model finds less than a run did on its own nodes, that run and the best one go on with more nodes."""
+    rows = indices(search.tally.best > search.sampled + NEAR)
+    if system.is_point or not len(rows):
         return search
     own, twice = search[rows], search.result[rows.repeat(2)]
     try:
         finer = ReducedSystem.of(twice.draws, FINENESS)
-    except InputError:
+    except InputError:  # their tables do not fit the memory
         return search
     best = phases_of(own.result)
-    phases = torch.cat([own.promising, best.where(best.isfinite(), own.promising)])
-    found = from_start(twice.draws, finer, phases, twice.bounds, tolerance=tolerance).result
+    phases = torch.cat([own.sampled_phases, best.where(best.isfinite(), own.sampled_phases)])
+    found = first_run(twice.draws, merit_of(finer), phases, twice.bounds, tolerance).result
     result = own.result.better(found[: len(rows)]).better(found[len(rows) :])
-    level = own.level.fmin(own.level + (result.cost / own.result.cost).log())
-    return search.put(rows, replace(own, result=result, level=level))
+    tally = replace(own.tally, best=own.tally.best.fmin(result.cost.log()))
+    return search.put(rows, replace(own, result=result, tally=tally))
 
 
 def _from_lowest_crb(result: Result, system: ReducedSystem, seed: int, tolerance: float) -> Result:
     """Under another goal, an unsolved draw starts from the design that meets the cap. No other run confirms it."""
-    if system.goal == "crb" or not len(rows := indices(~result.feasible)):
+    rows = indices(~result.feasible)
+    if system.problem.minimises_bound or not len(rows):
         return result
-    sensing = ReducedSystem.of(wanted := result.draws[rows].for_sensing())
+    wanted = result.draws[rows].for_sensing()
+    sensing = ReducedSystem.of(wanted)
     lowest = solve_direct(wanted, system=sensing, phases=fixed_point_phases(sensing), seed=seed, tolerance=tolerance)
-    if not len(rows := rows[lowest.feasible]):
+    rows, lowest = rows[lowest.feasible], lowest[indices(lowest.feasible)]
+    if not len(rows):
         return result
-    design, draws, bounds = lowest.design[lowest.feasible], result.draws[rows], result.bounds[rows]
-    found = from_start(draws, system[rows], phases_of(lowest)[lowest.feasible], bounds, tolerance=tolerance).result
-    found = found.better(Result.checked(draws, design, bounds, Status.BUDGET))
+    draws, bounds = result.draws[rows], result.bounds[rows]
+    found = first_run(draws, merit_of(system[rows]), phases_of(lowest), bounds, tolerance).result
+    found = found.better(Result.checked(draws, lowest.design, bounds, Status.BUDGET))
     return result.put(rows, replace(found, unsure=found.feasible))
 
 
-def _can_range(system: ReducedSystem) -> bool:
-    """With one beam every design has an infinite bounds, and only the users matter."""
-    return system.rf_chains * system.subcarriers > 1 or system.goal != "crb"
+def _has_finite_cost(system: ReducedSystem) -> bool:
+    """With one beam every design has an infinite CRB, and then only the users matter."""
+    return system.rf_chains * system.subcarriers > 1 or not system.problem.minimises_bound
 
 
-def _with_bound(draws: Draws, system: ReducedSystem, tolerance: float) -> tuple[Bounds, ReducedSystem]:
-    """The bound can wait, unless it is cheap, or the descent needs the design behind it as its warm start."""
-    parts = working_chunks(system)
-    if not system.link.combines and (system.is_point or system.warm_beams is not None):
-        return deferred(torch.cat([cannot_serve(system[some]) for some in parts]), tolerance), system
-    bounds, beams_of_parts = zip(*(bounded(draws[some], system[some], tolerance) for some in parts), strict=True)
-    warm_beams = None if beams_of_parts[0] is None else torch.cat(beams_of_parts)
-    return Bounds.known(torch.cat(bounds)), replace(system, warm_beams=warm_beams)
+def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
+    """On the downlink they cost as much as a design, and so wait until they are read, unless they may rule out a cap."""
+    if system.link.combines or draws.scenario.cap:
+        return Bounds.known(fully_digital_bound(draws, tolerance))
+    return deferred(torch.cat([cannot_serve(system[some]) for some in working_chunks(system)]), tolerance)
+
+
+def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
+    """Without given beams, those of a fully digital array are the downlink's best start toward the lowest CRB."""
+    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
+        warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
+    return merit_of(system, warm_beams)
+
+
+def _without_descent(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, may_move: bool) -> Result:
+    """The digital part behind the ``phases``, which ``may_move`` as far as the constraints need it."""
+    if may_move and system.is_point:
+        phases = find_feasible(system, toward_full_probe(system, phases))
+    elif may_move:
+        phases = serve_users(system, phases)
+    return _digital_only(draws, system, phases, bounds, Status.CONVERGED)
 
 
 def solve_direct(
@@ -116,6 +152,7 @@ def solve_direct(
     *,
     system: ReducedSystem,
     phases: Tensor,
+    warm_beams: Tensor | None = None,
     seed: int = 0,
     refine: bool = True,
     progress: Progress | None = None,
@@ -123,31 +160,28 @@ def solve_direct(
     watch: Watch | None = None,
     restarts: int | None = None,
 ) -> Result:
-    """Optimise from ``phases``. Without ``refine``, only the digital part is solved.
-
-    ``watch`` sees the first descent: its start, each evaluation, and its end once the digital part is solved.
-    """
-
-    descends, (bounds, system) = refine and system.subarray > 1, _with_bound(draws, system, tolerance)
-    rows = indices(~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1))
+    """Optimise from ``phases``, and from a downlink's ``warm_beams``. Without ``refine``, the phases stay."""
+    has_phases = refine and system.subarray > 1
+    descends = has_phases and _has_finite_cost(system)
+    bounds = _bounds(draws, system, tolerance)
+    merit = _merit(system, warm_beams) if descends else merit_of(system)
+    is_possible = ~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1)
+    rows = indices(is_possible)
     searches, results = list[Search](), list[Result]()
     for some in rows.split(working_rows(system)) if len(rows) else ():
-        part, start = system[some], phases[some]
-        if descends and _can_range(system):
-            searches.append(from_start(draws[some], part, start, bounds[some], watch=watch, tolerance=tolerance))
+        if descends:
+            searches.append(first_run(draws[some], merit[some], phases[some], bounds[some], tolerance, watch=watch))
         else:
-            if descends:
-                start = (
-                    find_feasible(part, toward_full_probe(part, start)) if part.is_point else serve_users(part, start)
-                )
-            results.append(_digital_only(draws[some], part, start, bounds[some], Status.CONVERGED))
+            results.append(_without_descent(draws[some], system[some], phases[some], bounds[some], has_phases))
         if progress:
             progress(int(some[-1]), len(draws))
+
     if searches:  # the few draws that need more starts get them together
-        part = replace(system[rows], multipliers=None)
-        search = _on_finer_nodes(restart(Search.join(searches), part, seed, tolerance, restarts), part, tolerance)
-        results = [_from_lowest_crb(search.marked(part, tolerance), part, seed, tolerance)]
+        search = restarted(Search.join(searches), merit[rows], seed, tolerance, restarts)
+        search = _on_finer_nodes(search, system[rows], tolerance)
+        results = [_from_lowest_crb(search.marked(system[rows], tolerance), system[rows], seed, tolerance)]
     if progress:
         progress(len(draws), len(draws))
-    result = Result.join(results) if len(rows) == len(draws) else Result.unsolved(draws, bounds)
-    return result.put(rows, Result.join(results)) if 0 < len(rows) < len(draws) else result
+    if not is_possible.all():
+        results.append(Result.unsolved(draws[~is_possible], bounds[~is_possible]))
+    return Result.join(results)[torch.cat([rows, indices(~is_possible)]).argsort()]

@@ -170,7 +170,7 @@ def stationary_multipliers(system: ReducedSystem, phases: Tensor) -> Tensor:
     active = (receiver.shortfall(share) > -ACTIVE) / (mse * (1 - mse))
     by_gram = [torch.lerp(by_assist, by_main, share[..., None].to(by_main.dtype))]
     by_gram += [error_derivative(receiver, share, active * user) for user in identity(mse)]
-    gradients = [system.analog.slopes(system.rows, phases, each @ receiver.effective)[0] for each in by_gram]
+    gradients = [system.front_end.slopes(system.rows, phases, -each @ receiver.effective)[0] for each in by_gram]
     of_objective, of_users = torch.stack(gradients, 1).nan_to_num(0, 0, 0).tensor_split([1], 1)
     gram = of_users @ of_users.mT
     return torch.linalg.solve_ex(gram + 1e-12 * identity(gram), -of_users @ of_objective.mT).result.mT.clamp(min=0)

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
-from ispac.optimize.direct.digital import measure
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.direct.restarts import further_starts
+from ispac.optimize.direct.run import find_feasible
 from ispac.optimize.direct.solve import solve_direct
-from ispac.optimize.direct.stages import find_feasible
 from ispac.optimize.pdd.loop import Run
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
@@ -65,7 +65,7 @@ def starts_until_confirmed(run: Run, opinion: float, least: int, seed: int) -> I
         copies, numbers = run.system[[0] * GROUP], torch.arange(first, first + GROUP)
         best = run.best_phases().expand(GROUP, -1)
         starts = find_feasible(copies, further_starts(copies, best, seed, numbers)[0])
-        objectives, order = measure(copies, starts).sort()
+        objectives, order = best_objective(copies, starts).sort()
         for place in indices(objectives.isfinite()).tolist():
             if is_done(first + place):
                 return

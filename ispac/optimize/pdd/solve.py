@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ispac.batch import indices, select
 from ispac.errors import InputError, Progress, require_choice
+from ispac.optimize.chunks import working_chunks
 from ispac.optimize.direct.bound import fully_digital_bound
-from ispac.optimize.direct.digital import measure, multipliers
-from ispac.optimize.direct.engines import working_chunks
-from ispac.optimize.direct.stages import find_feasible, first_point, toward_full_probe
+from ispac.optimize.direct.digital import best_objective
+from ispac.optimize.direct.run import find_feasible, first_iterate, merit_of, toward_full_probe
 from ispac.optimize.exact.hybrid_bound import hybrid_bound
 from ispac.optimize.pdd import downlink, uplink
 from ispac.optimize.pdd.confirm import is_unsure, second_opinion, starts_until_confirmed
@@ -71,7 +71,7 @@ def require_supported(
 def _feasible_starts(system: ReducedSystem, phases: Tensor, refine: bool) -> Tensor:
     """``phases`` after the feasibility phase, and NaN where no digital design fits them."""
     phases = find_feasible(system, toward_full_probe(system, phases)) if refine else phases
-    return select(measure(system, phases).isfinite(), phases, math.nan)
+    return select(best_objective(system, phases).isfinite(), phases, math.nan)
 
 
 class _Draw:
@@ -147,7 +147,8 @@ def _with_multipliers(result: Result) -> Result:
         return result
     system, phases = ReducedSystem.of(result.draws[rows]), result.design.analog[rows].sum(-1).angle()
     with torch.no_grad():
-        found = multipliers(system, first_point(system, phases))
+        merit = merit_of(system)
+        found = merit.stationary_multipliers(first_iterate(merit, phases))
     return result.put(rows, result[rows].with_multipliers(found))
 
 

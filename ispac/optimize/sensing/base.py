@@ -1,6 +1,7 @@
 """What the optimisers need of any sensing side."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,27 +14,40 @@ from ispac.physics.fisher import eliminate_gains
 RIDGE = 1e-13  # keeps the objective finite where a state cannot be identified
 
 
-def log_objective(
-    gram: Tensor, weights: Tensor, ridge: Tensor, barrier: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """log f (B,) of product Gram matrices (R, R, S, B), the same smoothed, and the factors of −d(that) = Σ by·d(gram).
+class WeightedCrb:
+    """f = Σ_s tr(W_sᵀ·J_s⁻¹·W_s) over S nodes, from the Gram matrices (R, R, S, B) of the echoes and their derivatives.
 
-    f has a kink where some mix of the targets is dark, which a ``barrier`` on their echoes' Gram matrix rounds off.
+    J is what ``eliminate_gains`` leaves of those, and W (nU, ·, S, B or 1) holds the weights and the scales.
     """
-    targets = len(gram) - len(weights)
-    gram.diagonal().add_(ridge[:, None])
-    information, along, by_echoes, echo_pivots = eliminate_gains(gram, targets)
-    inverse, levels = small.inverse(information)
-    solved = small.product(inverse, weights)
-    value = (solved * weights).sum((0, 1, 2))
-    beams = (solved * value.rsqrt()).to(gram.dtype)
-    beams = torch.cat([-small.product(along, beams), beams])
-    by = small.product(beams.conj(), beams.transpose(0, 1))
-    smoothed = value = value.log().where(torch.cat([echo_pivots, levels]).amin((0, 1)) > 0, torch.inf)
-    if barrier is not None:
-        smoothed = value - barrier * (echo_pivots / 4).log().mean(1).sum(0)
-        by[:targets, :targets] += barrier / gram.shape[2] * by_echoes.transpose(0, 1)
-    return value, smoothed, by
+
+    def __init__(self, gram: Tensor, weights: Tensor, ridge: Tensor) -> None:
+        self.targets = len(gram) - len(weights)
+        gram = gram + ridge * torch.eye(len(gram), dtype=ridge.dtype, device=ridge.device)[..., None, None]
+        information, self.along, self.echo_inverse, self.echo_pivots = eliminate_gains(gram, self.targets)
+        inverse, pivots = small.inverse(information)
+        self.solved = small.product(inverse, weights)
+        is_definite = torch.cat([self.echo_pivots, pivots]).detach().amin((0, 1)) > 0
+        self.value = (self.solved * weights).sum((0, 1, 2)).where(is_definite, torch.inf)
+
+    def darkness(self) -> Tensor:
+        """(B,): −log det of the echoes' own Gram matrix, which is 0 for a full beam on each target."""
+        return -(self.echo_pivots / 4).log().mean(1).sum(0)
+
+    def slope(self, on_log: Tensor | float, on_darkness: Tensor | None) -> Tensor:
+        """The factors D (R, R, S, B) of −d(on_log·log f + on_darkness·darkness) = Σ D ∘ d(gram), in closed form.
+
+        With Z = J⁻¹·W/√f, and A the derivatives' coefficients on the echoes, those of log f are B*·Bᵀ, B = [−A·Z; Z].
+        """
+        beams = (self.solved * self.value.rsqrt()).to(self.along.dtype)
+        beams = torch.cat([-small.product(self.along, beams), beams])
+        slope = small.product(beams.conj() * on_log, beams.transpose(0, 1))
+        if on_darkness is not None:
+            slope[: self.targets, : self.targets] += on_darkness / slope.shape[2] * self.echo_inverse.transpose(0, 1)
+        return slope
+
+
+# From the factors D of a ``WeightedCrb.slope`` to the S of Σ D ∘ d(gram) = Σ tr(S·dC), for each of the design's C.
+Adjoint = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 @dataclass(frozen=True)
@@ -62,8 +76,16 @@ class Sensing(Batch, ABC):
         return 1
 
     @abstractmethod
-    def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """For the downlink's C (B, M, L, L): ``log_objective``, with the S of d(smoothed) = −tr(S·dC)."""
+    def crb_with_adjoint(self, gram: Tensor, probe: Tensor | None = None) -> tuple[WeightedCrb, Adjoint]:
+        """The scaled objective for C (B, M, L, L), and on the uplink the ``probe``'s covariance on its own rows."""
+
+    def crb(self, *grams: Tensor) -> WeightedCrb:
+        return self.crb_with_adjoint(*grams)[0]
+
+    def slopes(self, *grams: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, ...]:
+        """For each of the ``grams`` C, the S of d(log f + barrier·darkness) = −tr(S·dC). It is differentiable."""
+        crb, adjoint = self.crb_with_adjoint(*grams)
+        return adjoint(crb.slope(1.0, barrier))
 
     @abstractmethod
     def mean_echo(self, echo: Tensor) -> Tensor:
@@ -72,7 +94,3 @@ class Sensing(Batch, ABC):
     def shares(self, gram: Tensor) -> Tensor:
         """(B, n), from the Gram matrices of the side that sends."""
         return (self.illumination * gram.mT[:, :, None]).real.sum((1, 3, 4))
-
-    def share_derivative(self, multipliers: Tensor) -> Tensor:
-        """The derivative of the shares' sum under ``multipliers`` (B, n)."""
-        return (multipliers[:, None, :, None, None] * self.illumination).sum(2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ispac.batch import chunks, identity, times
 from ispac.errors import require_memory
 from ispac.numerics import small
-from ispac.optimize.sensing.base import RIDGE, log_objective
+from ispac.optimize.sensing.base import RIDGE, WeightedCrb
 from ispac.optimize.sensing.composite import Composite
 from ispac.physics import quadrature
 from ispac.physics.channels import reflections
@@ -107,8 +107,8 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     levels = torch.linalg.eigvalsh(small.back(gram))
     singular = (levels[..., 0] < SINGULAR * levels[..., -1]).any(0) & (targets > 1)
     ridge = torch.full_like(levels[0, :, 0], RIDGE).masked_fill(singular, SINGULAR_RIDGE)
-    value, _, by = log_objective(gram, weights.movedim(0, -1), ridge)
-    by_main = small.back(product_slope(by[:, :, None, None], even, targets).movedim(-1, 2)).mT
+    crb = WeightedCrb(gram, weights.movedim(0, -1), ridge)
+    by_main = small.back(product_slope(crb.slope(1.0, None)[:, :, None, None], even, targets).movedim(-1, 2)).mT
     slope = seen.flatten(2, 4).mH @ (by_main @ seen).flatten(2, 4)
     levels, turn = (part.flip(-1) for part in torch.linalg.eigh(slope.nan_to_num(0, 0, 0)))
     basis, seen, levels = turn.mH @ basis, times(seen, turn), levels.clamp(min=1e-300)
@@ -122,7 +122,7 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     received = times(echoes, basis.mH)
     _, values, ways = torch.linalg.svd(received.flatten(2, 3) / max(1, received.shape[2]) ** 0.5, full_matrices=False)
     return basis.expand(len(draws), -1, -1, -1), Composite(
-        (value.exp() / scenario.bs_power).expand(len(draws)).clone(),
+        (crb.value / scenario.bs_power).expand(len(draws)).clone(),
         (levels / levels.sum(-1, keepdim=True)).flatten(1).expand(len(draws), -1).clone(),
         on_targets.mH @ on_targets,
         assist,
@@ -130,6 +130,6 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
         echo_assist if sends_main else times(echo_assist, assist.mH),
         (values[..., None] * ways)[:, :, : int((values > ECHO_LOSS).sum(-1).max())],
         *_tables(seen, other, targets, sends_main),
-        weights * (-value / 2).exp()[:, None, None, None],
+        weights * crb.value.rsqrt()[:, None, None, None],
         ridge,
     )

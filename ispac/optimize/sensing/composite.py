@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ispac.optimize.sensing.base import Sensing, log_objective
+from ispac.optimize.sensing.base import Adjoint, Sensing, WeightedCrb
 from ispac.physics.echo import product_rule, product_slope
 from ispac.physics.spans import back, through
 
@@ -43,16 +43,15 @@ class Composite(Sensing):
     def nodes(self) -> int:
         return self.weights.shape[-1]
 
-    def evaluate(self, gram: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        product = through(self.main_table, gram)[:, :, 0, 0]
-        value, smoothed, by = log_objective(product, self.weights.movedim(0, -1), self.ridge, barrier)
-        return value, smoothed, back(self.main_table, by[:, :, None, None], gram)
+    def crb_with_adjoint(self, gram: Tensor, probe: Tensor | None = None) -> tuple[WeightedCrb, Adjoint]:
+        main, weights = through(self.main_table, gram), self.weights.movedim(0, -1)
+        if probe is None:
+            crb = WeightedCrb(main[:, :, 0, 0], weights, self.ridge)
+            return crb, lambda slope: (back(self.main_table, slope[:, :, None, None], gram),)
+        other = through(self.other_table, probe)
 
-    def evaluate_both(self, gram: Tensor, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For the uplink's C and P: log f, and such an S for each."""
-        main, other, targets = through(self.main_table, gram), through(self.other_table, probe), self.targets
-        value, _, by = log_objective(
-            product_rule(main, other, targets).sum((2, 3)), self.weights.movedim(0, -1), self.ridge
-        )
-        by_main, by_other = (product_slope(by[:, :, None, None], side, targets) for side in (other, main))
-        return value, back(self.main_table, by_main, gram), back(self.other_table, by_other, probe)
+        def adjoint(slope: Tensor) -> tuple[Tensor, ...]:
+            by_main, by_other = (product_slope(slope[:, :, None, None], side, self.targets) for side in (other, main))
+            return back(self.main_table, by_main, gram), back(self.other_table, by_other, probe)
+
+        return WeightedCrb(product_rule(main, other, self.targets).sum((2, 3)), weights, self.ridge), adjoint

@@ -13,10 +13,10 @@ from ispac.diagnostics.designs import Outcome
 from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.formats.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
-from ispac.optimize.direct.descent import Watch
+from ispac.optimize.direct.solve import Watch
 from ispac.optimize.result import START_NAMES, Result, Status
 from ispac.optimize.sensing.compose import table_chunks
-from ispac.optimize.system import ReducedSystem
+from ispac.optimize.system import ReducedSystem, without_gradients
 from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
 from ispac.plugins import Plugin
@@ -168,8 +168,8 @@ class Solver:
         if self.method.is_users:
             ours = {"phases": start.phases.view(-1, *draws.scenario.phase_shape)}
         else:
-            warmed = start.prediction.as_warm_start(system) if start.prediction else system
-            ours |= {"phases": start.phases, "system": warmed, "model": self.model}
+            warm_beams = start.prediction.warm_beams if start.prediction else None
+            ours |= {"phases": start.phases, "warm_beams": warm_beams, "system": system, "model": self.model}
         result = checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
         missed = [row for row, status in enumerate(result.status_so_far) if status == Status.NOT_FOUND]
         if not (self.fallback and missed):
@@ -185,7 +185,7 @@ class Solver:
         if progress:
             progress(0, len(draws))
         parts, names = [], (*START_NAMES, self.start.name)
-        with torch.inference_mode():
+        with without_gradients(draws):
             for some in table_chunks(draws):
                 began, system = time.perf_counter(), ReducedSystem.of(part := draws[some])
                 start, report = (

@@ -14,14 +14,12 @@ from ispac.diagnostics.report import report
 from ispac.diagnostics.starts import Start
 from ispac.errors import InputError, warn
 from ispac.files.axes import as_real
+from ispac.learn.digital import cost_of, predicted_beams
 from ispac.learn.model import Model, unlearnable
 from ispac.learn.network import Prediction
 from ispac.learn.own import phases_of
-from ispac.optimize.direct.beams import warm_start
 from ispac.optimize.direct.bound import cannot_serve
-from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.factored_downlink import at_warm_start
-from ispac.optimize.direct.stages import first_barrier
+from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.result import START_NAMES
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.optimize.system import ReducedSystem
@@ -66,7 +64,7 @@ def _best_of(
     if judge:
         choice = torch.stack([judge(each) for each in phases]).argmin(0)
     elif len(names) > 1:
-        choice = measure(system[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
+        choice = best_objective(system[rows.repeat(len(names))], phases.flatten(0, 1)).view(len(names), -1).argmin(0)
     return Chosen(phases[choice, rows], rows.new_tensor([START_NAMES.index(name) for name in names])[choice])
 
 
@@ -78,10 +76,9 @@ def _unserved(system: ReducedSystem, prediction: Prediction) -> Tensor:
     """The rows whose phases admit no design, though others might. Predicted beams that work spare the digital solve."""
     rows = torch.arange(len(system), device=system.unit.device)
     if prediction.warm_beams is not None:
-        variables = warm_start(system, prediction.warm_beams, prediction.phases)
-        rows = indices(~at_warm_start(system, variables, first_barrier(system)).feasible)
+        rows = indices(cost_of(predicted_beams(system, prediction.phases, prediction.warm_beams)).isinf())
     rows = rows[~cannot_serve(system[rows])] if len(rows) else rows
-    return rows[measure(system[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
+    return rows[best_objective(system[rows], prediction.phases[rows]).isinf()] if len(rows) else rows
 
 
 def _learned(draws: Draws, *, system: ReducedSystem, model: Model, refine: bool) -> Chosen:
@@ -115,7 +112,7 @@ def _auto(
         return _predicted(system, model.predict(system))
     # An uplink descent is cheap, and half of its fixed-point starts are as good as done.
     chosen = _best_of(("fixed-point",), system)
-    rows = indices(~(measure(system, chosen.phases) * analog_gain(system) < POOR_START * system.unit))
+    rows = indices(~(best_objective(system, chosen.phases) * analog_gain(system) < POOR_START * system.unit))
     if len(rows) >= max(LEAST_POOR, LEAST_POOR_SHARE * len(system)):
         chosen = chosen.put(rows, _best_of(("learned",), system[rows], model))
     return chosen

@@ -5,14 +5,13 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch
-from ispac.optimize.direct.digital import measure
-from ispac.optimize.direct.point import Point
+from ispac.optimize.direct.digital import best_objective
+from ispac.optimize.merit import DesignIterate
 from ispac.optimize.result import HISTORY_COLUMNS, Result
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
@@ -56,7 +55,7 @@ class _Stopwatch:
         self.phases = self.spent.new_zeros(*self.seconds.shape, math.prod(draws.scenario.phase_shape))
         self.since = time.perf_counter()
 
-    def __call__(self, system: ReducedSystem, phases: Tensor, point: Point[Any] | None) -> None:
+    def __call__(self, system: ReducedSystem, phases: Tensor, iterate: DesignIterate | None) -> None:
         rows = system.index
         self.last[rows] = (time.perf_counter() - self.since) / len(rows)
         self.spent[rows] += self.last[rows]
@@ -64,8 +63,8 @@ class _Stopwatch:
         slot = torch.searchsorted(self.count.new_tensor(CHECKPOINTS), self.count[rows]).clamp(max=len(CHECKPOINTS) - 1)
         self.seconds[rows, slot], self.iterations[rows, slot] = self.spent[rows], self.count[rows]
         self.phases[rows, slot], self.solves = phases, system.is_point
-        if point is not None:
-            self.objective[rows, slot] = (system.unit * point.level.exp()).where(point.feasible, math.inf)
+        if iterate is not None:
+            self.objective[rows, slot] = iterate.cost
         self.since = time.perf_counter()
 
     def curves(self, result: Result, scored: bool) -> Curves:
@@ -77,7 +76,7 @@ class _Stopwatch:
         if result.draws.scenario.phase_bits is not None:
             objective.fill_(math.inf)
         elif scored and self.solves:
-            objective[rows, slots] = measure(ReducedSystem.of(result.draws)[rows], self.phases[rows, slots])
+            objective[rows, slots] = best_objective(ReducedSystem.of(result.draws)[rows], self.phases[rows, slots])
         return Curves(torch.minimum(self.seconds + self.last[:, None], self.spent[:, None]), self.iterations, objective)
 
     def totals(self, result: Result) -> Tensor:
@@ -102,7 +101,7 @@ def _one_shot(solver: Solver) -> Solver:
     return replace(Solver.of("direct", solver.start, refine=False), model=solver.model)
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def race(draws: Draws, solver: Solver, seed: int, scored: bool = True) -> Curves:
     """The draws must not be proved infeasible. Without ``scored``, the run is for its times alone."""
     shot, watch = _one_shot(solver)(draws, seed), _Stopwatch(draws)

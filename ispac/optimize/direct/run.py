@@ -1,0 +1,128 @@
+"""One run of ``direct`` from given phases: its first iterate, its descent, and the model's check of its end."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ispac.batch import indices, select
+from ispac.numerics.barrier import Barrier
+from ispac.numerics.constrained import PENALTIES, far_barrier, minimise, until_feasible
+from ispac.optimize.bounds import Bounds
+from ispac.optimize.exact.downlink_merit import ExactDownlink
+from ispac.optimize.exact.uplink_merit import ExactUplink
+from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.general.slack import without_slack
+from ispac.optimize.merit import DesignIterate, DesignMerit
+from ispac.optimize.nulls import nulled
+from ispac.optimize.result import Result, Status
+from ispac.optimize.system import ReducedSystem
+from ispac.physics.score import Score, score_design
+from ispac.physics.system import Design, Draws
+
+EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
+ROOM = 1.1  # the factor on the SINR targets that a start must meet, so that some power is left for the target
+CORRECTIONS = 3  # rounds, of which the first removes nearly all of the error
+MARGIN = 0.05  # of a correction, which is added since the error changes as the design does
+
+
+def merit_of(system: ReducedSystem, warm_beams: Tensor | None = None) -> DesignMerit:
+    return EXACT[system.link.name](system) if system.is_point else GeneralMerit(system, warm_beams=warm_beams)
+
+
+def _first_feasible(merit: DesignMerit, phases: Tensor, penalty: float) -> DesignIterate:
+    barrier = far_barrier(merit.tuning, torch.full_like(merit.system.unit, penalty))
+    return until_feasible(merit, merit.start(phases, barrier))
+
+
+def serve_users(system: ReducedSystem, phases: Tensor, held: Tensor | None = None) -> Tensor:
+    """Phases moved just until the users have their SINRs, with some ROOM."""
+    users = replace(system.for_the_users(), min_sinr=ROOM * system.min_sinr)
+    return _first_feasible(GeneralMerit(users, held), phases, PENALTIES[0]).phases
+
+
+def find_feasible(system: ReducedSystem, phases: Tensor) -> Tensor:
+    """The feasibility phase alone: phases moved just until some digital design meets the constraints."""
+    for penalty in PENALTIES[1:]:
+        iterate = _first_feasible(merit_of(system), phases, penalty)
+        phases = iterate.phases
+        if iterate.feasible.all():
+            break
+    return phases
+
+
+def toward_full_probe(system: ReducedSystem, phases: Tensor) -> Tensor:
+    """Phases behind which users who hear the echo bear a full probe, or nearly. A descent seldom leaves a weak one."""
+    if system.echoes is not None:
+        return nulled(system, phases)
+    if system.hears_echo and system.is_point:
+        return _first_feasible(merit_of(replace(system, min_share=1.0)), phases, PENALTIES[0]).phases
+    return phases
+
+
+def first_iterate(
+    merit: DesignMerit, phases: Tensor, barrier: Barrier | None = None, near: DesignIterate | None = None
+) -> DesignIterate:
+    """At the ``phases``. Where no beams serve the users there, and so the value is infinite, it is at nearby ones."""
+    barrier = barrier or merit.first_barrier()
+    iterate = merit.start(phases, barrier, near)
+    rows = indices(iterate.value.isinf())
+    if len(rows) and not (merit.held is not None and merit.held.all()):
+        part = merit[rows]
+        iterate = iterate.put(rows, part.start(serve_users(part.system, phases[rows], part.held), barrier[rows]))
+    rows = indices(~iterate.feasible & (barrier.weight < merit.tuning.far_weight))
+    if len(rows):
+        iterate = iterate.put(rows, merit[rows].under(iterate[rows], far_barrier(merit.tuning, barrier.penalty[rows])))
+    return iterate
+
+
+def nulled_if_better(merit: DesignMerit, phases: Tensor) -> Tensor:
+    if merit.system.echoes is None:
+        return phases
+    other = nulled(merit.system, phases)
+    return select(first_iterate(merit, other).value < first_iterate(merit, phases).value, other, phases)
+
+
+def _scored(draws: Draws, merit: DesignMerit, iterate: DesignIterate) -> tuple[Design, Score]:
+    design = merit.design(draws, iterate)
+    return design, score_design(draws, design)
+
+
+def final_design(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> tuple[Design, Score]:
+    """The design at the end of a descent, and its score under the full model.
+
+    The general descent sees its constraints on few nodes, so the model may find one a little short, or with slack that
+    the cost pays for. Then the difference is added to that constraint, and the digital part descends again. This is a
+    defect correction (Stetter, 1978).
+    """
+    if not isinstance(merit, GeneralMerit):
+        return _scored(draws, merit, iterate)
+    iterate = without_slack(merit, iterate)
+    design, score = _scored(draws, merit, iterate)
+    rows, digital = torch.arange(len(draws), device=iterate.value.device), merit.digital_only()
+    for _ in range(CORRECTIONS):
+        error = digital.constraints(score[rows]) - iterate.state.constraints
+        is_short = digital.falls_short(score[rows])
+        is_slack = -(iterate.state.multipliers * error).sum(1) > tolerance
+        some = indices(iterate.feasible & (is_slack | is_short) & error.isfinite().all(1))
+        if not (len(some) and error.numel()):
+            break
+        corrections = error + MARGIN * error.abs() + (0 if digital.corrections is None else digital.corrections)
+        rows, digital, iterate = rows[some], digital.changed(corrections=corrections)[some], iterate[some]
+        start = digital.under(iterate, iterate.barrier)
+        iterate = without_slack(digital, minimise(digital, start, tolerance)[0])
+        new_design, new_score = _scored(draws[rows], digital, iterate)
+        kept = indices(is_short[some] | ~digital.falls_short(new_score))
+        rows, digital, iterate = rows[kept], digital[kept], iterate[kept]
+        design, score = design.put(rows, new_design[kept]), score.put(rows, new_score[kept])
+    return design, score
+
+
+def checked_end(
+    draws: Draws, merit: DesignMerit, iterate: DesignIterate, bounds: Bounds, has_converged: Tensor, tolerance: float
+) -> Result:
+    design, score = final_design(draws, merit, iterate, tolerance)
+    stop = torch.where(has_converged, Status.CONVERGED.code, Status.BUDGET.code)
+    return Result.checked(draws, design, bounds, stop, score=score).with_multipliers(
+        merit.stationary_multipliers(iterate)
+    )

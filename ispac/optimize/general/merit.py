@@ -1,0 +1,179 @@
+"""The merit function of any ``Problem``, over the phases and a link's digital variables:
+
+    value = log cost + Σ_i penalty(g_i),   g_i = log(measure_i/limit_i) for an upper limit, and minus that for a lower.
+
+The sum leaves out the constraints that the link's parametrisation meets by construction. One backward pass of autograd
+gives the gradient, and with it the derivatives from which the preconditioner, the multipliers and the gap follow.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ispac.batch import Batch, indices
+from ispac.numerics.barrier import Barrier
+from ispac.numerics.constrained import TOLERANCE
+from ispac.numerics.iterate import Tuning
+from ispac.numerics.multipliers import Shifts
+from ispac.numerics.vectors import packed, packed_diagonal, unpacked
+from ispac.optimize.general.downlink import Downlink
+from ispac.optimize.general.parametrisation import Parametrisation, Variables
+from ispac.optimize.general.score import Inputs
+from ispac.optimize.general.uplink import Uplink
+from ispac.optimize.merit import DesignIterate, DesignMerit
+from ispac.physics import hardware
+from ispac.physics.figures import Figures
+from ispac.physics.score import Score
+from ispac.physics.system import Design, Draws
+
+PARAMETRISATIONS: dict[str, type[Parametrisation]] = {"downlink": Downlink, "uplink": Uplink}
+
+
+@dataclass(frozen=True)
+class GeneralState(Batch):
+    constraints: Tensor  # g (B, m)
+    multipliers: Tensor  # (B, m)
+    shifts: Shifts
+    guess: Tensor | None  # the parametrisation's
+
+
+@dataclass(frozen=True)
+class GeneralMerit(DesignMerit):
+    warm_beams: Tensor | None = None  # a downlink design that may be a good start, as a ``Prediction`` has it
+    corrections: Tensor | None = None  # (B, m) added to g, for what the descent's nodes miss of the full model
+
+    @property
+    def parametrisation(self) -> type[Parametrisation]:
+        return PARAMETRISATIONS[self.system.link.name]
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.parametrisation.tuning
+
+    @property
+    def longest_turn(self) -> float:
+        return self.parametrisation.longest_turn
+
+    def pack(self, phases: Tensor, digital: Variables) -> Tensor:
+        """The variables (B, n): the phases, and then each subcarrier's digital ones."""
+        return torch.cat([phases, packed(digital).view(len(phases), -1)], 1)
+
+    def unpack(self, variables: Tensor) -> tuple[Tensor, list[Tensor]]:
+        phases, digital = variables.tensor_split([self.system.phase_count], 1)
+        by_subcarrier = digital.reshape(len(digital) * self.system.subcarriers, -1)
+        return phases, unpacked(by_subcarrier, self.parametrisation.slots(self.system))
+
+    def inputs(self, phases: Tensor, smoothing: Tensor) -> Inputs:
+        system = self.system
+        effective = system.by_subcarrier(system.effective(phases)).flatten(0, 1)
+        user_rows, sensing_rows = effective.tensor_split([system.users], 1)
+        return Inputs(user_rows, sensing_rows, system.min_sinr.repeat_interleave(system.subcarriers, 0), smoothing)
+
+    def forward(self, iterate: DesignIterate) -> Parametrisation:
+        """The pass that gave this ``iterate``, once more."""
+        phases, digital = self.unpack(iterate.variables)
+        inputs = self.inputs(phases, iterate.barrier.weight)
+        return self.parametrisation(self.system, inputs, digital, iterate.state.guess)
+
+    def constraints(self, score: Figures) -> Tensor:
+        """g (B, m), without any corrections."""
+        limits = [each for each in self.system.problem.subject_to if each.name not in self.parametrisation.holds]
+        none = self.system.unit.new_zeros(len(self), 0)
+        return torch.cat([none, *(each.log_excess(score) for each in limits)], 1)
+
+    def falls_short(self, score: Score) -> Tensor:
+        """(B,): whether the model finds one of those unmet."""
+        return ~(self.constraints(score) <= hardware.TOLERANCE).all(1)
+
+    def terms(self, forward: Parametrisation) -> tuple[Tensor, Tensor, Tensor]:
+        """The log of the cost, the same with the score's own barrier, and g."""
+        score = forward.score
+        objective = self.system.problem.cost(score).log()
+        constraints = self.constraints(score)
+        if self.corrections is not None:
+            constraints = constraints + self.corrections
+        domain = score.domain_barrier()
+        return (
+            objective,
+            objective if domain is None else objective + score.inputs.smoothing.detach() * domain,
+            constraints,
+        )
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def evaluate(
+        self, variables: Tensor, barrier: Barrier, guess: Tensor | None = None, shifts: Shifts | None = None
+    ) -> DesignIterate:
+        """It works in any mode of torch. Only what was made in inference mode must first be copied."""
+        if self.system.rows.is_inference():
+            return self.merge(torch.clone).evaluate(variables, barrier, guess, shifts)
+        system, count = self.system, len(variables)
+        phases, digital = self.unpack(variables)
+        inputs = Inputs(*(each.clone().requires_grad_() for each in self.inputs(phases, barrier.weight)))
+        digital = [each.requires_grad_() for each in digital]
+        with torch.enable_grad():
+            forward = self.parametrisation(system, inputs, digital, guess)
+            objective, smoothed, constraints = self.terms(forward)
+            shifts = shifts or Shifts.first(constraints)
+            penalties, multipliers = shifts.penalties(constraints.detach(), barrier.penalty)
+            lagrangian = smoothed.sum() + (multipliers * constraints).sum()  # whose gradient is the value's
+        leaves = [*inputs, *digital]
+        gradients = torch.autograd.grad(lagrangian, leaves + forward.intermediates, materialize_grads=True)
+        by_inputs, by_digital = Inputs(*gradients[: len(inputs)]), gradients[len(inputs) : len(leaves)]
+        by_effective = torch.cat([by_inputs.user_rows, by_inputs.sensing_rows], 1) / 2  # autograd's is 2·∂/∂E*
+        curvature = packed_diagonal(forward.curvature(gradients[len(leaves) :]), self.parametrisation.slots(system))
+
+        constraints = constraints.detach()
+        feasible = (constraints <= 0).all(1)
+        slackness = (multipliers * constraints.abs()).sum(1)
+        rounding = (barrier.weight * by_inputs.smoothing).abs()  # rounded corners cost about in proportion to it
+        if smoothed is not objective:  # a logarithmic barrier costs its weight for each of its factors
+            rounding = rounding + barrier.weight * system.sensing.targets
+        has_room = ~feasible | (slackness > TOLERANCE) | (barrier.weight > self.tuning.barrier_weights[-1])
+        return self.iterate(
+            variables,
+            smoothed + penalties,
+            by_effective.view(count, -1, by_effective.shape[-1]),
+            (packed(by_digital).view(count, -1), curvature.view(count, -1)),
+            feasible=feasible,
+            objective=objective + (multipliers * constraints.clamp(min=0)).sum(1),
+            barrier=barrier,
+            duality_gap=slackness + rounding,
+            can_tighten=has_room & shifts.can_go_on(constraints),
+            multipliers=forward.multipliers(by_inputs.min_sinr * inputs.min_sinr).view_as(system.snr),
+            state=GeneralState(constraints, multipliers, shifts, forward.guess),
+        )
+
+    def best_start(self, phases: Tensor, barrier: Barrier) -> Tensor:
+        """The variables of the parametrisation's start with the lowest value. All are tried in one batch."""
+        starts = self.parametrisation.starts(self.system, self.inputs(phases, barrier.weight), self.warm_beams)
+        variables = torch.cat([self.pack(phases, each) for each in starts])
+        rows = torch.arange(len(self), device=phases.device)
+        tiled = rows.repeat(len(starts))
+        merit, barrier = self[tiled], barrier[tiled]
+        inputs = merit.inputs(phases[tiled], barrier.weight)
+        forward = self.parametrisation(merit.system, inputs, merit.unpack(variables)[1], None)
+        _, smoothed, constraints = merit.terms(forward)
+        values = smoothed + Shifts.first(constraints).penalties(constraints, barrier.penalty)[0]
+        best = values.nan_to_num(torch.inf, torch.inf, torch.inf).view(len(starts), -1).argmin(0)
+        return variables[best * len(self) + rows]
+
+    def start(self, phases: Tensor, barrier: Barrier, near: DesignIterate | None = None) -> DesignIterate:
+        if near is None:
+            return self.evaluate(self.best_start(phases, barrier), barrier)
+        variables = torch.cat([phases, near.variables[:, near.phase_count :]], 1)
+        shifts = near.state.shifts.resumed(barrier.penalty == near.barrier.penalty)
+        iterate = self.evaluate(variables, barrier, near.state.guess, shifts)
+        lost = indices(iterate.value.isinf())
+        return iterate.put(lost, self[lost].start(phases[lost], barrier[lost])) if len(lost) else iterate
+
+    def at(self, variables: Tensor, near: DesignIterate) -> DesignIterate:
+        return self.evaluate(variables, near.barrier, near.state.guess, near.state.shifts)
+
+    def tightened(self, iterate: DesignIterate) -> DesignIterate:
+        shifts = iterate.state.shifts.updated(iterate.state.constraints, iterate.barrier.penalty)
+        return super().tightened(iterate).changed(state=iterate.state.changed(shifts=shifts))
+
+    def design(self, draws: Draws, iterate: DesignIterate) -> Design:
+        return self.forward(iterate).design(draws, iterate.phases)

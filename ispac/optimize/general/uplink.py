@@ -1,0 +1,181 @@
+"""Uplink combiners that follow the phases with their nulls, and a probe that is as strong as the users bear.
+
+On each subcarrier let G be the users' rows of E, and D the rows whose Gram matrix is the echo's covariance, as a mean
+over the region and the block. Both are over the noise. With H = [G; e^t·D], the combiners and the probe are
+
+    V = Hᴴ(HHᴴ + I)⁻¹·[I; Δ],      R = p·XXᴴ/‖X‖²,      p = min(exp(−u²), spare_1/echo_1, …, spare_K/echo_K).
+
+    t   sets how deep the nulls of the echo are. With Δ = 0 these are the MMSE combiners against e^2t times its mean.
+    Δ   is what each is asked to hear of the echo. The best combiners against the *loudest* echo are of this form.
+    X   is the probe's shape.
+    u   weakens the probe, if the problem wants that.
+
+echo_k is the loudest that combiner k hears under a full probe, and spare_k the most that leaves the user its SINR. So
+the probe grows by itself as a null deepens. Users who miss their SINR even without an echo are left to the penalty.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ispac.batch import abs2, diagonal, identity, mmse_errors, squared_norm
+from ispac.numerics.barrier import soft_maximum
+from ispac.numerics.iterate import Tuning
+from ispac.numerics.vectors import Slot
+from ispac.optimize.general.parametrisation import Parametrisation, Variables, elasticity, off_the_saddle
+from ispac.optimize.general.score import Inputs, UplinkScore
+from ispac.optimize.starts import mixing
+from ispac.optimize.system import ReducedSystem
+from ispac.physics.figures import echo_power, signal_and_interference
+from ispac.physics.goals import POWER
+from ispac.physics.score import with_bearable_probe
+from ispac.physics.system import Design, Draws
+
+WIDTH = 62.5  # times the smoothing, over which maxima are rounded off. A sharper corner costs many steps.
+LEAST_SPARE = 2.0  # times that width and a user's disturbance: the echo that even a user who misses its SINR must bear
+FIRST_DEPTHS = (0.0, -1.5, -3.0, -4.5)  # of t
+FIRST_BACKOFFS = (0.03, 1.0)  # of u, for about a full probe and for a weak one. From zero it could never grow.
+# What the preconditioner takes each figure to be worth at least, so that no step spoils one that does not bind yet.
+LEAST_WORTH_OF_SINR, LEAST_WORTH_OF_ECHO, LEAST_WORTH_OF_DEPTH = 1e-3, 0.03, 0.1
+
+
+class UplinkVariables(NamedTuple):
+    probe: Tensor  # X (D, L′, rank)
+    asked: Tensor  # Δ (D, ·, K)
+    depth: Tensor  # t (D, 1, 1)
+    backoff: Tensor  # u (D, 1)
+
+
+def _at_nodes(table: Tensor, columns: Tensor) -> Tensor:
+    """The rows of a ``table`` (B or 1, M, ·, L) times each subcarrier's ``columns`` (D, L, C), as (D, ·, C)."""
+    if table.shape[:2].numel() == 1:  # then torch makes one large product of it
+        return table[0, 0] @ columns
+    return (table @ columns.unflatten(0, (-1, table.shape[1]))).flatten(0, 1)
+
+
+class _Echo:
+    """What the combiners hear under a full probe, from S places and moments and n targets."""
+
+    def __init__(self, system: ReducedSystem, responses: Tensor, shape: Tensor) -> None:
+        """The combiners' ``responses`` (D, L, K) are those on the sensing rows."""
+        sensing = system.composite
+        self.main, self.assist = sensing.echo_main.flatten(2, 3), sensing.echo_assist.flatten(2, 3)
+        self.gains = _at_nodes(self.main, responses).unflatten(1, (-1, sensing.targets))
+        sent = _at_nodes(self.assist, shape).unflatten(1, (-1, sensing.targets))
+        self.sent = squared_norm(sent)[..., None] if sensing.targets == 1 else sent @ sent.mH
+        self.powers = echo_power(self.gains, self.sent) + 1e-30  # (D, S, K)
+
+    def curvature(self, weights: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """That of Σ weights·powers by each row of X, and by Δ, whose rows add the responses ``reach`` (D, L, ·)."""
+        on_gains = (weights[:, :, None] * diagonal(self.sent)[..., None]).flatten(1, 2)
+        on_sent = (weights[:, :, None] * abs2(self.gains)).sum(-1).flatten(1)
+        by_probe = _at_nodes(abs2(self.assist).mT, on_sent[..., None])
+        return 2 * by_probe, 2 * abs2(_at_nodes(self.main, reach)).mT.bmm(on_gains)
+
+
+class Uplink(Parametrisation):
+    holds = frozenset({POWER})
+    tuning = Tuning(barrier_weights=(2e-3, 5e-4, 1e-4), window=10, stop_ratio=0.03, loose_stop_ratio=0.02)
+    longest_turn = 1.5
+
+    def __init__(self, system: ReducedSystem, inputs: Inputs, variables: Variables, guess: Tensor | None) -> None:
+        self.system, self.inputs, self.given = system, inputs, UplinkVariables(*variables)
+        self.probe_power = squared_norm(self.given.probe, 2)[:, None, None]
+        self.shape = self.given.probe * self.probe_power.rsqrt()
+        self.combiners, self.steering = self._combiners()
+        signal, interference = signal_and_interference(inputs.user_rows.bmm(self.combiners).mT)
+        self.disturbance = interference + squared_norm(self.combiners.mT)
+        self.allowed = (-self.given.backoff.square()).exp()
+
+        self.echo, strength, heard = None, self.allowed, self.disturbance
+        if system.hears_echo:
+            self.echo = _Echo(system, inputs.sensing_rows.bmm(self.combiners), self.shape)
+            self.width = WIDTH * inputs.smoothing.repeat_interleave(system.subcarriers)
+            loudest = soft_maximum(self.echo.powers, self.width, 1)
+            spare = signal / inputs.min_sinr - self.disturbance
+            spare = spare.maximum(LEAST_SPARE * self.width[:, None] * self.disturbance)
+            strength = 1 / soft_maximum(torch.cat([loudest / spare, 1 / self.allowed], 1), self.width, 1)[:, None]
+            heard = torch.addcmul(self.disturbance, strength, loudest)
+        self.score = UplinkScore(system, inputs, self.shape * strength.sqrt()[..., None], signal / heard)
+        self.intermediates = [self.score.sent, self.score.sinr, self.disturbance, self.given.backoff]
+        self.intermediates += [] if self.echo is None else [self.echo.powers]
+
+    def _combiners(self) -> tuple[Tensor, Tensor]:
+        """V (D, N_RF, K), and its derivative (D, N_RF, ·) by each of its columns of Δ."""
+        rows = self.inputs.user_rows
+        if not self.system.hears_echo:
+            return rows.mH.bmm(mmse_errors(rows)), rows.mH[..., :0]
+        echo_rows = _at_nodes(self.system.composite.echo_rows, self.inputs.sensing_rows)
+        rows = torch.cat([rows, self.given.depth.exp() * echo_rows], 1)
+        own, steering = rows.mH.bmm(mmse_errors(rows)).split([self.system.users, echo_rows.shape[1]], 2)
+        return own.baddbmm(steering, self.given.asked), steering
+
+    @staticmethod
+    def slots(system: ReducedSystem) -> list[Slot]:
+        """Optimal probes have a low rank."""
+        sensing = system.composite
+        size = sensing.assist_rows.shape[2]
+        probe = Slot((size, min(size, 1 + sensing.targets + size // 4)), is_complex=True)
+        return [probe, Slot((sensing.echo_rows.shape[2], system.users), is_complex=True), Slot((1, 1)), Slot((1,))]
+
+    @staticmethod
+    def starts(system: ReducedSystem, inputs: Inputs, warm_beams: Tensor | None) -> list[Variables]:
+        """A probe on the targets, behind MMSE combiners with nulls of several depths."""
+        probe_slot, asked_slot, _, _ = Uplink.slots(system)
+        size, rank = probe_slot.shape
+        illumination = system.subcarriers * system.composite.illumination.sum(2)
+        probe = (illumination + 0.03 * identity(illumination)) @ mixing(size, rank, illumination)
+        probe = probe.expand(len(system), -1, -1, -1).flatten(0, 1)
+        probe = probe * squared_norm(probe, 2).rsqrt()[:, None, None]
+        asked, ones = probe.new_zeros(len(probe), *asked_slot.shape), system.unit.new_ones(len(probe), 1)
+        full, weak = FIRST_BACKOFFS
+        pairs = [(depth, full) for depth in FIRST_DEPTHS[: None if system.hears_echo else 1]] + [(0.0, weak)]
+        return [UplinkVariables(probe, asked, depth * ones[..., None], backoff * ones) for depth, backoff in pairs]
+
+    @staticmethod
+    def at_full_power(variables: Variables) -> Variables:
+        given = UplinkVariables(*variables)
+        return given._replace(backoff=0 * given.backoff)
+
+    @staticmethod
+    def weakened(variables: Variables, amount: Tensor) -> Variables:
+        given = UplinkVariables(*variables)
+        return given._replace(backoff=(given.backoff.square() + amount[:, None]).sqrt())
+
+    def curvature(self, gradients: Sequence[Tensor]) -> Variables:
+        """The Gauss-Newton diagonal: each power is a sum of squares of amplitudes, which are linear in X and in Δ."""
+        system, (by_sent, by_sinr, by_disturbance, by_backoff, *by_echo) = self.system, gradients
+        worth = elasticity(self.score.sent, by_sent).sum(1).abs().view(len(system), -1)
+        worth = (0.9 * worth + 0.1 * worth.mean(1, keepdim=True) + 1e-9).view(-1, 1)
+        brightness = diagonal(system.composite.illumination).expand(len(system), -1, -1, -1).flatten(0, 1)
+        brightness = brightness / (brightness * squared_norm(self.shape)[:, None]).sum(-1, keepdim=True)
+        probe = (worth * (1 + brightness.mean(1)))[..., None]
+        asked = depth = torch.ones_like(self.given.depth)
+        if self.echo is not None:
+            weights = by_echo[0].abs() / self.width[:, None, None].sqrt()  # a p-norm is 1 to p times as curved as a sum
+            least = LEAST_WORTH_OF_ECHO / weights.shape[1] * self.allowed / self.disturbance
+            by_probe, asked = self.echo.curvature(weights + least[:, None], self.inputs.sensing_rows.bmm(self.steering))
+            harm = squared_norm(self.steering.mT) + squared_norm(self.inputs.user_rows.bmm(self.steering).mT)
+            harm_weights = by_disturbance.abs() + LEAST_WORTH_OF_SINR / self.disturbance
+            probe, asked = probe + by_probe, asked + 2 * harm[..., None] * harm_weights[:, None] + 1e-12
+            depth = 4 * (by_echo[0] * self.echo.powers).abs().sum((1, 2), keepdim=True) + LEAST_WORTH_OF_DEPTH
+
+        backoff = self.given.backoff
+        by_strength = worth + 2 * (by_sinr * self.score.sinr).abs().sum(1, keepdim=True)
+        by_strength = by_strength * (1 + 2 * backoff.square()) + (by_backoff / backoff).abs().nan_to_num(0)
+        return UplinkVariables(probe / self.probe_power, asked, depth, off_the_saddle(by_strength, backoff, by_backoff))
+
+    def multipliers(self, by_log_target: Tensor) -> Tensor:
+        return by_log_target
+
+    def design(self, draws: Draws, phases: Tensor) -> Design:
+        """The probe's strength follows from the same minimum, now of the full model's echo and without rounding."""
+        shape, combiners, allowed = (
+            each.unflatten(0, (len(phases), -1)) for each in (self.shape, self.combiners, self.allowed)
+        )
+        beams = self.system.link.seen(self.system.composite.assist_rows.mH @ shape)
+        covariance = (self.system.senses * draws.scenario.bs_power * allowed)[..., None] * beams @ beams.mH
+        combiners = torch.nn.functional.normalize(combiners, dim=2, eps=1e-300)
+        return with_bearable_probe(draws, self.system.design(phases, combiners, covariance))
