@@ -84,7 +84,7 @@ class Search(Batch):
 
     @property
     def _cost_of_rounding(self) -> Tensor:
-        return (self.tally.best - self.continuous).clamp(min=0)
+        return (self.sampled - self.continuous).clamp(min=0)
 
     def needed(self, system: ReducedSystem, tolerance: float) -> Tensor:
         """The confirmations (B,). A draw without a design needs the most.

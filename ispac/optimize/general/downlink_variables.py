@@ -123,7 +123,7 @@ def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVaria
     return [
         start(None, sensing=1),
         start(None, sensing=0.7, users=0.3),
-        start(minimum_power, sensing=0.01),  # for when zero forcing needs more than the budget
+        start(minimum_power * (room <= LEAST_ROOM)[..., None], sensing=0.01),  # where zero forcing needs too much
         start(minimum_power, sensing=SEED, unused=1),
         *(start(gains, sensing=SEED) for gains in _regularised_gains(inputs.user_rows)),
     ]
