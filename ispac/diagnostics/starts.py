@@ -10,7 +10,8 @@ from ispac.batch import abs2
 from ispac.diagnostics.check import Facts
 from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.arrays import analog_matrix, main_response
+from ispac.physics.arrays import main_response
+from ispac.physics.front_ends import analog_matrix
 from ispac.physics.links import link_of
 from ispac.physics.system import Draws, banded
 

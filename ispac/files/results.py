@@ -8,7 +8,7 @@ import torch
 
 from ispac.formats.variable import Array
 from ispac.optimize.result import Result
-from ispac.physics.arrays import analog_phases
+from ispac.physics.front_ends import analog_phases
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario

@@ -18,8 +18,8 @@ from torch import Tensor, nn
 from ispac.batch import select
 from ispac.learn.geometry import TINY
 from ispac.learn.rows import Rows
-from ispac.optimize.analog import combine, spread
 from ispac.physics.arrays import phasor
+from ispac.physics.front_ends.subarrays import combine, spread
 
 # Stored weights were trained with these values, so they are part of the weights' format.
 STRIDE, MOMENTUM, FLOOR = -0.4, -0.5, -3.0  # added to the network's controls, which are logs or logits

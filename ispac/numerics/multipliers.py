@@ -22,6 +22,7 @@ NARROWING, NARROWEST = 0.2, 5e-4  # the most that w shrinks in a round, and its 
 MARGIN = 0.25  # widths inside its constraint that a round aims at, so that it ends feasible
 FIRST_SHIFT = -2.5  # at which λ = π/13 on the boundary
 LEAST_SHIFT, MOST_SHIFT = -6.0, 3.0  # from which an inactive constraint can return, and at which λ is nearly π
+FAR_OFF = 0.5  # the g at which the first round's λ is nearly π
 MOST_ROUNDS = 12
 
 
@@ -55,6 +56,11 @@ class Shifts(Batch):
         worst = torch.nn.functional.pad(in_widths, (0, 1)).amax(1, keepdim=True)
         values = (self.values + in_widths + MARGIN).clamp(LEAST_SHIFT, MOST_SHIFT)
         return Shifts(values, self.narrowed * worst.clamp(NARROWING, 1), self.rounds + 1)
+
+    @staticmethod
+    def infeasibility(constraints: Tensor, multipliers: Tensor) -> Tensor:
+        """(B,): what the value pays for constraints that are further off than a shift would explain."""
+        return (multipliers * (constraints - FAR_OFF).clamp(min=0)).sum(1)
 
     def can_go_on(self, constraints: Tensor) -> Tensor:
         """(B,): whether another round may help. Once an unmet constraint has all of π, only a higher penalty can."""

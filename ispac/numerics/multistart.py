@@ -31,14 +31,14 @@ class Tally(Batch):
         none = torch.zeros_like(objective, dtype=torch.long)
         return cls(objective, objective.isfinite().long(), none, none)
 
-    def next_starts(self, needed: Tensor, least: int) -> Tensor:
-        """(B,): enough for the ``needed`` confirmations if all are fruitless, and for at ``least`` so many in all.
+    def next_starts(self, needed: Tensor, affordable: Tensor, least: int) -> Tensor:
+        """(B,): enough for the ``needed`` confirmations if all are fruitless, as far as they are ``affordable``.
 
-        They come at once, because a batch of runs takes little longer than one.
+        Each problem gets at ``least`` so many in all. They come at once, because a batch of runs takes little longer than one.
         """
         confirmed = self.agreeing.clamp(min=1) + self.fruitless // FRUITLESS
         wanted = FRUITLESS * (needed - confirmed).ceil().long() * (self.tried < MOST_STARTS)
-        return wanted.maximum(least - self.tried).clamp(0, FRUITLESS * (MOST_CONFIRMATIONS - 1))
+        return wanted.minimum(affordable).maximum(least - self.tried).clamp(0, FRUITLESS * (MOST_CONFIRMATIONS - 1))
 
     def after(self, problem: Tensor, objective: Tensor, gap: Tensor, is_independent: Tensor) -> "Tally":
         """With more runs, each of which was for a ``problem`` and ended at an ``objective``.

@@ -49,7 +49,7 @@ class Stop:
         is_done = iterate.feasible & self.when_feasible
         if iterate.infeasibility is None:
             return is_done
-        return is_done | (iterate.infeasibility > HOPELESS * state.recent_decrease)
+        return is_done | (iterate.infeasibility > HOPELESS * state.recent_decrease.clamp(min=0))
 
 
 @dataclass(frozen=True)

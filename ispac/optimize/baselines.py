@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, energy, identity, mmse_errors, select
-from ispac.optimize.analog import FullyDigital, combine, spread
 from ispac.optimize.direct.digital import best_objective, digital_design, fully_digital_designs
 from ispac.optimize.exact.power_control import beam_powers
 from ispac.optimize.starts import focus_phases
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.arrays import analog_matrix, nearest_on_grid, phasor
+from ispac.physics.arrays import nearest_on_grid, phasor
+from ispac.physics.front_ends import analog_matrix
+from ispac.physics.front_ends.fully_digital import FullyDigital
+from ispac.physics.front_ends.subarrays import combine, spread
 from ispac.physics.score import with_bearable_probe
 from ispac.physics.signals import covariance_factor
 from ispac.physics.system import Design, Draws, banded

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal
-from ispac.optimize.analog import combine, spread
 from ispac.optimize.sensing.point import RANGE_BEAM, TARGET
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import phasor
+from ispac.physics.front_ends.subarrays import combine, spread
 
 STEPS = 16  # of the fixed-point iteration
-DAMPING = 0.9
+DAMPING = 0.9  # under 1, so that a phase whose field points the other way does not flip back and forth
 SENSING_RIDGE = 0.02  # lets a sensing row that hardly fits leak into the others
-FIRST_PRICE = 0.03  # of an uplink user, beside a sensing weight of 1
+FIRST_MULTIPLIER, MOST_MULTIPLIER = 0.03, 10.0  # of an uplink user, beside a sensing weight of 1
+ROOM = 1.1  # the factor on the SINR targets that a start aims at, so that something is left for the target
+LEAST_SPARE = 0.05  # of a downlink's power, that counts as left for sensing however much the users need
 JITTER = 0.02  # radians; keeps the columns of a full F apart, and off the saddles that real-valued rows make
 
 
@@ -94,44 +96,54 @@ def analog_gain(system: ReducedSystem) -> Tensor:
     )
 
 
-def fixed_point_phases(system: ReducedSystem, start: Tensor | None = None, senses: bool = True) -> Tensor:
+def _downlink_slope(system: ReducedSystem, effective: Tensor, inverse: Tensor, demand: Tensor) -> Tensor:
+    """Minus the derivative by E* of the power of zero-forcing beams, where the sensing rows get what the users leave."""
+    users, importance = system.users, system.sensing.importance.view(len(effective), -1) * system.senses
+    beam_power = diagonal(inverse)
+    spare = (1 - (demand * beam_power[:, :users]).sum(-1, keepdim=True)).clamp(min=LEAST_SPARE)
+    if not system.is_point:
+        by_users = (inverse * demand[:, None]) @ inverse @ effective[:, :users]
+        return torch.cat([by_users, (importance * spare)[..., None] * effective[:, users:]], 1)
+    wanted = spare * importance / beam_power[:, users:]
+    wanted[:, TARGET] += system.min_share
+    return (inverse * torch.cat([demand, wanted], 1)[:, None]) @ inverse @ effective
+
+
+def _uplink_slope(system: ReducedSystem, effective: Tensor, inverse: Tensor, multipliers: Tensor) -> Tensor:
+    """The same for the logs of the users' errors under these ``multipliers``, less the gain on the sensing rows."""
+    users, importance = system.users, system.sensing.importance.view(len(effective), -1) * system.senses
+    inverted, slope = inverse.shape[1], torch.zeros_like(effective)
+    weights = multipliers / diagonal(inverse)[:, :users]
+    slope[:, :inverted] = (inverse[..., :users] * weights[:, None]) @ inverse[:, :users] @ effective[:, :inverted]
+    slope[:, users:] += importance[..., None] * effective[:, users:]
+    return slope
+
+
+def fixed_point_phases(system: ReducedSystem, start: Tensor | None = None) -> Tensor:
     """Lower Σ dᵢ·[(EEᴴ)⁻¹]ᵢᵢ, the power that zero-forcing beams would need, by damped fixed-point steps.
 
-    Downlink: a user's d is its SINR target over its SNR, and the sensing rows take the power that is left.
-    Uplink: a user's d grows while it misses its target, and the sensing rows need not avoid the users.
+    Each step turns every phase toward its field, which is the sum over the subcarriers of that power's slope.
+    On the downlink a user's d is its SINR target over its SNR. On the uplink it grows while the user misses its target.
     A full F needs no iteration: it spans the users and the most important sensing rows.
-    Unless it ``senses``, and the problem does, the iteration is for the users alone. Subcarriers add their pulls.
     """
     if not system.has_subarrays:
         return _spanning_phases(system, torch.cat(_middle(system), 1)) if start is None else start
     rows, snr = unit_rows(system), system.snr.flatten(0, 1).clamp(min=1e-30)
-    users, sensing, downlink = slice(system.users), slice(system.users, None), not system.link.combines
-    importance = system.sensing.importance.view(len(snr), -1) * (senses and system.senses)
     demand = system.min_sinr.repeat_interleave(system.subcarriers, 0) / snr
-    prices, share = torch.full_like(snr, FIRST_PRICE), torch.zeros_like(importance)
-    share[:, TARGET] = system.min_share
-    ridge = torch.diag_embed(
-        torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, share.shape[1]), value=SENSING_RIDGE)
-    )
-    weights = phasor(sensing_phases(system) if start is None else start)
+    ridge = torch.diag_embed(torch.nn.functional.pad((1 / snr).clamp(1e-6, 1), (0, system.size), value=SENSING_RIDGE))
     # Many sensing rows need not be told apart, so only a point's take part in the inverse.
-    inverted = slice(None) if system.is_point else users
+    inverted = slice(None if system.is_point else system.users)
+    weights = phasor(sensing_phases(system) if start is None else start)
+    multipliers = torch.full_like(snr, FIRST_MULTIPLIER)
     for _ in range(STEPS):
         effective = combine(rows, weights, system.rf_chains).view(len(snr), -1, system.rf_chains)
         inverse = torch.linalg.inv_ex((effective @ effective.mH + ridge)[:, inverted, inverted]).inverse
-        cost, pull = diagonal(inverse), torch.zeros_like(effective)
-        spare = (1 - (demand * cost[:, users]).sum(-1, keepdim=True)).clamp(min=0.05)
-        if downlink:
-            amounts = (
-                torch.cat([demand, share + spare * importance / cost[:, sensing]], 1) if system.is_point else demand
-            )
-            pull[:, inverted] = (inverse * amounts[:, None]) @ inverse @ effective[:, inverted]
+        if system.link.combines:
+            shortfall = ROOM * demand * diagonal(inverse)[:, : system.users]  # about γ/SINR
+            multipliers = (multipliers * shortfall.clamp(0.5, 2)).clamp(max=MOST_MULTIPLIER)
+            slope = _uplink_slope(system, effective, inverse, multipliers)
         else:
-            prices = (prices * (1.1 * demand * cost[:, users]).clamp(0.5, 2)).clamp(max=10)
-            pull[:, inverted] = (
-                (inverse[..., users] * (prices / cost[:, users])[:, None]) @ inverse[:, users] @ effective[:, inverted]
-            )
-        if not (downlink and system.is_point):
-            pull[:, sensing] += (importance * (spare if downlink else 1))[..., None] * effective[:, sensing]
-        weights = torch.sgn(weights + DAMPING * torch.sgn(spread(rows, pull.view(len(rows), -1, system.rf_chains))))
+            slope = _downlink_slope(system, effective, inverse, demand)
+        field = spread(rows, slope.view(len(rows), -1, system.rf_chains))
+        weights = torch.sgn(weights + DAMPING * torch.sgn(field))
     return weights.angle()

@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, abs2
-from ispac.optimize.analog import Analog, FullyConnected, FullyDigital, SubArrays
 from ispac.optimize.sensing.base import Sensing
 from ispac.optimize.sensing.compose import compose
 from ispac.optimize.sensing.composite import Composite
 from ispac.optimize.sensing.point import SIZE, PointTarget, beyond_a_point
 from ispac.physics.channels import echo_gain
+from ispac.physics.front_ends import front_end_of
+from ispac.physics.front_ends.base import FrontEnd
+from ispac.physics.front_ends.fully_digital import FullyDigital
+from ispac.physics.front_ends.subarrays import SubArrays
 from ispac.physics.goals import POWER, SINR, problem_of
 from ispac.physics.links import LinkModel, link_of
 from ispac.physics.problem import Problem
@@ -52,7 +55,7 @@ class ReducedSystem(Batch):
 
     link: LinkModel
     rf_chains: int
-    front_end: Analog
+    front_end: FrontEnd
     problem: Problem
     senses: bool  # whether the problem asks anything of the echo, and so whether there is a probe
     min_share: float  # the problem's limit, which the exact solvers and the starts read
@@ -78,7 +81,7 @@ class ReducedSystem(Batch):
         system = cls(
             link=link,
             rf_chains=scenario.rf_chains,
-            front_end=(SubArrays if scenario.connection == "sub" else FullyConnected)(scenario.rf_chains),
+            front_end=front_end_of(scenario),
             min_share=scenario.min_target_share,
             index=torch.arange(len(draws), device=target.device),
             rows=torch.cat([users, target], 2).flatten(1, 2),
@@ -168,7 +171,11 @@ class ReducedSystem(Batch):
         return self.front_end.effective(self.rows, phases)
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
-        return self.front_end.design(phases, banded(digital), banded(probe), not self.link.combines)
+        """From each subcarrier's beams or combiners, and its probe, which were made for E."""
+        (analog, turn), digital, probe = self.front_end.realised(phases), banded(digital), banded(probe)
+        if turn is not None:
+            digital, probe = turn @ digital, probe if self.link.combines else turn @ probe @ turn.mH
+        return Design(analog, digital.squeeze(1), probe.squeeze(1))
 
     def zero_phases(self) -> Tensor:
         return self.unit.new_zeros(len(self), self.phase_count)

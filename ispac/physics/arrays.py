@@ -1,4 +1,4 @@
-"""Array responses and the analog network.
+"""Array responses.
 
 A place is (θ, r) or (θ, r, φ), in radians and metres. It lies at r·u, for u = (cosφ·cosθ, cosφ·sinθ, sinφ). A
 response is exp(jk·advance), where an antenna's advance is how much nearer the source is to it than to the origin.
@@ -60,22 +60,6 @@ def main_response(scenario: Scenario, places: Tensor, wavefront: Wavefront | Non
 def wavenumbers(scenario: Scenario, like: Tensor) -> Tensor:
     """k_m (M,)."""
     return scenario.wavenumber * torch.tensor(scenario.frequencies / (scenario.carrier_ghz * 1e9), device=like.device)
-
-
-def analog_matrix(phases: Tensor, rf_chains: int) -> Tensor:
-    """F (B, N_a, N_RF) with unit columns: block-diagonal from phases (B, N_a), and full from (B, N_a, N_RF)."""
-    if phases.ndim == 3:
-        return phasor(phases) / math.sqrt(phases.shape[1])
-    count, antennas = phases.shape
-    size = antennas // rf_chains
-    chain = (torch.arange(antennas, device=phases.device) // size).expand(count, -1)
-    weights = phasor(phases) / math.sqrt(size)
-    return weights.new_zeros(count, antennas, rf_chains).scatter(2, chain[..., None], weights[..., None])
-
-
-def analog_phases(analog: Tensor, scenario: Scenario) -> Tensor:
-    """The inverse of ``analog_matrix``."""
-    return (analog.sum(-1) if scenario.connection == "sub" else analog).angle()
 
 
 def nearest_on_grid(phases: Tensor, bits: int | None) -> Tensor:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, diagonal, identity, indices, select
-from ispac.physics.arrays import analog_matrix, analog_phases, nearest_on_grid
+from ispac.physics.arrays import nearest_on_grid, phasor
+from ispac.physics.front_ends import front_end_of
 from ispac.physics.system import Design, banded
 from ispac.scenario import Scenario
 
@@ -30,16 +31,16 @@ class Realised(NamedTuple):
 
 def _exact_analog(scenario: Scenario, analog: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """F, and its errors in modulus and in phase. The change is within the tolerance, so gradients pass it by."""
-    given = analog.detach()
-    phases = analog_phases(given, scenario)
+    given, front_end = analog.detach(), front_end_of(scenario)
+    phases = front_end.phases(given)
     on_grid = nearest_on_grid(phases, scenario.phase_bits)
-    unit_modulus = analog_matrix(phases, scenario.rf_chains)
+    unit_modulus = front_end.matrix(phasor(phases))
     modulus_error = (abs2(given - unit_modulus).amax((1, 2)) / abs2(unit_modulus[:, 0, 0])).sqrt()
     grid_error = (phases - on_grid).abs().flatten(1).amax(1)
     error = torch.maximum(modulus_error, grid_error)
     inexact = (error > ROUNDING) & (error <= TOLERANCE)
     if inexact.any():
-        analog = select(inexact, analog_matrix(on_grid, scenario.rf_chains) + (analog - given), analog)
+        analog = select(inexact, front_end.matrix(phasor(on_grid)) + (analog - given), analog)
     return analog, modulus_error, grid_error
 
 

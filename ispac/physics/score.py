@@ -143,12 +143,12 @@ def sinr(draws: Draws, design: Design) -> Tensor:
 
 
 def with_bearable_probe(draws: Draws, design: Design) -> Design:
-    """With the uplink's probe weakened until every user has its SINR; NaN where that is not enough."""
+    """With the uplink's probe weakened until every user has its SINR, or switched off where that is not enough."""
     if not (draws.scenario.hears_echo and draws.scenario.users):
         return design
     signal, disturbance = link_budget(draws, design)
     room = (signal / draws.min_sinr[:, None] - disturbance) / loudest_echo(draws, design)
-    strength = room.where(room > 0, math.nan).amin(-1).clamp(max=1)
+    strength = room.amin(-1).clamp(0, 1)
     return replace(design, probe_covariance=(strength[..., None, None] * banded(design.probe_covariance)).squeeze(1))
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ispac.batch import Batch, chunks
 from ispac.errors import Progress
-from ispac.physics.arrays import analog_matrix
 from ispac.physics.channels import draw_paths, user_channels
+from ispac.physics.front_ends import analog_matrix
 from ispac.scenario import Scenario
 
 DRAWN_VALUES = 2**20  # paths or channel entries that are made at a time

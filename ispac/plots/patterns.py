@@ -11,8 +11,9 @@ from matplotlib.collections import QuadMesh
 from torch import Tensor
 
 from ispac.batch import abs2
-from ispac.optimize.analog import combine
-from ispac.physics.arrays import analog_phases, phasor, steering, wavenumbers
+from ispac.physics.arrays import phasor, steering, wavenumbers
+from ispac.physics.front_ends import analog_phases
+from ispac.physics.front_ends.subarrays import combine
 from ispac.physics.signals import covariance_factor
 from ispac.physics.system import Design, Draws, banded
 from ispac.plots.style import rows_of

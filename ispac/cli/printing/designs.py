@@ -60,6 +60,10 @@ def explain_missing(result: Result) -> None:
     for kind, reason in reasons.items() if result.feasible.any() else ():
         if rows := [str(draw) for draw in range(len(result)) if status[draw] == kind and not hopeless[draw]]:
             print(f"Draw {', '.join(rows[:MOST_ROWS])}{', …' * (len(rows) > MOST_ROWS)}: {reason}.")
+    for draw in [draw for draw in range(len(result)) if status[draw] == Status.NOT_FOUND][:MOST_ROWS]:
+        missed = [missed_by(*each) for each in result.score[[draw]].shortfall[0].items() if math.isfinite(each[1])]
+        if missed:
+            print(f"The design that was tried for draw {draw} misses the {' and the '.join(missed)}.")
 
 
 def print_result(result: Result) -> None:

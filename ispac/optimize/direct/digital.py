@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ispac.batch import chunks
 from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
-from ispac.optimize.analog import FullyDigital
 from ispac.optimize.chunks import WORKING_BYTES, working_chunks, working_parts, working_rows
 from ispac.optimize.direct.run import final_design
 from ispac.optimize.exact import downlink, uplink
@@ -17,6 +16,7 @@ from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
+from ispac.physics.front_ends.fully_digital import FullyDigital
 from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
@@ -40,6 +40,12 @@ def digital_minimum(
     return minimise(merit, merit.start(phases, merit.first_barrier()), tolerance, evaluations, gap=gap)[0]
 
 
+def _as_fully_digital(draws: Draws, design: Design) -> Draws:
+    """So that the model can score a ``design`` whose F is any basis. It then fails only the check of its structure."""
+    scenario = draws.scenario.replace(connection="full", rf_chains=design.analog.shape[-1], phase_bits=None)
+    return replace(draws, scenario=scenario)
+
+
 def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor) -> Design:
     if system.is_point:
         return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
@@ -47,8 +53,8 @@ def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor) -> Desig
     iterate = digital_minimum(merit, phases, FINE)
     if not iterate.state.constraints.numel():  # then there is nothing that the full model could correct
         return merit.design(draws, without_slack(merit, iterate))
-    if isinstance(system.front_end, FullyDigital):  # whose F has a column for each direction
-        draws = replace(draws, scenario=draws.scenario.replace(connection="full", phase_bits=None))
+    if isinstance(system.front_end, FullyDigital):
+        draws = _as_fully_digital(draws, merit.design(draws, iterate))
     return final_design(draws, merit, iterate, TOLERANCE)[0]
 
 
@@ -76,7 +82,6 @@ def fully_digital_score(draws: Draws) -> Score:
     """Of the best fully digital design, with NaN where none is found."""
     scores = []
     for part, design in (each for whole in working_parts(draws) for each in fully_digital_designs(*whole)):
-        scenario = draws.scenario.replace(connection="full", rf_chains=design.analog.shape[-1], phase_bits=None)
-        score = score_design(replace(part, scenario=scenario), design)
+        score = score_design(_as_fully_digital(part, design), design)
         scores.append(score.only(score.reason.new_tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet]).bool()))
     return Score.join(scores)

@@ -1,7 +1,7 @@
 """More starts, until each draw gives evidence that its design is near the best.
 
 The ``Tally`` counts confirmations. This module says how many a draw needs, which grows with the gap between its
-objective and its bound, makes the starts, and runs them as a ``Race``.
+objective and its bound, and runs the `further_starts` as a ``Race``.
 """
 
 import math
@@ -12,18 +12,19 @@ from torch import Tensor
 
 from ispac.batch import Batch, indices
 from ispac.numerics.constrained import MAX_EVALUATIONS, far_barrier, minimise
-from ispac.numerics.multistart import FRUITLESS, MOST_CONFIRMATIONS, NEAR, Tally, lowest_of_each
+from ispac.numerics.multistart import MOST_CONFIRMATIONS, NEAR, Tally, lowest_of_each
 from ispac.numerics.stopping import Race
 from ispac.optimize.chunks import working_rows
 from ispac.optimize.direct.bound import rough_bound
 from ispac.optimize.direct.few_bits import quantised
-from ispac.optimize.direct.run import checked_end, first_iterate, toward_full_probe
+from ispac.optimize.direct.further_starts import further_starts
+from ispac.optimize.direct.run import checked_end, first_iterate
 from ispac.optimize.exact.hybrid_bound import hybrid_bound
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result
-from ispac.optimize.starts import JITTER, analog_gain, fixed_point_phases, focus_phases, random_phases
+from ispac.optimize.starts import analog_gain
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.arrays import analog_phases
+from ispac.physics.front_ends import front_end_of
 
 # A draw needs one confirmation for each such factor between its objective and its bound:
 FAR = 1.25  # in general, since good hybrid designs lie up to about that far above the fully digital bound
@@ -31,11 +32,12 @@ FAR_IF_REACHABLE = 1.05  # where the array can reach the bound
 FAR_IF_DEAR = 1.4  # for a point target on the downlink, whose runs cost most
 FAR_BY_ROUNDING = 0.05  # or for each such log of a factor that few bits have cost, if that makes more
 LIMITING = 0.3  # the sum of the SINRs' multipliers, above which the users count as what limits the probe
+MOST_EVALUATIONS = 6000  # of all runs of one draw, so that the slowest descents get only a few more starts
 FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
 
 
 def phases_of(result: Result) -> Tensor:
-    return analog_phases(result.design.analog, result.draws.scenario).flatten(1)
+    return front_end_of(result.draws.scenario).phases(result.design.analog)
 
 
 def with_hybrid_bound(result: Result, system: ReducedSystem) -> Result:
@@ -106,39 +108,6 @@ class Search(Batch):
         return replace(self.result, unsure=self.result.cost.isfinite() & unconfirmed)
 
 
-def _independent_starts(system: ReducedSystem, seed: int, numbers: Tensor) -> Tensor:
-    """One for each row. Number 0 is the focus, and most others are random phases after the fixed-point iteration.
-
-    That and a null of the echo can lead every start into one basin, so some stay as they are drawn.
-    """
-    starts, prepared = random_phases(system, seed, 1 + numbers), (numbers == 0) | (numbers % 4 != 0)
-    if len(rows := indices(numbers == 0)):
-        starts[rows] = focus_phases(system[rows]) + JITTER / math.pi * starts[rows]
-    for kind, senses in ((numbers % 2 == 1, True), (numbers % 6 == 2, system.problem.minimises_bound)):
-        if len(rows := indices(kind & prepared)):
-            starts[rows] = fixed_point_phases(system[rows], starts[rows], senses)
-    if len(rows := indices(prepared & (numbers % 8 != 5))):
-        starts[rows] = toward_full_probe(system[rows], starts[rows])
-    return starts
-
-
-def _kept(system: ReducedSystem, numbers: Tensor) -> Tensor:
-    """Whether each phase (B, phases) starts from the best design's. A quarter of the chains do not."""
-    chains = torch.arange(system.rf_chains, device=numbers.device)
-    kept = (chains - numbers[:, None]) % system.rf_chains >= math.ceil(system.rf_chains / 4)
-    return system.front_end.flat(kept[..., None].expand_as(system.by_chain(system.zero_phases())))
-
-
-def further_starts(system: ReducedSystem, best: Tensor, seed: int, numbers: Tensor) -> tuple[Tensor, Tensor]:
-    """One for each row, and which of its phases are kept from the ``best`` so far, which are NaN without a design.
-
-    After the first few, every other pair of starts keeps most of the best design.
-    """
-    fresh = (numbers < FRUITLESS) | (numbers % 4 < 2) | best.isnan().any(-1)
-    kept = _kept(system, numbers // 2 + numbers % 2) & ~fresh[:, None]
-    return best.where(kept, _independent_starts(system, seed, numbers)), kept
-
-
 def _raced(
     search: Search, merit: DesignMerit, draw: Tensor, starts: Tensor, kept: Tensor, numbers: Tensor, tolerance: float
 ) -> tuple[DesignIterate, Tensor]:
@@ -205,7 +174,8 @@ def restarted(search: Search, merit: DesignMerit, seed: int, tolerance: float, l
     """Each draw gets at ``least`` so many more starts, and with 0 it gets none."""
     search = _with_rough_bounds(search, merit, tolerance)
     while least != 0:
-        counts = search.tally.next_starts(search.needed(merit.system, tolerance), least or 0)
+        affordable = (MOST_EVALUATIONS - search.result.iterations) // search.effort.clamp(min=1)
+        counts = search.tally.next_starts(search.needed(merit.system, tolerance), affordable, least or 0)
         rows = indices((counts > 0) & ~search.bound.isnan())
         if not len(rows):
             break

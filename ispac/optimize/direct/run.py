@@ -16,12 +16,12 @@ from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.nulls import nulled
 from ispac.optimize.result import Result, Status
+from ispac.optimize.starts import ROOM
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws
 
 EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
-ROOM = 1.1  # the factor on the SINR targets that a start must meet, so that some power is left for the target
 CORRECTIONS = 3  # rounds, of which the first removes nearly all of the error
 MARGIN = 0.05  # of a correction, which is added since the error changes as the design does
 

@@ -31,7 +31,7 @@ from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.arrays import nearest_on_grid
+from ispac.physics.arrays import nearest_on_grid, phasor
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
@@ -89,15 +89,19 @@ def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> 
     rows = indices(search.tally.best > search.sampled + NEAR)
     if system.is_point or not len(rows):
         return search
-    own, twice = search[rows], search.result[rows.repeat(2)]
+    own = search[rows]
+    best = phases_of(own.result)
+    # The model's best run is most often that same run, whose phases it has only wrapped.
+    others = indices((phasor(best) - phasor(own.sampled_phases)).abs().amax(1) > 1e-6)
+    tried = own.result[torch.cat([torch.arange(len(own), device=rows.device), others])]
     try:
-        finer = ReducedSystem.of(twice.draws, FINENESS)
+        finer = ReducedSystem.of(tried.draws, FINENESS)
     except InputError:  # their tables do not fit the memory
         return search
-    best = phases_of(own.result)
-    phases = torch.cat([own.sampled_phases, best.where(best.isfinite(), own.sampled_phases)])
-    found = first_run(twice.draws, merit_of(finer), phases, twice.bounds, tolerance).result
-    result = own.result.better(found[: len(rows)]).better(found[len(rows) :])
+    phases = torch.cat([own.sampled_phases, best[others]])
+    found = first_run(tried.draws, merit_of(finer), phases, tried.bounds, tolerance).result
+    result = own.result.better(found[: len(own)])
+    result = result.put(others, result[others].better(found[len(own) :]))
     tally = replace(own.tally, best=own.tally.best.fmin(result.cost.log()))
     return search.put(rows, replace(own, result=result, tally=tally))
 
@@ -125,7 +129,7 @@ def _has_finite_cost(system: ReducedSystem) -> bool:
 
 
 def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
-    """On the downlink they cost as much as a design, and so wait until they are read, unless they may rule out a cap."""
+    """On the downlink they cost as much as a design, and wait until they are read, unless they may rule out a cap."""
     if system.link.combines or draws.scenario.cap:
         return Bounds.known(fully_digital_bound(draws, tolerance))
     return deferred(torch.cat([cannot_serve(system[some]) for some in working_chunks(system)]), tolerance)

@@ -141,6 +141,7 @@ class GeneralMerit(DesignMerit):
             barrier=barrier,
             duality_gap=slackness + rounding,
             can_tighten=has_room & shifts.can_go_on(constraints),
+            infeasibility=shifts.infeasibility(constraints, multipliers),
             multipliers=forward.multipliers(by_inputs.min_sinr * inputs.min_sinr).view_as(system.snr),
             state=GeneralState(constraints, multipliers, shifts, forward.guess),
         )

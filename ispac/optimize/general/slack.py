@@ -1,6 +1,6 @@
 """The last, small moves after a descent, which spend what it has left unused.
 
-A descent stops when the cost hardly falls any more. If power or a cap is cheap, a few percent of it may be left by then.
+A descent stops when the cost hardly falls any more. If power or a cap is cheap, a few percent may be left by then.
 Two moves of one variable each take that up. Either is kept only where all constraints hold and the cost is no higher.
 """
 

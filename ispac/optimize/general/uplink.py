@@ -39,6 +39,7 @@ FIRST_DEPTHS = (0.0, -1.5, -3.0, -4.5)  # of t
 FIRST_BACKOFFS = (0.03, 1.0)  # of u, for about a full probe and for a weak one. From zero it could never grow.
 # What the preconditioner takes each figure to be worth at least, so that no step spoils one that does not bind yet.
 LEAST_WORTH_OF_SINR, LEAST_WORTH_OF_ECHO, LEAST_WORTH_OF_DEPTH = 1e-3, 0.03, 0.1
+PROBE_CURVATURE = 0.3  # the CRB's by a row of X, over what the probe is worth; fitted to the steps on hard draws
 
 
 class UplinkVariables(NamedTuple):
@@ -77,7 +78,7 @@ class _Echo:
 
 class Uplink(Parametrisation):
     holds = frozenset({POWER})
-    tuning = Tuning(barrier_weights=(2e-3, 5e-4, 1e-4), window=10, stop_ratio=0.03, loose_stop_ratio=0.02)
+    tuning = Tuning(barrier_weights=(2e-3, 5e-4, 1e-4), window=10, stop_ratio=0.05, loose_stop_ratio=0.02)
     longest_turn = 1.5
 
     def __init__(self, system: ReducedSystem, inputs: Inputs, variables: Variables, guess: Tensor | None) -> None:
@@ -151,7 +152,7 @@ class Uplink(Parametrisation):
         worth = (0.9 * worth + 0.1 * worth.mean(1, keepdim=True) + 1e-9).view(-1, 1)
         brightness = diagonal(system.composite.illumination).expand(len(system), -1, -1, -1).flatten(0, 1)
         brightness = brightness / (brightness * squared_norm(self.shape)[:, None]).sum(-1, keepdim=True)
-        probe = (worth * (1 + brightness.mean(1)))[..., None]
+        probe = (PROBE_CURVATURE * worth * (1 + brightness.mean(1)))[..., None]
         asked = depth = torch.ones_like(self.given.depth)
         if self.echo is not None:
             weights = by_echo[0].abs() / self.width[:, None, None].sqrt()  # a p-norm is 1 to p times as curved as a sum

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.optimize.direct.digital import best_objective
-from ispac.optimize.direct.restarts import further_starts
+from ispac.optimize.direct.further_starts import further_starts
 from ispac.optimize.direct.run import find_feasible
 from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.pdd.loop import Run

@@ -15,7 +15,7 @@ from ispac.optimize.pdd.lifted import Relaxation
 from ispac.optimize.pdd.metric import Metric
 from ispac.optimize.sensing.point import SIZE
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.arrays import analog_phases
+from ispac.physics.front_ends import analog_phases
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 

@@ -20,7 +20,7 @@ from ispac.formats.output import PathLike, require_unused
 from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
 from ispac.learn.nearest import NearestLabel
 from ispac.optimize.sensing.compose import table_chunks
-from ispac.physics.arrays import analog_phases
+from ispac.physics.front_ends import analog_phases
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin, distinct
 from ispac.recipe import Recipe
