@@ -20,6 +20,21 @@ CASES = {
         "uplink-4-chains": UPLINK | {"rf_chains": 4},
         **{f"{link}-3-bits": {"link": link, "phase_bits": 3} for link in LINKS},
     },
+    "more-systems": {
+        f"{link}-{name}": {"link": link} | keys
+        for link in LINKS
+        for name, keys in {
+            "band": {"subcarriers": 16, "bandwidth_mhz": 400},
+            "moving": {"target_velocity_mps": [5, 8]},
+            "panel": {"main_rows": 8, "assist_rows": 4, "target_elevation_deg": 10, "user_elevation_deg": [-20, 20]},
+            "full-region": {"connection": "full", "rf_chains": 8, "target_spread_deg": 1},
+        }.items()
+    },
+    "goals": {
+        f"{link}-{goal}": {"link": link, "goal": goal, "max_rcrb_m": 0.1}
+        for link in LINKS
+        for goal in ("sum-rate", "min-rate", "power")
+    },
     "pdd-ao": {
         f"pdd-ao-{link}-{db}db": {"link": link, "min_sinr_db": db, "method": "pdd-ao", "count": 8}
         for link in LINKS
@@ -37,11 +52,12 @@ with workers(revision) as (before, now):
         theirs, ours = np.array([[run(each, turn) for each in (before, now)] for turn in turns][1:]).swapaxes(0, 1)
         solved = np.isfinite(theirs[:, 1:])
         ratios = np.quantile(ours[:, 1:][solved] / theirs[:, 1:][solved], (0.5, 0.95, 1), method="higher")
+        lost = (solved & ~np.isfinite(ours[:, 1:])).sum()
         speed_ups.append(theirs[:, 0].sum() / ours[:, 0].sum())
         print(
             f"{name}: {ours[:, 0].mean():.2f} s a batch, {speed_ups[-1]:.2f} times as fast; objective "
             "{:.4f} (median), {:.4f} (95%), {:.3f} (worst); ".format(*ratios)
-            + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}",
+            + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}, {lost} lost",
             flush=True,
         )
     print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")

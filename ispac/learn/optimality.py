@@ -58,7 +58,7 @@ class Residuals:
         responses = streams.responses[:, streams.users :]
         exact = responses.to(torch.complex128).unflatten(0, (len(system), -1))  # the objective needs double precision
         gram = exact @ exact.mH
-        (derivative,) = sensing.slopes(gram, barrier=torch.full_like(system.unit, DARK) if sensing.nodes == 1 else None)
+        derivative = sensing.slope(gram, barrier=torch.full_like(system.unit, DARK) if sensing.nodes == 1 else None)
         by_objective = band * derivative.flatten(0, 1).to(responses.dtype) @ responses
         by_share, shortfall = 0 * by_objective, 0 * streams.load
         if system.min_share:

@@ -5,8 +5,6 @@ above the constraints' multipliers, but a high penalty makes the descent slow. S
 end infeasible.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -20,7 +18,6 @@ MAX_EVALUATIONS = 1000
 TOLERANCE = 1e-3  # about how far above its minimum a descent stops
 # For an objective and constraints that are logarithms, a multiplier is seldom above 1, and hardly ever above 20.
 PENALTIES = (4.0, 40.0, 1e3)
-REACHABLE = (math.inf, 2.0)  # the infeasibility under which each of the higher penalties may still help
 FEASIBILITY_DECREASE = 1e-4  # for each step, under which a search for a feasible point gives up
 
 
@@ -72,10 +69,8 @@ def minimise(
 
     # A penalty that is ten times as high needs a heavier weight too, or its corner would be too sharp to follow.
     weight = max(tuning.barrier_weights[0], 3 * tuning.far_weight)
-    for penalty, reachable in zip(PENALTIES[1:], REACHABLE, strict=True):
+    for penalty in PENALTIES[1:]:
         wanted = ~iterate.feasible & iterate.value.isfinite() & (iterate.barrier.penalty < penalty)
-        if iterate.infeasibility is not None:
-            wanted &= iterate.infeasibility < reachable
         feasibility = Stop(min(stop.least_decrease, FEASIBILITY_DECREASE))
         iterate = descend_again(wanted, Barrier.of(weight, penalty, iterate.value), feasibility)
     usual = iterate.barrier.changed(weight=first_barrier(tuning, iterate.value).weight)

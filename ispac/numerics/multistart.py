@@ -34,7 +34,7 @@ class Tally(Batch):
     def next_starts(self, needed: Tensor, affordable: Tensor, least: int) -> Tensor:
         """(B,): enough for the ``needed`` confirmations if all are fruitless, as far as they are ``affordable``.
 
-        Each problem gets at ``least`` so many in all. They come at once, because a batch of runs takes little longer than one.
+        Each problem gets at ``least`` so many in all. They come at once, since a batch takes little longer.
         """
         confirmed = self.agreeing.clamp(min=1) + self.fruitless // FRUITLESS
         wanted = FRUITLESS * (needed - confirmed).ceil().long() * (self.tried < MOST_STARTS)

@@ -97,7 +97,7 @@ def analog_gain(system: ReducedSystem) -> Tensor:
 
 
 def _downlink_slope(system: ReducedSystem, effective: Tensor, inverse: Tensor, demand: Tensor) -> Tensor:
-    """Minus the derivative by E* of the power of zero-forcing beams, where the sensing rows get what the users leave."""
+    """Minus the derivative by E* of the power of zero-forcing beams, of which sensing gets what the users leave."""
     users, importance = system.users, system.sensing.importance.view(len(effective), -1) * system.senses
     beam_power = diagonal(inverse)
     spare = (1 - (demand * beam_power[:, :users]).sum(-1, keepdim=True)).clamp(min=LEAST_SPARE)

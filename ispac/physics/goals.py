@@ -27,6 +27,14 @@ GOALS = {
 }
 
 
+def may_want_more_sinr(problem: Problem) -> bool:
+    """Whether any user may gain from more than its SINR target. None does if all else reads only the covariance."""
+    measures = [problem.minimize or problem.maximize] + [
+        each.measure for each in problem.subject_to if each.name != SINR
+    ]
+    return not set(measures) <= {"objective", "power", "subcarrier_power", "target_share"}
+
+
 def problem_of(scenario: Scenario) -> Problem:
     limits = [at_least(sinr_over_target, 1, SINR), at_most("subcarrier_power", scenario.bs_power, POWER)]
     if scenario.min_target_share:

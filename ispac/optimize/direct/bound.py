@@ -27,7 +27,7 @@ from ispac.physics.system import Draws
 
 DUALITY_ROUNDS = 40
 ROUGH_TOLERANCE = 0.03
-CERTIFYING_EVALUATIONS, DAMPING_EVALUATIONS = 400, (15, 30)
+CERTIFYING_EVALUATIONS, DAMPING_EVALUATIONS = 400, (15, 30, 60)
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
@@ -131,13 +131,6 @@ def cannot_serve(system: ReducedSystem) -> Tensor:
         torch.linalg.qr(users.mH, mode="r").R.mH, system.min_sinr[:, None], 2.0, DUALITY_ROUNDS
     )
     return ~(needed.sum(-1) <= 1).all(1)
-
-
-def rough_digital_beams(system: ReducedSystem) -> Tensor:
-    """A nearly optimal fully digital downlink design, as the ``warm_beams`` of a hybrid one."""
-    merit = GeneralMerit(system.fully_digital())
-    end = digital_minimum(merit, merit.system.zero_phases(), ROUGH_TOLERANCE)
-    return merit.system.by_subcarrier(merit.system.rows) @ merit.forward(end).score.sent.unflatten(0, (len(end), -1))
 
 
 def rough_bound(merit: DesignMerit, with_users: bool) -> Tensor:

@@ -13,7 +13,7 @@ from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
 from ispac.numerics.multistart import NEAR
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.chunks import working_chunks, working_rows
-from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bound, rough_digital_beams
+from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bound
 from ispac.optimize.direct.digital import digital_design
 from ispac.optimize.direct.few_bits import quantised
 from ispac.optimize.direct.restarts import Search, phases_of, restarted, with_hybrid_bound
@@ -135,13 +135,6 @@ def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
     return deferred(torch.cat([cannot_serve(system[some]) for some in working_chunks(system)]), tolerance)
 
 
-def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
-    """Without given beams, those of a fully digital array are the downlink's best start toward the lowest CRB."""
-    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
-        warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
-    return merit_of(system, warm_beams)
-
-
 def _without_descent(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, may_move: bool) -> Result:
     """The digital part behind the ``phases``, which ``may_move`` as far as the constraints need it."""
     if may_move and system.is_point:
@@ -168,7 +161,7 @@ def solve_direct(
     has_phases = refine and system.subarray > 1
     descends = has_phases and _has_finite_cost(system)
     bounds = _bounds(draws, system, tolerance)
-    merit = _merit(system, warm_beams) if descends else merit_of(system)
+    merit = merit_of(system, warm_beams)
     is_possible = ~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1)
     rows = indices(is_possible)
     searches, results = list[Search](), list[Result]()

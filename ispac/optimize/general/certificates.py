@@ -15,9 +15,19 @@ from torch import Tensor
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.score import Inputs
 from ispac.optimize.merit import DesignIterate
+from ispac.optimize.sensing.base import Sensing
 
 PROOF = 1e-6  # d is about 1 at the optimum, and a negative one smaller than this may be rounding
-CAUTIONS = (1.0, 0.98)  # factors on the users' multipliers that are tried. Too high a one costs far more than too low.
+
+
+@torch.inference_mode(False)
+def _tangent(sensing: Sensing, grams: tuple[Tensor, ...]) -> Tensor:
+    """S (B, M, ·, ·), for the last of the ``grams``. Autograd takes no tensors of inference mode, hence the copies."""
+    sensing = sensing.merge(torch.clone) if sensing.unit.is_inference() else sensing
+    grams = tuple(each.clone().requires_grad_() for each in grams)
+    with torch.enable_grad():
+        (slope,) = torch.autograd.grad(-sensing.crb(*grams).value.log().sum(), grams[-1])
+    return (slope + slope.mH) / 2
 
 
 def _largest_eigenvalue(matrices: Tensor) -> Tensor:
@@ -32,14 +42,11 @@ def _downlink_dual(inputs: Inputs, slope: Tensor, multipliers: Tensor) -> Tensor
     effective = torch.cat([inputs.user_rows, inputs.sensing_rows], 1)
     users, sensing = torch.linalg.qr(effective.mH, mode="r").R.mH.tensor_split([multipliers.shape[-1]], 1)
     gain, outer = sensing.mH @ slope @ sensing, users[..., None].conj() * users[..., None, :]
-    duals = []
-    for caution in CAUTIONS:
-        tried = caution * multipliers.clamp(min=0)
-        common = (gain - (tried[..., None, None] * outer).sum(1))[:, None]
-        own = (tried * (1 + 1 / inputs.min_sinr))[..., None, None] * outer
-        power_multiplier = _largest_eigenvalue(torch.cat([common, common + own], 1)).amax(-1).clamp(min=0)
-        duals.append(power_multiplier - tried.sum(-1))
-    return torch.stack(duals).amin(0)
+    multipliers = multipliers.clamp(min=0)
+    common = (gain - (multipliers[..., None, None] * outer).sum(1))[:, None]
+    own = (multipliers * (1 + 1 / inputs.min_sinr))[..., None, None] * outer
+    power_multiplier = _largest_eigenvalue(torch.cat([common, common + own], 1)).amax(-1).clamp(min=0)
+    return power_multiplier - multipliers.sum(-1)
 
 
 def certificate(merit: GeneralMerit, iterate: DesignIterate) -> Tensor:
@@ -48,7 +55,7 @@ def certificate(merit: GeneralMerit, iterate: DesignIterate) -> Tensor:
     On the uplink it leaves out the users, who cost the target nothing but through its echo.
     """
     system, score = merit.system, merit.forward(iterate).score
-    slope, dual = system.sensing.slopes(*score.grams)[-1], torch.zeros_like(system.unit)
+    slope, dual = _tangent(system.sensing, score.grams), torch.zeros_like(system.unit)
     if system.min_share:  # whose constraints are the last
         multipliers = iterate.state.multipliers[:, -system.sensing.targets :] / system.sensing.shares(score.grams[-1])
         slope = slope + (multipliers[:, None, :, None, None] * system.sensing.illumination).sum(2)

@@ -44,9 +44,7 @@ from ispac.physics.goals import POWER, SINR
 from ispac.physics.system import Design, Draws
 
 NEWTON_STEPS, NEWTON_ACCURACY = 30, 1e-10
-# Two parts of the preconditioner, fitted to the Hessians at some minima.
-DARK = 0.005  # the curvature by a row of X, times that row's illumination
-TURNING = 0.6  # the curvature by Z, over the root of the users' power
+TURNING = 0.6  # the curvature by Z, over the root of the users' power; fitted to the Hessians at some minima
 LEAST_WORTH = 1e-3  # of the power, which keeps the curvature positive
 
 
@@ -140,12 +138,11 @@ class Downlink(Parametrisation):
         worth = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
         worth = worth.clamp(min=LEAST_WORTH / self.system.subcarriers) / self.noise
         by_power = worth / squared_norm(beams, 2)[:, None]
-        illumination = squared_norm(sensing_rows.bmm(beams))
         signal_cost = self.beam_cost * self.disturbance
         users_power = (signal_cost * self.sinr).sum(1, keepdim=True)
         return DownlinkVariables(
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
-            sensing=(by_power * (squared_norm(sensing_rows) + DARK / (illumination + DARK / 1e3)))[..., None],
+            sensing=(by_power * (squared_norm(sensing_rows) + LEAST_WORTH))[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_WORTH))[..., None],
             surplus=by_power * signal_cost,
             unused=worth,

@@ -13,6 +13,7 @@ from ispac.optimize.exact.power_control import beam_powers, virtual_uplink_power
 from ispac.optimize.general.score import Inputs
 from ispac.optimize.starts import mixing
 from ispac.optimize.system import ReducedSystem
+from ispac.physics.goals import may_want_more_sinr
 
 RIDGE = 1e-13  # of GGᴴ, for users with one channel
 # A variable that enters as its square could never grow from zero, so every start gives each this share of the power.
@@ -52,7 +53,13 @@ def from_beams(system: ReducedSystem, warm_beams: Tensor, seed: float = 0.0) -> 
     interference, sensing = _with_columns(warm_beams.flatten(0, 1), count).tensor_split([system.users], 1)
     snr = system.snr.flatten(0, 1)
     rotation = sensing.new_zeros(len(sensing), count, count)
-    return DownlinkVariables(interference, sensing, rotation, seed * snr.sqrt(), snr.new_full((len(snr), 1), seed))
+    return DownlinkVariables(
+        interference,
+        sensing,
+        rotation,
+        seed * may_want_more_sinr(system.problem) * snr.sqrt(),
+        snr.new_full((len(snr), 1), seed),
+    )
 
 
 def _minimum_power_gains(inputs: Inputs) -> Tensor:
@@ -103,6 +110,7 @@ def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVaria
     """Each has some precoders, and shares out the power that the users' targets leave."""
     count, inverse = column_count(system), inverse_gram(inputs.user_rows)
     room = (1 - (inputs.min_sinr * diagonal(inverse)).sum(-1, keepdim=True)).clamp(min=LEAST_ROOM)
+    has_surplus = may_want_more_sinr(system.problem)  # else s stays 0, where it cannot make plateaus
     stray, sensing_beams = _sensing_beams(system, inputs, inverse)
 
     def start(gains: Tensor | None, sensing: float, users: float = SEED, unused: float = SEED) -> DownlinkVariables:
@@ -116,14 +124,16 @@ def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVaria
             interference, surplus = interference + leaked, surplus + (sinr - inputs.min_sinr).clamp(min=0)
         rotation = interference.new_zeros(len(room), count, count)
         return DownlinkVariables(
-            interference, amplitude * sensing_beams, rotation, surplus.sqrt(), (unused * room).sqrt()
+            interference, amplitude * sensing_beams, rotation, has_surplus * surplus.sqrt(), (unused * room).sqrt()
         )
 
     minimum_power = _minimum_power_gains(inputs)
-    return [
+    starts = [
         start(None, sensing=1),
-        start(None, sensing=0.7, users=0.3),
         start(minimum_power * (room <= LEAST_ROOM)[..., None], sensing=0.01),  # where zero forcing needs too much
         start(minimum_power, sensing=SEED, unused=1),
-        *(start(gains, sensing=SEED) for gains in _regularised_gains(inputs.user_rows)),
     ]
+    if has_surplus:
+        starts.append(start(None, sensing=0.7, users=0.3))
+        starts += [start(gains, sensing=SEED) for gains in _regularised_gains(inputs.user_rows)]
+    return starts

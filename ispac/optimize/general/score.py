@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ispac.batch import squared_norm
 from ispac.numerics.barrier import soft_maximum
-from ispac.optimize.sensing.adjoint import scaled_crb
+from ispac.optimize.sensing.base import WeightedCrb
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.figures import Figures, signal_and_interference
 
@@ -54,12 +54,12 @@ class SampledScore(Figures, ABC):
         return values if self.system.subcarriers == 1 else self._by_draw(values)
 
     @cached_property
-    def _crb_and_darkness(self) -> tuple[Tensor, Tensor]:
-        return scaled_crb(self.system.sensing, *self.grams)
+    def _crb(self) -> WeightedCrb:
+        return self.system.sensing.crb(*self.grams)
 
     @property
     def objective(self) -> Tensor:  # type: ignore[override]
-        return self.system.unit * self._crb_and_darkness[0]
+        return self.system.unit * self._crb.value
 
     @property
     def worst_sinr(self) -> Tensor:  # type: ignore[override]
@@ -100,8 +100,8 @@ class DownlinkScore(SampledScore):
 
     def domain_barrier(self) -> Tensor | None:
         """The CRB has a kink where some mix of the targets is dark. A region is never dark at all of its nodes."""
-        was_read = "_crb_and_darkness" in vars(self)
-        return self._crb_and_darkness[1] if was_read and self.system.sensing.nodes == 1 else None
+        was_read = "_crb" in vars(self)
+        return self._crb.darkness() if was_read and self.system.sensing.nodes == 1 else None
 
 
 class UplinkScore(SampledScore):

@@ -1,7 +1,6 @@
 """What the optimisers need of any sensing side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -33,21 +32,17 @@ class WeightedCrb:
         """(B,): −log det of the echoes' own Gram matrix, which is 0 for a full beam on each target."""
         return -(self.echo_pivots / 4).log().mean(1).sum(0)
 
-    def slope(self, on_log: Tensor | float, on_darkness: Tensor | None) -> Tensor:
-        """The factors D (R, R, S, B) of −d(on_log·log f + on_darkness·darkness) = Σ D ∘ d(gram), in closed form.
+    def slope(self, barrier: Tensor | None = None) -> Tensor:
+        """The factors D (R, R, S, B) of −d(log f + barrier·darkness) = Σ D ∘ d(gram), in closed form.
 
         With Z = J⁻¹·W/√f, and A the derivatives' coefficients on the echoes, those of log f are B*·Bᵀ, B = [−A·Z; Z].
         """
         beams = (self.solved * self.value.rsqrt()).to(self.along.dtype)
         beams = torch.cat([-small.product(self.along, beams), beams])
-        slope = small.product(beams.conj() * on_log, beams.transpose(0, 1))
-        if on_darkness is not None:
-            slope[: self.targets, : self.targets] += on_darkness / slope.shape[2] * self.echo_inverse.transpose(0, 1)
+        slope = small.product(beams.conj(), beams.transpose(0, 1))
+        if barrier is not None:
+            slope[: self.targets, : self.targets] += barrier / slope.shape[2] * self.echo_inverse.transpose(0, 1)
         return slope
-
-
-# From the factors D of a ``WeightedCrb.slope`` to the S of Σ D ∘ d(gram) = Σ tr(S·dC), for each of the design's C.
-Adjoint = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 @dataclass(frozen=True)
@@ -76,16 +71,12 @@ class Sensing(Batch, ABC):
         return 1
 
     @abstractmethod
-    def crb_with_adjoint(self, gram: Tensor, probe: Tensor | None = None) -> tuple[WeightedCrb, Adjoint]:
+    def crb(self, gram: Tensor, probe: Tensor | None = None) -> WeightedCrb:
         """The scaled objective for C (B, M, L, L), and on the uplink the ``probe``'s covariance on its own rows."""
 
-    def crb(self, *grams: Tensor) -> WeightedCrb:
-        return self.crb_with_adjoint(*grams)[0]
-
-    def slopes(self, *grams: Tensor, barrier: Tensor | None = None) -> tuple[Tensor, ...]:
-        """For each of the ``grams`` C, the S of d(log f + barrier·darkness) = −tr(S·dC). It is differentiable."""
-        crb, adjoint = self.crb_with_adjoint(*grams)
-        return adjoint(crb.slope(1.0, barrier))
+    @abstractmethod
+    def slope(self, gram: Tensor, barrier: Tensor | None = None) -> Tensor:
+        """On the downlink, the S of d(log f + barrier·darkness) = −tr(S·dC). It is an input of the network."""
 
     @abstractmethod
     def mean_echo(self, echo: Tensor) -> Tensor:

@@ -108,7 +108,7 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     singular = (levels[..., 0] < SINGULAR * levels[..., -1]).any(0) & (targets > 1)
     ridge = torch.full_like(levels[0, :, 0], RIDGE).masked_fill(singular, SINGULAR_RIDGE)
     crb = WeightedCrb(gram, weights.movedim(0, -1), ridge)
-    by_main = small.back(product_slope(crb.slope(1.0, None)[:, :, None, None], even, targets).movedim(-1, 2)).mT
+    by_main = small.back(product_slope(crb.slope()[:, :, None, None], even, targets).movedim(-1, 2)).mT
     slope = seen.flatten(2, 4).mH @ (by_main @ seen).flatten(2, 4)
     levels, turn = (part.flip(-1) for part in torch.linalg.eigh(slope.nan_to_num(0, 0, 0)))
     basis, seen, levels = turn.mH @ basis, times(seen, turn), levels.clamp(min=1e-300)

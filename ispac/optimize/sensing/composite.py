@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ispac.optimize.sensing.base import Adjoint, Sensing, WeightedCrb
-from ispac.physics.echo import product_rule, product_slope
+from ispac.optimize.sensing.base import Sensing, WeightedCrb
+from ispac.physics.echo import product_rule
 from ispac.physics.spans import back, through
 
 
@@ -43,15 +43,11 @@ class Composite(Sensing):
     def nodes(self) -> int:
         return self.weights.shape[-1]
 
-    def crb_with_adjoint(self, gram: Tensor, probe: Tensor | None = None) -> tuple[WeightedCrb, Adjoint]:
-        main, weights = through(self.main_table, gram), self.weights.movedim(0, -1)
-        if probe is None:
-            crb = WeightedCrb(main[:, :, 0, 0], weights, self.ridge)
-            return crb, lambda slope: (back(self.main_table, slope[:, :, None, None], gram),)
-        other = through(self.other_table, probe)
+    def crb(self, gram: Tensor, probe: Tensor | None = None) -> WeightedCrb:
+        product = through(self.main_table, gram)
+        if probe is not None:
+            product = product_rule(product, through(self.other_table, probe), self.targets)
+        return WeightedCrb(product.sum((2, 3)), self.weights.movedim(0, -1), self.ridge)
 
-        def adjoint(slope: Tensor) -> tuple[Tensor, ...]:
-            by_main, by_other = (product_slope(slope[:, :, None, None], side, self.targets) for side in (other, main))
-            return back(self.main_table, by_main, gram), back(self.other_table, by_other, probe)
-
-        return WeightedCrb(product_rule(main, other, self.targets).sum((2, 3)), weights, self.ridge), adjoint
+    def slope(self, gram: Tensor, barrier: Tensor | None = None) -> Tensor:
+        return back(self.main_table, self.crb(gram).slope(barrier)[:, :, None, None], gram)

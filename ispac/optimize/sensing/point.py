@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import abs2, identity
-from ispac.optimize.sensing.base import RIDGE, Adjoint, Sensing, WeightedCrb
+from ispac.optimize.sensing.base import RIDGE, Sensing, WeightedCrb
 from ispac.physics.echo import echo_extras
 from ispac.physics.fisher import TargetRows
 from ispac.physics.system import Draws, objective_weights
@@ -72,17 +72,18 @@ class PointTarget(Sensing):
         weights, kappa = ones * ones.new_tensor([0, 0.5, 0.5]), ones[..., None].expand(-1, 2, 1)
         return cls(unit, weights, _illumination(rows), kappa, rows[:, :0])
 
-    def crb_with_adjoint(self, gram: Tensor, probe: Tensor | None = None) -> tuple[WeightedCrb, Adjoint]:
+    def _by_receiver_on_rows(self) -> Tensor:
+        return torch.nn.functional.pad(self.by_receiver, (RANGE_BEAM, 0) * 2)[:, None]
+
+    def crb(self, gram: Tensor, probe: Tensor | None = None) -> WeightedCrb:
         """On the downlink alone. The uplink has its ``fraction``."""
-        by_receiver = torch.nn.functional.pad(self.by_receiver, (RANGE_BEAM, 0) * 2)[:, None]
-        parts = gram + gram[..., :1, :1] * by_receiver, torch.diag_embed(self.weights)[:, None]
+        parts = gram + gram[..., :1, :1] * self._by_receiver_on_rows(), torch.diag_embed(self.weights)[:, None]
         product, weights = (part.permute(2, 3, 1, 0) for part in parts)
+        return WeightedCrb(product, weights, torch.full_like(self.unit, RIDGE))
 
-        def adjoint(slope: Tensor) -> tuple[Tensor, ...]:
-            slope = slope.permute(3, 2, 1, 0)
-            return (slope + (slope * by_receiver).sum((2, 3), keepdim=True) * self.illumination[:, 0],)
-
-        return WeightedCrb(product, weights, torch.full_like(self.unit, RIDGE)), adjoint
+    def slope(self, gram: Tensor, barrier: Tensor | None = None) -> Tensor:
+        slope = self.crb(gram).slope(barrier).permute(3, 2, 1, 0)
+        return slope + (slope * self._by_receiver_on_rows()).sum((2, 3), keepdim=True) * self.illumination[:, 0]
 
     def mean_echo(self, echo: Tensor) -> Tensor:
         return torch.nn.functional.pad(echo.sqrt().view(-1, 1, 1, 1), (0, SIZE - 1)).to(self.probe_rows.dtype)
