@@ -1,6 +1,6 @@
 """This checkout against a git revision, in turns on one core: python benchmarks/against.py REVISION GROUP [SEED]
 
-The groups are the keys of CASES, or one case's name.
+The groups are the keys of CASES, or one case's name. The group `mixes` has MIXES random systems.
 """
 
 import os
@@ -9,6 +9,7 @@ import sys
 import numpy as np
 from common import LINKS, THREE
 from revisions import run, workers
+from robustness import DRAWS, mix
 
 UPLINK = {"link": "uplink"}
 CASES = {
@@ -42,6 +43,26 @@ CASES = {
     },
 }
 TURNS = int(os.environ.get("TURNS", 4))
+MIXES = int(os.environ.get("MIXES", 60))
+
+
+def mixes(before, now, first):
+    """Each objective is divided by the better of the two."""
+    runs = []
+    for seed in range(first, first + MIXES):
+        keys = {key: np.asarray(value).tolist() for key, value in mix(np.random.default_rng(seed)).items()}
+        runs.append([run(each, keys | {"count": DRAWS, "seed": seed}) for each in (before, now)])
+    theirs, ours = np.array(runs).swapaxes(0, 1)
+    best = np.minimum(theirs[:, 1:], ours[:, 1:])
+    for name, each in ((revision, theirs), ("this checkout", ours)):
+        ratio = each[:, 1:][np.isfinite(best)] / best[np.isfinite(best)]
+        print(
+            f"{name}: {each[:, 0].sum():.0f} s; of {len(ratio)} draws {(ratio > 1.05).sum()} are above 1.05, "
+            f"{np.isinf(ratio).sum()} have no design, and the worst other is at {ratio[np.isfinite(ratio)].max():.3f}"
+        )
+    slower = ours[:, 0] / theirs[:, 0]
+    print(f"time over theirs: {np.exp(np.log(slower).mean()):.2f} in the geometric mean, {slower.max():.1f} at worst")
+
 
 revision, wanted, seed = sys.argv[1], sys.argv[2].split(","), int(sys.argv[3]) if sys.argv[3:] else 7100
 chosen = {name: keys for group, each in CASES.items() for name, keys in each.items() if {group, name} & {*wanted}}
@@ -60,4 +81,9 @@ with workers(revision) as (before, now):
             + f"{np.isfinite(ours[:, 1:]).sum()} solved against {solved.sum()}, {lost} lost",
             flush=True,
         )
-    print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")
+    if speed_ups:
+        print(f"{np.exp(np.log(speed_ups).mean()):.2f} times in the geometric mean")
+    if "mixes" in wanted:
+        for each in (before, now):  # so that no mix pays for the imports
+            run(each, {"count": 1, "seed": 0, "target_spread_deg": 1})
+        mixes(before, now, seed)

@@ -1,4 +1,4 @@
-"""Regions and other systems: python benchmarks/systems.py time|quality|bits|errors [LINK]"""
+"""Regions and other systems: python benchmarks/systems.py time|quality|bits|errors|echo [LINK]"""
 
 import sys
 from pathlib import Path
@@ -37,6 +37,40 @@ def quality(link):
         print(f"{case}: median {np.median(ratio):.4f}, worst {ratio.max():.4f}", flush=True)
 
 
+def echo(link):
+    """Uplink regions whose users hear the echo, against their points: the paper's, and crowded ones at close range."""
+
+    def ratio(keys, region, **options):
+        point, spread = (ispac.design({"link": "uplink"} | each, **options) for each in (keys, keys | region))
+        return float(spread.seconds.sum() / point.seconds.sum())
+
+    def crowded(seed):
+        pick = np.random.default_rng(seed)
+        distance = round(pick.uniform(2, 8), 1)
+        keys = {
+            "carrier_ghz": float(pick.choice([28, 60])),
+            "main_antennas": int(pick.choice([64, 128])),
+            "rf_chains": int(pick.choice([8, 16, 16, 32])),
+            "users": int(pick.choice([4, 6, 8])),
+            "min_sinr_db": round(pick.uniform(0, 12), 1),
+            "target_angle_deg": round(pick.uniform(-65, 65), 1),
+            "target_range_m": distance,
+        }
+        region = {"target_spread_deg": round(pick.uniform(1, 3), 2), "target_spread_m": distance / 10}
+        found = ratio(keys, region, count=8, seed=seed)
+        print(f"{keys['users']} users, {keys['rf_chains']} chains, {distance} m: {found:.0f} times", flush=True)
+        return found
+
+    if link == "uplink":
+        ratio({}, NARROW)  # so that no run pays for the imports
+        for name, ratios in {
+            "the paper's": lambda: [ratio({}, NARROW, count=BATCH, seed=19000 + turn) for turn in range(5)],
+            "crowded": lambda: [crowded(seed) for seed in range(19000, 19012)],
+        }.items():
+            found = ratios()
+            print(f"{name}: median {np.median(found):.1f}, worst {max(found):.1f} times", flush=True)
+
+
 def bits(link):
     for angle in (45, 0, -25):
         keys, count = {"link": link, "min_sinr_db": 20, "target_angle_deg": angle}, 3 if link == "downlink" else 4
@@ -70,4 +104,4 @@ def errors(link):
 
 
 for link in sys.argv[2:] or LINKS:
-    {"time": time, "quality": quality, "bits": bits, "errors": errors}[sys.argv[1]](link)
+    {"time": time, "quality": quality, "bits": bits, "errors": errors, "echo": echo}[sys.argv[1]](link)

@@ -1,8 +1,8 @@
 """A local minimum of a constrained problem, by the exact-penalty method (Nocedal and Wright, 2006, section 17.2).
 
-Beyond its constraint the ``Barrier`` is a linear penalty. A minimum of the merit function is feasible if the penalty is
-above the constraints' multipliers, but a high penalty makes the descent slow. So it is raised only for the rows that
-end infeasible.
+Far beyond its constraint each term is linear. A minimum of the merit function is feasible if that slope, the
+penalty, is above the constraints' multipliers. But a high penalty makes the descent slow, so it is raised only for the
+rows that end infeasible.
 """
 
 import torch

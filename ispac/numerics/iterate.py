@@ -4,8 +4,9 @@ Each row of a batch is a problem of its own:
 
     minimise f(x)   subject to   g_i(x) ≤ 0.
 
-The descent sees it as one smooth *merit function*, which is f plus a ``Barrier`` term for each constraint. Its tests
-compare absolute changes, so f should be a logarithm: then 0.001 is a change of 0.1%.
+The descent sees it as one smooth *merit function*, which is f plus a term for each constraint: a ``Barrier``, or the
+penalty of ``Shifts``. It works in *rounds*, between which those terms are tightened. Its tests compare absolute
+changes, so f should be a logarithm: then 0.001 is a change of 0.1%.
 """
 
 import math
@@ -26,9 +27,9 @@ class Iterate(Batch):
     value: Tensor  # (B,) of the merit function, infinite outside its domain
     gradient: Tensor  # (B, ·) in the coordinates of a step
     curvature: Tensor  # (B, ·) a positive estimate of the Hessian's diagonal, which is the preconditioner
-    barrier: Barrier
+    barrier: Barrier  # the weight of all smoothing in this round, and the penalty on unmet constraints
     feasible: Tensor  # (B,)
-    objective: Tensor  # (B,) f, by which runs compare. Where x is infeasible it is the value.
+    objective: Tensor  # (B,) f, by which runs compare. Where x is infeasible it includes a penalty.
     duality_gap: Tensor  # (B,) about how far the barrier keeps f above its minimum
     can_tighten: Tensor  # (B,) whether another round may close that gap, or reach the constraints
     infeasibility: Tensor | None = None  # (B,) the part of the value that pays for unmet constraints
@@ -46,10 +47,11 @@ class Iterate(Batch):
 class Tuning:
     """The options of the descent that depend on the kind of merit function."""
 
-    barrier_weights: tuple[float, ...]  # one for each stage, the heaviest first
+    barrier_weights: tuple[float, ...]  # one for each round, the heaviest first
     far_weight: float = 0.0  # a heavier one for starts that are infeasible or far from a minimum, if that pays
     window: int  # evaluations over which progress is judged
-    # The decrease for each step at which a descent stops, over the distance to the minimum that it then has left.
+    # A descent stops when a step gains less than this times the tolerance. Convergence is linear, so it is also the
+    # share of the remaining distance that a step gains, which was measured on typical problems.
     stop_ratio: float
     loose_stop_ratio: float  # the same under a loose tolerance, when the curvature has not been learnt yet
 

@@ -14,7 +14,7 @@ from ispac.batch import Batch
 NEAR = 0.03  # within which two runs' objectives agree. Ends in one basin differ by up to about 0.01.
 FRUITLESS = 4  # starts in a row that find nothing better, which make one confirmation
 MOST_CONFIRMATIONS = 4
-MOST_STARTS = 48  # after which no further round begins, so that the hardest problem's time stays bounded
+MOST_STARTS = 48  # after which no more are made, so that the hardest problem's time stays bounded
 
 
 @dataclass(frozen=True)

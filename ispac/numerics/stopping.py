@@ -14,7 +14,7 @@ from ispac.numerics.line_search import SolverState
 PATIENCE = 3  # small predictions in a row that end a descent. One alone is often a poor estimate of the curvature.
 LOOSE = 1e-3  # a least decrease above which one is enough, since a rough answer is all that is wanted
 NEGLIGIBLE = 1e-3  # of the least decrease: a line search that has shrunk a step to less has failed
-EARLY_STAGE = 0.003  # of its duality gap, the least decrease under a barrier that a lighter one will replace anyway
+EARLY_ROUND = 0.003  # of its duality gap, the least decrease in a round that another will follow anyway
 HOPELESS = 50  # windows that a row would need, at its present pace, to meet its constraints
 LEAST_WINDOWS = 4.0  # that a row in a race gets to catch up, since descents cross plateaus
 
@@ -22,7 +22,7 @@ LEAST_WINDOWS = 4.0  # that a row in a race gets to catch up, since descents cro
 @dataclass(frozen=True)
 class Stop:
     least_decrease: float  # that a step must predict, and that the steps of a window must reach on average
-    gap: float = 0.0  # to the minimum, which is near enough where that is known, and which the last barrier may cost
+    gap: float = 0.0  # the duality gap that may remain. A row that is proved to be so near its minimum stops too.
     tightens: bool = False  # whether a row goes through further rounds, until it is feasible and within that gap
     when_feasible: bool = False
 
@@ -30,15 +30,16 @@ class Stop:
         is_short = (iterate.duality_gap > self.gap) | ~iterate.feasible
         return self.tightens & iterate.can_tighten & is_short & iterate.value.isfinite()
 
-    def convergence(self, state: SolverState[Any], is_early_stage: Tensor) -> tuple[Tensor, Tensor]:
+    def convergence(self, state: SolverState[Any], is_early_round: Tensor) -> tuple[Tensor, Tensor]:
         """(B,) each: whether a row is at the minimum under its barrier, and its new count of ``small_steps``."""
         iterate, predicted = state.iterate, state.predicted_decrease
-        least = (EARLY_STAGE * iterate.duality_gap * is_early_stage).clamp(min=self.least_decrease)
+        least = (EARLY_ROUND * iterate.duality_gap * is_early_round).clamp(min=self.least_decrease)
         small_steps = (state.small_steps + 1).masked_fill(predicted > least, 0)
         is_moving = small_steps < (1 if self.least_decrease > LOOSE else PATIENCE)
         is_moving &= predicted * state.length > NEGLIGIBLE * least
         is_moving &= state.recent_decrease > state.window * least
-        if iterate.condition is not None:  # which, times a gradient step's decrease, bounds what is left to gain
+        if iterate.condition is not None:
+            # On a quadratic, what is left to gain is at most the condition number times a gradient step's decrease.
             by_gradient = (iterate.gradient.square() / iterate.curvature).sum(-1)
             is_moving &= ~(iterate.feasible & (iterate.condition * torch.maximum(predicted, by_gradient) < self.gap))
         return ~is_moving, small_steps

@@ -28,15 +28,15 @@ BALANCING_ROUNDS = 3  # fits more at each weight, in which the users that did wo
 
 def _downlink(draws: Draws, system: ReducedSystem, phases: Tensor, ways: Tensor) -> Design:
     """Beams along ``ways`` (B, M, N_RF, K) at the SINR targets, and the best probe that no user hears."""
-    users, sensed = system.by_subcarrier(system.effective(phases)).tensor_split([system.users], 2)
+    users, sensing_rows = system.by_subcarrier(system.effective(phases)).tensor_split([system.users], 2)
     powers = beam_powers(abs2(users @ ways), system.min_sinr[:, None]).nan_to_num(0, 0, 0).clamp(min=0)
     beams, spare = ways * powers.sqrt()[:, :, None], (1 - powers.sum(-1)).clamp(min=1e-12)[..., None, None]
     probe = beams.new_zeros(*beams.shape[:3], system.rf_chains)
     if system.rf_chains > system.users:
         silent = torch.linalg.qr(users.mH, mode="complete").Q[..., system.users :]
-        rows = (sensed @ silent * spare.sqrt()).flatten(1, 2)
+        rows = (sensing_rows @ silent * spare.sqrt()).flatten(1, 2)
         alone = replace(system.without_users(), rows=rows, rf_chains=rows.shape[-1], front_end=FullyDigital(silent))
-        found = digital_design(draws.without_users(), alone, alone.zero_phases())
+        found = digital_design(draws.without_users(), alone, alone.zero_phases(), corrected=False)
         probe = found.analog[:, None] @ banded(found.probe_covariance) @ found.analog.mH[:, None]
         probe = (spare * probe).nan_to_num(0) / draws.scenario.bs_power
     # Without a null space the users' beams take the spare power, since they light the target too.
@@ -53,13 +53,13 @@ def _uplink(draws: Draws, system: ReducedSystem, phases: Tensor, ways: Tensor) -
 
 def _behind(draws: Draws, system: ReducedSystem, phases: Tensor, nulls: bool) -> Design:
     phases, users = nearest_on_grid(phases, draws.scenario.phase_bits), system.users
-    heard, sensed = system.by_subcarrier(system.effective(phases)).tensor_split([users], 2)
+    channels, sensing_rows = system.by_subcarrier(system.effective(phases)).tensor_split([users], 2)
     if nulls and draws.scenario.hears_echo:  # the echo's strongest directions, as far as there are chains for them
-        echo = system.echo_rows @ sensed
-        heard = torch.cat([heard, echo[:, :, : system.rf_chains - users]], 2)
-    heard = torch.nn.functional.normalize(heard, dim=-1, eps=1e-300).nan_to_num(0)
+        echo = system.echo_rows @ sensing_rows
+        channels = torch.cat([channels, echo[:, :, : system.rf_chains - users]], 2)
+    channels = torch.nn.functional.normalize(channels, dim=-1, eps=1e-300).nan_to_num(0)
     ways = torch.nn.functional.normalize(
-        torch.linalg.pinv(heard)[..., :users] if nulls else heard.mH, dim=2, eps=1e-300
+        torch.linalg.pinv(channels)[..., :users] if nulls else channels.mH, dim=2, eps=1e-300
     )
     return (_uplink if system.link.combines else _downlink)(draws, system, phases, ways)
 

@@ -90,9 +90,11 @@ class DesignMerit(Batch, ABC):
         return self.at(torch.cat([phases, iterate.variables[:, count:] + digital], 1), iterate)
 
     def longest_step(self, direction: Tensor) -> Tensor:
-        """The digital variables need no limit, since their curvature is known well."""
-        turns = torch.nn.functional.pad(direction[:, : self.system.phase_count].abs(), (0, 1))
-        return self.longest_turn / turns.amax(-1)
+        """It limits the phases and the steps across nulls. The digital variables' curvature is known well enough."""
+        echoes = self.system.echoes
+        first_across = direction.shape[1] - (0 if echoes is None else 2 * echoes.shape[1] * echoes.shape[2])
+        limited = torch.cat([direction[:, : self.system.phase_count], direction[:, first_across:]], 1)
+        return self.longest_turn / torch.nn.functional.pad(limited.abs(), (0, 1)).amax(-1)
 
     def digital_only(self) -> Self:
         """With all phases held."""

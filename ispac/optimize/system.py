@@ -134,6 +134,7 @@ class ReducedSystem(Batch):
 
     @property
     def unit(self) -> Tensor:
+        """(B,) the CRB's objective over the scaled one of ``sensing``."""
         return self.sensing.unit
 
     @property
@@ -147,6 +148,7 @@ class ReducedSystem(Batch):
 
     @property
     def composite(self) -> Composite:
+        """The sensing side of any system but a point target."""
         assert isinstance(self.sensing, Composite)
         return self.sensing
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ispac.errors import InputError
 from ispac.physics.figures import Figures
 
 Measure = str | Callable[[Figures], Tensor]
@@ -65,14 +66,21 @@ class Problem:
     maximize: Measure | None = None
     subject_to: tuple[Constraint, ...] = ()
 
+    def __post_init__(self) -> None:
+        if (self.minimize is None) == (self.maximize is None):
+            raise InputError("a problem has one objective: give either minimize or maximize")
+
     def cost(self, score: Figures) -> Tensor:
         """(B,): the measure that is minimised, or the inverse of the one that is maximised."""
         if self.minimize is not None:
             return measured(self.minimize, score)
-        assert self.maximize is not None, "a problem needs an objective"
+        assert self.maximize is not None
         return 1 / measured(self.maximize, score)
 
     @property
     def minimises_bound(self) -> bool:
-        """Whether the cost is the CRB's objective, which the fully digital and the hybrid bounds are bounds on."""
+        """Whether the cost is known to be the CRB's objective, which the proved bounds are bounds on.
+
+        A function that merely computes the same is solved as any other, without those.
+        """
         return self.minimize == "objective"

@@ -23,7 +23,7 @@ from ispac.scenario import Scenario
 WORKING_VALUES = 2**20  # complex numbers in one array, while a region is scored
 RESOLVED = 3e-3  # of the mean: how large the last Legendre terms may be. The mean's own error is then about 1e-4.
 MOST_NODES, MOST_ON_AXIS = 2**13, 2**10  # beyond which a refinement would take seconds for one draw
-PEAKS, ZOOMS = 8, 8  # peaks that are followed where no nodes resolve them, and the halvings of the step
+PEAKS, ZOOMS = 8, 14  # peaks that are followed where no nodes resolve them, and the halvings of the step
 BLIND = 30.0  # the worst objective over the mean. Path loss and the region's edges alone make up to about 15.
 
 

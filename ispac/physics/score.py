@@ -165,6 +165,7 @@ def _violations(draws: Draws, realised: Realised, score: Score) -> Tensor:
     """As a ``Score`` has them: the problem's constraints, and those of the hardware."""
     missed = {constraint.name: constraint.shortfall(score) for constraint in problem_of(draws.scenario).subject_to}
     missed |= {STRUCTURE: realised.modulus_error, PROBE: realised.probe_error, GRID: realised.grid_error}
+    assert missed.keys() <= set(CONSTRAINTS), f"CONSTRAINTS lacks {missed.keys() - set(CONSTRAINTS)}"
     violations = torch.stack([missed.get(name, torch.zeros_like(score.objective)) for name in CONSTRAINTS], 1)
     return violations.masked_fill(violations <= _tolerances(draws), 0)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import expects, small
+from helpers import INPUTS, expects, small
 
 import ispac
 from ispac.numerics.constrained import minimise
@@ -16,7 +16,7 @@ from ispac.physics.goals import problem_of
 from ispac.physics.problem import Problem, at_least
 from ispac.physics.score import score_design
 
-pytestmark = expects("grating lobes")
+pytestmark = expects("grating lobes", "barely lights", "probe must be weak")
 
 BAND = {"subcarriers": 2, "bandwidth_mhz": 100}
 
@@ -65,6 +65,28 @@ def test_a_new_objective_and_a_new_limit_need_only_their_formulas(link):
     floor = 0.9 * float(most.sum_rate.min())
     sensing = solved(draws, Problem(minimize="objective", subject_to=(*limits, at_least("sum_rate", floor))))
     assert (sensing.sum_rate >= floor).all() and (sensing.objective < 0.9 * most.objective).all()
+
+
+def test_a_further_limit_takes_a_point_target_to_the_general_descent_and_keeps_its_bound(monkeypatch):
+    def with_limit(scenario):
+        problem = problem_of(scenario)
+        return replace(problem, subject_to=(*problem.subject_to, at_least("sum_rate", 12, "CRB cap")))
+
+    draws = ispac.draw(small(min_target_share=0.3), count=2)
+    plain = ispac.design(draws)
+    assert (plain.bound > 0).all() and (plain.score.sum_rate < 12).all()
+    for module in ("optimize.system", "optimize.sensing.point", "physics.score"):
+        monkeypatch.setattr(f"ispac.{module}.problem_of", with_limit)
+    limited = ispac.design(draws, start="fixed-point")
+    assert (limited.score.sum_rate >= 12).all()
+    torch.testing.assert_close(limited.bound, plain.bound, rtol=0.03, atol=0)
+
+
+@expects("far from the best", "there are no users")
+def test_a_start_that_hardly_lights_some_rows_still_descends():
+    scenario = ispac.load_scenario(INPUTS / "hard-downlink-targets.toml", users=0, phase_bits=None)
+    result = ispac.design(scenario, restarts=0)
+    assert result.cost < 1.5 * result.bound
 
 
 def test_the_sum_rate_does_not_fall_as_the_cap_loosens():

@@ -145,10 +145,10 @@ def test_long_runs_take_each_system(name, tmp_path):
 def test_joint_attains_the_bound(case):
     keys = {
         "monostatic": {"min_target_share": 0.1},
-        "downlink-targets": {"min_target_share": 0.05, "sensing_snr_db": 25},
+        "downlink-targets": {"min_target_share": 0.03, "sensing_snr_db": 25},
     }
     found = ispac.locate(
-        reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, estimator="joint"
+        reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, seed=1, estimator="joint"
     ).summary
     ratios = np.ravel([np.divide(found[f"rmse_{axis}"], found[f"rcrb_{axis}"]) for axis in ("angle_rad", "range_m")])
     assert ((ratios > 0.85) & (ratios < 1.25)).all(), ratios

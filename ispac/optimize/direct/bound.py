@@ -25,16 +25,16 @@ from ispac.physics.arrays import main_response
 from ispac.physics.quadrature import Nodes
 from ispac.physics.system import Draws
 
-DUALITY_ROUNDS = 40
-ROUGH_TOLERANCE = 0.03
+DUALITY_ROUNDS = 40  # any number gives a proof, and so many find nearly all draws that have no design
+ROUGH_TOLERANCE = 0.03  # of a bound that only decides on further starts, and of a design that is only a start
 CERTIFYING_EVALUATIONS, DAMPING_EVALUATIONS = 400, (15, 30, 60)
 ACCURACY = 3e-3  # the weight of the barrier behind a point target's bound, over the tolerance
 GAP = 0.005  # between a certificate and the design that it comes from, at which it is good enough
 NARROW = 0.5  # beamwidths in angle, under which a region's certificate may be worse than its points' own bounds
-POINTS: quadrature.Density = ((2, 3.5), (3, 3.5))
+POINTS: quadrature.Density = ((2, 3.5), (3, 3.5))  # at which those are taken
 
 
-def _told_position(draws: Draws, tolerance: float) -> Tensor:
+def _mean_of_points(draws: Draws, tolerance: float) -> Tensor:
     """The mean (B,) over a region of each point's own bound, which tends to the centre's as the region shrinks.
 
     A certificate is poor there: the best design leaves the target nearly dark, where the objective has a kink.
@@ -52,7 +52,7 @@ def _told_position(draws: Draws, tolerance: float) -> Tensor:
 
 
 def _is_narrow(draws: Draws) -> bool:
-    """Only a point's own engine gives a better bound there."""
+    """Whether the region is so small that the exact solver's bounds at its points may be the better ones."""
     if not draws.spread.any() or beyond_a_point(draws.scenario):
         return False
     regions = zip(draws.states[:, 0].tolist(), draws.spread.tolist(), strict=True)
@@ -101,7 +101,7 @@ def _bound(draws: Draws, system: ReducedSystem, tolerance: float) -> Tensor:
         has_users = system.users and not system.link.combines
         digital = system[rows].fully_digital() if has_users else _alone(system[rows])
         is_narrow = not system.link.combines and _is_narrow(draws)
-        least = _told_position(draws[rows[: len(digital)]], tolerance) if is_narrow else 0 * digital.unit
+        least = _mean_of_points(draws[rows[: len(digital)]], tolerance) if is_narrow else 0 * digital.unit
         bound[rows] = _certified(GeneralMerit(digital), tolerance, least)
     return bound
 
@@ -131,6 +131,14 @@ def cannot_serve(system: ReducedSystem) -> Tensor:
         torch.linalg.qr(users.mH, mode="r").R.mH, system.min_sinr[:, None], 2.0, DUALITY_ROUNDS
     )
     return ~(needed.sum(-1) <= 1).all(1)
+
+
+def rough_digital_beams(system: ReducedSystem) -> Tensor:
+    """A nearly optimal fully digital downlink design, as the ``warm_beams`` of a hybrid one."""
+    digital = system.fully_digital()
+    merit = GeneralMerit(digital)
+    beams = merit.forward(digital_minimum(merit, digital.zero_phases(), ROUGH_TOLERANCE)).score.sent
+    return digital.by_subcarrier(digital.rows) @ beams.unflatten(0, (len(system), -1))
 
 
 def rough_bound(merit: DesignMerit, with_users: bool) -> Tensor:

@@ -46,12 +46,13 @@ def _as_fully_digital(draws: Draws, design: Design) -> Draws:
     return replace(draws, scenario=scenario)
 
 
-def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor) -> Design:
+def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, corrected: bool = True) -> Design:
+    """It is ``corrected`` under the full model, unless it is only a part of a design, which that cannot score."""
     if system.is_point:
         return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
     merit = GeneralMerit(system).digital_only()
     iterate = digital_minimum(merit, phases, FINE)
-    if not iterate.state.constraints.numel():  # then there is nothing that the full model could correct
+    if not (corrected and iterate.state.constraints.numel()):
         return merit.design(draws, without_slack(merit, iterate))
     if isinstance(system.front_end, FullyDigital):
         draws = _as_fully_digital(draws, merit.design(draws, iterate))

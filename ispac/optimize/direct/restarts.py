@@ -30,7 +30,7 @@ from ispac.physics.front_ends import front_end_of
 FAR = 1.25  # in general, since good hybrid designs lie up to about that far above the fully digital bound
 FAR_IF_REACHABLE = 1.05  # where the array can reach the bound
 FAR_IF_DEAR = 1.4  # for a point target on the downlink, whose runs cost most
-FAR_BY_ROUNDING = 0.05  # or for each such log of a factor that few bits have cost, if that makes more
+FAR_BY_BITS = 1.05  # or for each such factor that few bits have cost, if that makes more
 LIMITING = 0.3  # the sum of the SINRs' multipliers, above which the users count as what limits the probe
 MOST_EVALUATIONS = 6000  # of all runs of one draw, so that the slowest descents get only a few more starts
 FEW_CHAINS = 4  # whose optima lie far apart. With more, the gap that sub-arrays cause anyway counts ever less.
@@ -46,7 +46,7 @@ def with_hybrid_bound(result: Result, system: ReducedSystem) -> Result:
 
 
 def _checked_objective(iterate: DesignIterate, result: Result) -> Tensor:
-    """Infinite without a design. A descent may leave a region dark between its own nodes, which only the model sees."""
+    """Infinite without a design, as the cost is. A descent may leave blind spots between its own nodes."""
     return iterate.objective.maximum(result.cost.log()).where(iterate.feasible, math.inf)
 
 
@@ -77,15 +77,16 @@ class Search(Batch):
         )
 
     def _needed_by_gap(self, system: ReducedSystem, tolerance: float) -> Tensor:
-        """A gap that the ``tolerance`` allows, or that rounding explains, needs no confirmation."""
+        """A gap that the ``tolerance`` allows, or that few bits explain, needs no confirmation."""
         gain, hybrid = analog_gain(system), self.result.bounds.hybrid
-        ideal = hybrid.maximum(self.bound / gain ** max(0, 1 - FEW_CHAINS / system.rf_chains))
+        excused = max(0, 1 - FEW_CHAINS / system.rf_chains)  # the share of the sub-arrays' own loss, in dB
+        ideal = hybrid.maximum(self.bound / gain**excused)
         far = torch.full_like(gain, FAR_IF_DEAR if system.is_point and not system.link.combines else FAR)
         far = far.masked_fill((gain == 1) | (hybrid > 0), FAR_IF_REACHABLE)
-        return ((self.result.cost / ((1 + tolerance) * ideal)).log() - self._cost_of_rounding) / far.log()
+        return ((self.result.cost / ((1 + tolerance) * ideal)).log() - self._cost_of_bits) / far.log()
 
     @property
-    def _cost_of_rounding(self) -> Tensor:
+    def _cost_of_bits(self) -> Tensor:
         return (self.sampled - self.continuous).clamp(min=0)
 
     def needed(self, system: ReducedSystem, tolerance: float) -> Tensor:
@@ -100,7 +101,7 @@ class Search(Batch):
             needed = self._needed_by_gap(system, tolerance)
             if has_spare_chains and system.hears_echo and not system.is_point:
                 needed = needed.masked_fill(self.result.multipliers.flatten(1).sum(1) > LIMITING, 1)
-        needed = needed.maximum(self._cost_of_rounding / FAR_BY_ROUNDING).where(self.result.feasible, math.inf)
+        needed = needed.maximum(self._cost_of_bits / math.log(FAR_BY_BITS)).where(self.result.feasible, math.inf)
         return needed.ceil().nan_to_num(MOST_CONFIRMATIONS).clamp(max=MOST_CONFIRMATIONS)
 
     def marked(self, system: ReducedSystem, tolerance: float) -> Result:
@@ -127,7 +128,7 @@ def _raced(
     return iterate, left
 
 
-def _after_round(search: Search, merit: DesignMerit, seed: int, counts: Tensor, tolerance: float) -> Search:
+def _after_more_starts(search: Search, merit: DesignMerit, seed: int, counts: Tensor, tolerance: float) -> Search:
     """With ``counts`` (B,) more starts."""
     draw = torch.arange(len(search), device=counts.device).repeat_interleave(counts)
     each, tiled = search[draw], merit[draw]
@@ -181,5 +182,5 @@ def restarted(search: Search, merit: DesignMerit, seed: int, tolerance: float, l
             break
         groups = counts[rows].cumsum(0) // working_rows(merit.system)
         for some in rows.split(groups.unique(return_counts=True)[1].tolist()):
-            search = search.put(some, _after_round(search[some], merit[some], seed, counts[some], tolerance))
+            search = search.put(some, _after_more_starts(search[some], merit[some], seed, counts[some], tolerance))
     return search

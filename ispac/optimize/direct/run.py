@@ -99,22 +99,20 @@ def final_design(draws: Draws, merit: DesignMerit, iterate: DesignIterate, toler
         return _scored(draws, merit, iterate)
     iterate = without_slack(merit, iterate)
     design, score = _scored(draws, merit, iterate)
-    rows, digital = torch.arange(len(draws), device=iterate.value.device), merit.digital_only()
+    rows, digital, latest = torch.arange(len(draws), device=iterate.value.device), merit.digital_only(), score
     for _ in range(CORRECTIONS):
-        error = digital.constraints(score[rows]) - iterate.state.constraints
-        is_short = digital.falls_short(score[rows])
+        error = digital.constraints(latest) - iterate.state.constraints
         is_slack = -(iterate.state.multipliers * error).sum(1) > tolerance
-        some = indices(iterate.feasible & (is_slack | is_short) & error.isfinite().all(1))
+        some = indices(iterate.feasible & (is_slack | digital.falls_short(latest)) & error.isfinite().all(1))
         if not (len(some) and error.numel()):
             break
         corrections = error + MARGIN * error.abs() + (0 if digital.corrections is None else digital.corrections)
         rows, digital, iterate = rows[some], digital.changed(corrections=corrections)[some], iterate[some]
         start = digital.under(iterate, iterate.barrier)
         iterate = without_slack(digital, minimise(digital, start, tolerance)[0])
-        new_design, new_score = _scored(draws[rows], digital, iterate)
-        kept = indices(is_short[some] | ~digital.falls_short(new_score))
-        rows, digital, iterate = rows[kept], digital[kept], iterate[kept]
-        design, score = design.put(rows, new_design[kept]), score.put(rows, new_score[kept])
+        corrected, latest = _scored(draws[rows], digital, iterate)
+        kept = indices(digital.falls_short(score[rows]) | ~digital.falls_short(latest))
+        design, score = design.put(rows[kept], corrected[kept]), score.put(rows[kept], latest[kept])
     return design, score
 
 

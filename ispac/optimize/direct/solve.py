@@ -13,7 +13,7 @@ from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
 from ispac.numerics.multistart import NEAR
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.chunks import working_chunks, working_rows
-from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bound
+from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bound, rough_digital_beams
 from ispac.optimize.direct.digital import digital_design
 from ispac.optimize.direct.few_bits import quantised
 from ispac.optimize.direct.restarts import Search, phases_of, restarted, with_hybrid_bound
@@ -107,7 +107,7 @@ def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> 
 
 
 def _from_lowest_crb(result: Result, system: ReducedSystem, seed: int, tolerance: float) -> Result:
-    """Under another goal, an unsolved draw starts from the design that meets the cap. No other run confirms it."""
+    """Under another goal, an unsolved draw starts from the lowest CRB, which meets any cap. No other confirms it."""
     rows = indices(~result.feasible)
     if system.problem.minimises_bound or not len(rows):
         return result
@@ -135,8 +135,18 @@ def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
     return deferred(torch.cat([cannot_serve(system[some]) for some in working_chunks(system)]), tolerance)
 
 
-def _without_descent(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, may_move: bool) -> Result:
-    """The digital part behind the ``phases``, which ``may_move`` as far as the constraints need it."""
+def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
+    """Without given beams, the downlink's CRB takes a fully digital array's as one more start.
+
+    Where a user stands near the target, the textbook starts send little there, and a descent can stall.
+    """
+    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
+        warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
+    return merit_of(system, warm_beams)
+
+
+def _with_kept_phases(draws: Draws, system: ReducedSystem, phases: Tensor, bounds: Bounds, may_move: bool) -> Result:
+    """The digital part behind the ``phases``. If they ``may_move``, they do so only until the constraints hold."""
     if may_move and system.is_point:
         phases = find_feasible(system, toward_full_probe(system, phases))
     elif may_move:
@@ -161,7 +171,7 @@ def solve_direct(
     has_phases = refine and system.subarray > 1
     descends = has_phases and _has_finite_cost(system)
     bounds = _bounds(draws, system, tolerance)
-    merit = merit_of(system, warm_beams)
+    merit = _merit(system, warm_beams) if descends else merit_of(system)
     is_possible = ~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1)
     rows = indices(is_possible)
     searches, results = list[Search](), list[Result]()
@@ -169,7 +179,7 @@ def solve_direct(
         if descends:
             searches.append(first_run(draws[some], merit[some], phases[some], bounds[some], tolerance, watch=watch))
         else:
-            results.append(_without_descent(draws[some], system[some], phases[some], bounds[some], has_phases))
+            results.append(_with_kept_phases(draws[some], system[some], phases[some], bounds[some], has_phases))
         if progress:
             progress(int(some[-1]), len(draws))
 

@@ -21,7 +21,7 @@ PENALTY = 4.0  # on a shortfall in the log of an SINR, in ``exact_value``
 
 @dataclass(frozen=True)
 class ExactUplink(DesignMerit):
-    tuning = Tuning(barrier_weights=(1e-3, 5e-5), window=10, stop_ratio=0.1, loose_stop_ratio=0.05)
+    tuning = Tuning(barrier_weights=(1e-3, 5e-5), far_weight=0.01, window=10, stop_ratio=0.1, loose_stop_ratio=0.05)
     longest_turn = 0.4
 
     def start(self, phases: Tensor, barrier: Barrier, near: DesignIterate | None = None) -> DesignIterate:

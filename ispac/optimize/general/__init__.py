@@ -1,9 +1,12 @@
-"""Any problem on any system, as one merit function whose gradient comes from autograd.
+"""Any problem on any system, as one merit function whose gradient comes from autograd. The chain is
 
-variables ──parametrisation──▶ beams or combiners ──score──▶ figures ──problem──▶ value
+    variables ──parametrisation──▶ beams or combiners ──score──▶ figures ──problem──▶ value
 
-merit             evaluates that chain and its gradient. It knows no goal and no link.
-score             the figures of a design, on the few nodes that a descent can afford
-parametrisation   what each link's variables must provide: `downlink` (with `downlink_starts`) and `uplink`
-certificates      proved bounds on the CRB, from where a descent has ended
+and its modules are
+
+    merit             evaluates that chain and its gradient. It knows no goal and no link.
+    score             the figures of a design, on the few nodes that a descent can afford
+    parametrisation   what each link's variables must provide: `downlink` (with `downlink_variables`) and `uplink`
+    slack             the last moves after a descent, which spend unused power and a slack cap
+    certificates      proved bounds on the CRB, from where a descent has ended
 """

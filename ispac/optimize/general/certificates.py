@@ -5,6 +5,7 @@
     1/f(C) ≤ tr(S·C)/f₀,   S = −∂ log f/∂C at that design, whose objective is f₀.
 
 No feasible design gets more of tr(S·C) than the value d of a dual point. So f ≥ f₀/d, however rough the design is.
+All this rests on the Fisher information being linear in C, as it is in white noise. Further limits are left out.
 """
 
 import math
@@ -16,6 +17,7 @@ from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.score import Inputs
 from ispac.optimize.merit import DesignIterate
 from ispac.optimize.sensing.base import Sensing
+from ispac.physics.goals import SHARE
 
 PROOF = 1e-6  # d is about 1 at the optimum, and a negative one smaller than this may be rounding
 
@@ -56,8 +58,8 @@ def certificate(merit: GeneralMerit, iterate: DesignIterate) -> Tensor:
     """
     system, score = merit.system, merit.forward(iterate).score
     slope, dual = _tangent(system.sensing, score.grams), torch.zeros_like(system.unit)
-    if system.min_share:  # whose constraints are the last
-        multipliers = iterate.state.multipliers[:, -system.sensing.targets :] / system.sensing.shares(score.grams[-1])
+    if system.min_share:
+        multipliers = merit.multipliers_of(SHARE, iterate) / system.sensing.shares(score.grams[-1])
         slope = slope + (multipliers[:, None, :, None, None] * system.sensing.illumination).sum(2)
         dual = -system.min_share * multipliers.sum(-1)
     if system.link.combines:

@@ -44,6 +44,7 @@ from ispac.physics.goals import POWER, SINR
 from ispac.physics.system import Design, Draws
 
 NEWTON_STEPS, NEWTON_ACCURACY = 30, 1e-10
+DARK = 0.005  # the CRB's curvature by a row of X, times the power along that row. A row with little is stiff.
 TURNING = 0.6  # the curvature by Z, over the root of the users' power; fitted to the Hessians at some minima
 LEAST_WORTH = 1e-3  # of the power, which keeps the curvature positive
 
@@ -132,17 +133,22 @@ class Downlink(Parametrisation):
         return given._replace(sensing=(-amount / 2).exp()[:, None, None] * given.sensing)
 
     def curvature(self, gradients: Sequence[Tensor]) -> Variables:
-        """Mostly μ·∂²‖V‖². The power's multiplier μ follows from what stronger channels would be worth."""
+        """Mostly μ·∂²‖V‖², for the power's multiplier μ.
+
+        Stronger channels are as good as more power. So μ follows from what they are *worth*, which is the merit
+        function's derivative by the log of their gains.
+        """
         (user_rows, sensing_rows), beams = self.intermediates, self.score.sent
         by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
         worth = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
         worth = worth.clamp(min=LEAST_WORTH / self.system.subcarriers) / self.noise
         by_power = worth / squared_norm(beams, 2)[:, None]
+        illumination = squared_norm(sensing_rows.bmm(beams))
         signal_cost = self.beam_cost * self.disturbance
         users_power = (signal_cost * self.sinr).sum(1, keepdim=True)
         return DownlinkVariables(
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
-            sensing=(by_power * (squared_norm(sensing_rows) + LEAST_WORTH))[..., None],
+            sensing=(by_power * (squared_norm(sensing_rows) + DARK / (illumination + DARK / 1e3)))[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_WORTH))[..., None],
             surplus=by_power * signal_cost,
             unused=worth,

@@ -98,6 +98,7 @@ def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tu
     users, count, user_rows = system.users, column_count(system), inputs.user_rows
     sensing = system.sensing.importance.view(len(user_rows), -1, 1).sqrt() * mixing(system.size, count, user_rows)
     free = inputs.sensing_rows.mH @ sensing
+    # The interference that costs its user as much power as one entry's share of these beams.
     costly = (system.snr.flatten(0, 1) / (1 + inputs.min_sinr) * energy(free)[:, None] / max(1, users * count)).sqrt()
     stray = STRAY * costly[..., None] * mixing(users, count, free) * (1 - identity(free)[:users])
     power = energy(free - user_rows.mH @ inverse @ user_rows @ free)
@@ -109,6 +110,7 @@ def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tu
 def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVariables]:
     """Each has some precoders, and shares out the power that the users' targets leave."""
     count, inverse = column_count(system), inverse_gram(inputs.user_rows)
+    # What zero-forcing beams at the SINR targets leave of the budget.
     room = (1 - (inputs.min_sinr * diagonal(inverse)).sum(-1, keepdim=True)).clamp(min=LEAST_ROOM)
     has_surplus = may_want_more_sinr(system.problem)  # else s stays 0, where it cannot make plateaus
     stray, sensing_beams = _sensing_beams(system, inputs, inverse)

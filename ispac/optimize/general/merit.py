@@ -2,10 +2,13 @@
 
     value = log cost + Σ_i penalty(g_i),   g_i = log(measure_i/limit_i) for an upper limit, and minus that for a lower.
 
-The sum leaves out the constraints that the link's parametrisation meets by construction. One backward pass of autograd
+The sum leaves out the constraints that the link's parametrisation meets by construction, and its terms are those of
+``Shifts``. Of the ``Barrier`` it takes the penalty π, and the weight as the width over which corners are smoothed.
+One backward pass of autograd
 gives the gradient, and with it the derivatives from which the preconditioner, the multipliers and the gap follow.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -76,11 +79,19 @@ class GeneralMerit(DesignMerit):
         inputs = self.inputs(phases, iterate.barrier.weight)
         return self.parametrisation(self.system, inputs, digital, iterate.state.guess)
 
-    def constraints(self, score: Figures) -> Tensor:
-        """g (B, m), without any corrections."""
+    def _by_name(self, score: Figures) -> dict[str, Tensor]:
         limits = [each for each in self.system.problem.subject_to if each.name not in self.parametrisation.holds]
-        none = self.system.unit.new_zeros(len(self), 0)
-        return torch.cat([none, *(each.log_excess(score) for each in limits)], 1)
+        return {each.name: each.log_excess(score) for each in limits}
+
+    def constraints(self, score: Figures) -> Tensor:
+        """g (B, m) of those that the parametrisation does not hold, without any corrections."""
+        return torch.cat([self.system.unit.new_zeros(len(self), 0), *self._by_name(score).values()], 1)
+
+    def multipliers_of(self, name: str, iterate: DesignIterate) -> Tensor:
+        """(B, entries) of the constraint with this ``name``."""
+        sizes = {name: values.shape[1] for name, values in self._by_name(self.forward(iterate).score).items()}
+        parts: Sequence[Tensor] = iterate.state.multipliers.split(list(sizes.values()), 1)
+        return parts[list(sizes).index(name)]
 
     def falls_short(self, score: Score) -> Tensor:
         """(B,): whether the model finds one of those unmet."""
@@ -127,9 +138,9 @@ class GeneralMerit(DesignMerit):
         constraints = constraints.detach()
         feasible = (constraints <= 0).all(1)
         slackness = (multipliers * constraints.abs()).sum(1)
-        rounding = (barrier.weight * by_inputs.smoothing).abs()  # rounded corners cost about in proportion to it
+        corners = (barrier.weight * by_inputs.smoothing).abs()  # smoothing costs about in proportion to its width
         if smoothed is not objective:  # a logarithmic barrier costs its weight for each of its factors
-            rounding = rounding + barrier.weight * system.sensing.targets
+            corners = corners + barrier.weight * system.sensing.targets
         has_room = ~feasible | (slackness > TOLERANCE) | (barrier.weight > self.tuning.barrier_weights[-1])
         return self.iterate(
             variables,
@@ -139,7 +150,7 @@ class GeneralMerit(DesignMerit):
             feasible=feasible,
             objective=objective + (multipliers * constraints.clamp(min=0)).sum(1),
             barrier=barrier,
-            duality_gap=slackness + rounding,
+            duality_gap=slackness + corners,
             can_tighten=has_room & shifts.can_go_on(constraints),
             infeasibility=shifts.infeasibility(constraints, multipliers),
             multipliers=forward.multipliers(by_inputs.min_sinr * inputs.min_sinr).view_as(system.snr),

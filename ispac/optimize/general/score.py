@@ -99,7 +99,7 @@ class DownlinkScore(SampledScore):
         return (self._gram(self.inputs.sensing_rows.bmm(self.sent)),)
 
     def domain_barrier(self) -> Tensor | None:
-        """The CRB has a kink where some mix of the targets is dark. A region is never dark at all of its nodes."""
+        """The CRB has a kink where some mix of the targets gets no power, which in a region never happens."""
         was_read = "_crb" in vars(self)
         return self._crb.darkness() if was_read and self.system.sensing.nodes == 1 else None
 

@@ -12,7 +12,7 @@ from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.merit import DesignIterate
 
 SECANT_STEPS = 6
-INSIDE = 2e-5  # its constraints, that the secant method aims at
+INSIDE = 2e-5  # the secant method aims at g = −INSIDE, so that rounding errors leave the constraint met
 ROUNDING = 1e-12  # of the log of a cost, which counts as no rise
 
 

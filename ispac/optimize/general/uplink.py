@@ -90,7 +90,7 @@ class Uplink(Parametrisation):
         self.disturbance = interference + squared_norm(self.combiners.mT)
         self.allowed = (-self.given.backoff.square()).exp()
 
-        self.echo, strength, heard = None, self.allowed, self.disturbance
+        self.echo, strength, with_echo = None, self.allowed, self.disturbance
         if system.hears_echo:
             self.echo = _Echo(system, inputs.sensing_rows.bmm(self.combiners), self.shape)
             self.width = WIDTH * inputs.smoothing.repeat_interleave(system.subcarriers)
@@ -98,8 +98,8 @@ class Uplink(Parametrisation):
             spare = signal / inputs.min_sinr - self.disturbance
             spare = spare.maximum(LEAST_SPARE * self.width[:, None] * self.disturbance)
             strength = 1 / soft_maximum(torch.cat([loudest / spare, 1 / self.allowed], 1), self.width, 1)[:, None]
-            heard = torch.addcmul(self.disturbance, strength, loudest)
-        self.score = UplinkScore(system, inputs, self.shape * strength.sqrt()[..., None], signal / heard)
+            with_echo = torch.addcmul(self.disturbance, strength, loudest)
+        self.score = UplinkScore(system, inputs, self.shape * strength.sqrt()[..., None], signal / with_echo)
         self.intermediates = [self.score.sent, self.score.sinr, self.disturbance, self.given.backoff]
         self.intermediates += [] if self.echo is None else [self.echo.powers]
 
@@ -146,10 +146,14 @@ class Uplink(Parametrisation):
         return given._replace(backoff=(given.backoff.square() + amount[:, None]).sqrt())
 
     def curvature(self, gradients: Sequence[Tensor]) -> Variables:
-        """The Gauss-Newton diagonal: each power is a sum of squares of amplitudes, which are linear in X and in Δ."""
+        """The Gauss-Newton diagonal: each power is a sum of squares of amplitudes, which are linear in X and in Δ.
+
+        Each counts with what it is *worth*, which is the merit function's derivative by its log.
+        """
         system, (by_sent, by_sinr, by_disturbance, by_backoff, *by_echo) = self.system, gradients
         worth = elasticity(self.score.sent, by_sent).sum(1).abs().view(len(system), -1)
-        worth = (0.9 * worth + 0.1 * worth.mean(1, keepdim=True) + 1e-9).view(-1, 1)
+        # A subcarrier that matters little takes a tenth of the band's mean, so that its steps stay moderate.
+        worth = (worth.lerp(worth.mean(1, keepdim=True), 0.1) + 1e-9).view(-1, 1)
         brightness = diagonal(system.composite.illumination).expand(len(system), -1, -1, -1).flatten(0, 1)
         brightness = brightness / (brightness * squared_norm(self.shape)[:, None]).sum(-1, keepdim=True)
         probe = (PROBE_CURVATURE * worth * (1 + brightness.mean(1)))[..., None]
@@ -161,9 +165,10 @@ class Uplink(Parametrisation):
             harm = squared_norm(self.steering.mT) + squared_norm(self.inputs.user_rows.bmm(self.steering).mT)
             harm_weights = by_disturbance.abs() + LEAST_WORTH_OF_SINR / self.disturbance
             probe, asked = probe + by_probe, asked + 2 * harm[..., None] * harm_weights[:, None] + 1e-12
-            depth = 4 * (by_echo[0] * self.echo.powers).abs().sum((1, 2), keepdim=True) + LEAST_WORTH_OF_DEPTH
+            by_log_echo = (by_echo[0] * self.echo.powers).abs().sum((1, 2), keepdim=True)
+            depth = 4 * by_log_echo + LEAST_WORTH_OF_DEPTH  # the echo goes about as e^−2t
 
-        backoff = self.given.backoff
+        backoff = self.given.backoff  # which moves log p by −u²
         by_strength = worth + 2 * (by_sinr * self.score.sinr).abs().sum(1, keepdim=True)
         by_strength = by_strength * (1 + 2 * backoff.square()) + (by_backoff / backoff).abs().nan_to_num(0)
         return UplinkVariables(probe / self.probe_power, asked, depth, off_the_saddle(by_strength, backoff, by_backoff))

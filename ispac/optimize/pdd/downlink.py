@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 
+from ispac.optimize.exact.downlink import lower_bound
 from ispac.optimize.pdd import conic
 from ispac.optimize.pdd.conic import Array, StepFailed
 from ispac.optimize.pdd.local_downlink import DownlinkPhases
@@ -198,7 +199,11 @@ class DownlinkBlocks:
 
 def optimise(run: Run, program: DigitalProgram, bound: float, refine: bool) -> None:
     blocks, duals = DownlinkBlocks(run, program), Duals(scale=max(bound / float(run.system.unit), 1e-6))
-    blocks.exact_step(duals)
+    try:
+        blocks.exact_step(duals)
+    except conic.StepFailed:  # a start far above the bound needs a scale of its own
+        duals = Duals(scale=float(lower_bound(run.system, run.torch_phases()) / run.system.unit))
+        blocks.exact_step(duals)
     run.record(0, math.nan if refine else 0.0)
     if refine and math.isfinite(run.latest_objective):
         penalty_dual_decomposition(run, blocks, blocks.renewed(duals), FIRST_RHO)

@@ -9,6 +9,7 @@ from ispac.batch import abs2, identity
 from ispac.optimize.sensing.base import RIDGE, Sensing, WeightedCrb
 from ispac.physics.echo import echo_extras
 from ispac.physics.fisher import TargetRows
+from ispac.physics.goals import POWER, SHARE, SINR, problem_of
 from ispac.physics.system import Draws, objective_weights
 from ispac.scenario import Scenario
 
@@ -19,9 +20,11 @@ SIZE = 3
 
 def beyond_a_point(scenario: Scenario) -> list[str]:
     """What a scenario has that this form cannot take, apart from a region, which the draws may have of their own."""
+    problem = problem_of(scenario)
     beyond = {
         "a main array that is one column": not any(scenario.main_array.extent[:2]),
-        f'goal = "{scenario.goal}"': scenario.goal != "crb",
+        f'goal = "{scenario.goal}"': not problem.minimises_bound,
+        **{f"the limit {each.name!r}": each.name not in (SINR, POWER, SHARE) for each in problem.subject_to},
     }
     return echo_extras(scenario) + [name for name, used in beyond.items() if used]
 

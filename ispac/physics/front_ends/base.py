@@ -1,6 +1,7 @@
 """A front end is the analog network between the RF chains and the antennas. Its phase shifters make F.
 
-A new one says how they do that, in ``matrix``, and how to read them back from an F. All else here follows.
+A new one says how many it has and which chain each is on, how they make F, and how to read them back from an F. The
+effective rows and the gradient follow from that.
 """
 
 import math
