@@ -5,6 +5,8 @@ penalty, is above the constraints' multipliers. But a high penalty makes the des
 rows that end infeasible.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -71,7 +73,7 @@ def minimise(
     weight = max(tuning.barrier_weights[0], 3 * tuning.far_weight)
     for penalty in PENALTIES[1:]:
         wanted = ~iterate.feasible & iterate.value.isfinite() & (iterate.barrier.penalty < penalty)
-        feasibility = Stop(min(stop.least_decrease, FEASIBILITY_DECREASE))
+        feasibility = Stop(min(stop.least_decrease, FEASIBILITY_DECREASE), gap=math.inf, tightens=True)
         iterate = descend_again(wanted, Barrier.of(weight, penalty, iterate.value), feasibility)
     usual = iterate.barrier.changed(weight=first_barrier(tuning, iterate.value).weight)
     return descend_again(was_infeasible & iterate.feasible, usual, stop), left
@@ -80,4 +82,4 @@ def minimise(
 def until_feasible(merit: Merit[IterateT], start: IterateT) -> IterateT:
     """The first feasible iterate of a descent, or its last."""
     budget = torch.full_like(start.value, MAX_EVALUATIONS, dtype=torch.long)
-    return descend(merit, start, Stop(FEASIBILITY_DECREASE, when_feasible=True), budget)[0]
+    return descend(merit, start, Stop(FEASIBILITY_DECREASE, tightens=True, when_feasible=True), budget)[0]

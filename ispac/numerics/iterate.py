@@ -49,6 +49,7 @@ class Tuning:
 
     barrier_weights: tuple[float, ...]  # one for each round, the heaviest first
     far_weight: float = 0.0  # a heavier one for starts that are infeasible or far from a minimum, if that pays
+    memory: int = 14  # steps that L-BFGS remembers. More save few evaluations, and make each one dearer.
     window: int  # evaluations over which progress is judged
     # A descent stops when a step gains less than this times the tolerance. Convergence is linear, so it is also the
     # share of the remaining distance that a step gains, which was measured on typical problems.

@@ -7,8 +7,6 @@ from torch import Tensor
 
 from ispac.batch import Batch
 
-MEMORY = 24  # steps. More save few evaluations, and make each one dearer.
-
 
 @dataclass(frozen=True)
 class InverseHessian(Batch):
@@ -23,18 +21,18 @@ class InverseHessian(Batch):
     The steps lie in a ring, which ``update`` overwrites in place.
     """
 
-    steps: Tensor  # S (B, MEMORY, n)
+    steps: Tensor  # S (B, memory, n)
     changes: Tensor  # Y
-    products: Tensor  # D's diagonal (B, 1, MEMORY)
-    inverse: Tensor  # R⁻¹ (B, MEMORY, MEMORY)
+    products: Tensor  # D's diagonal (B, 1, memory)
+    inverse: Tensor  # R⁻¹ (B, memory, memory)
     scale: Tensor  # γ (B, 1)
 
     @classmethod
-    def empty(cls, gradient: Tensor) -> "InverseHessian":
-        """For problems with a ``gradient`` (B, n) like this one."""
+    def empty(cls, gradient: Tensor, memory: int) -> "InverseHessian":
+        """For problems with a ``gradient`` (B, n) like this one, and a ``memory`` of so many steps."""
         count, size = gradient.shape
-        steps, changes = gradient.new_zeros(2, count, MEMORY, size)
-        products, inverse = gradient.new_zeros(count, 1, MEMORY), gradient.new_zeros(count, MEMORY, MEMORY)
+        steps, changes = gradient.new_zeros(2, count, memory, size)
+        products, inverse = gradient.new_zeros(count, 1, memory), gradient.new_zeros(count, memory, memory)
         return cls(steps, changes, products, inverse, gradient.new_ones(count, 1))
 
     def update(self, number: int, step: Tensor, change: Tensor, curvature: Tensor, is_usable: Tensor) -> None:
@@ -43,7 +41,7 @@ class InverseHessian(Batch):
         The oldest step has R's first row and column, whose removal leaves the rest of R⁻¹ as it is. The new step adds
         a last column (r, d) to R, and so the column (−R⁻¹·r/d, 1/d) to its inverse.
         """
-        slot, is_usable = number % MEMORY, is_usable[:, None]
+        slot, is_usable = number % self.steps.shape[1], is_usable[:, None]
         step, change = step.where(is_usable, 0), change.where(is_usable, 0)
         self.steps[:, slot] = step
         self.changes[:, slot] = change

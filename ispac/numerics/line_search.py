@@ -43,7 +43,7 @@ class SolverState(Batch, Generic[IterateT]):
         state = cls(
             row=row,
             iterate=start,
-            inverse_hessian=InverseHessian.empty(start.gradient),
+            inverse_hessian=InverseHessian.empty(start.gradient, merit.tuning.memory),
             direction=start.gradient,
             length=torch.ones_like(start.value),
             recent_values=start.value.new_full((len(start), merit.tuning.window), math.inf),

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from ispac.batch import chunks
-from ispac.numerics.lbfgs import MEMORY
+from ispac.numerics.iterate import Tuning
+from ispac.optimize.general.parametrisation import MEMORY
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Draws
@@ -15,9 +16,10 @@ BYTES_AN_ENTRY = 64  # a complex number, and its copies among the temporaries an
 
 def working_rows(system: ReducedSystem) -> int:
     rows, antennas = system.users + system.size, system.rows.shape[-1]
-    remembered = 0 if system.is_point else MEMORY * system.rf_chains  # past steps of the digital variables
+    memory = Tuning.memory if system.is_point else MEMORY
+    remembered = 0 if system.is_point else memory * system.rf_chains  # past steps of the digital variables
     digital = system.subcarriers * rows * ((rows + 7) * rows + antennas + remembered)
-    analog = (rows + MEMORY) * system.phase_count + antennas * system.rf_chains
+    analog = (rows + memory) * system.phase_count + antennas * system.rf_chains
     return max(1, min(MOST_ROWS, WORKING_BYTES // (BYTES_AN_ENTRY * (digital + analog))))
 
 

@@ -130,6 +130,13 @@ def test_the_feasibility_phase_stops_at_the_first_feasible_point():
     assert end.feasible and end.objective > 0.1 - math.sqrt(2)
 
 
+@both_methods
+def test_the_feasibility_phase_goes_on_until_it_is_feasible(by_multipliers):
+    """The first round of the multipliers ends outside, since the objective pulls that way."""
+    merit = Textbook(torch.ones(1, 2).double(), plane_in_ball, by_multipliers)
+    assert until_feasible(merit, merit.start(torch.tensor([[-2.0, -2.0]]))).feasible
+
+
 def test_a_race_gives_up_the_run_in_the_higher_well():
     merit = Textbook(torch.full((2, 1), 3.0).double(), two_wells)
     start = merit.start(torch.tensor([[-1.5, 0.0], [1.5, 0.0]]))

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from ispac.numerics import small
 from ispac.numerics.barrier import Barrier
-from ispac.numerics.lbfgs import MEMORY, InverseHessian
+from ispac.numerics.lbfgs import InverseHessian
 
+MEMORY = 14
 seeds = st.integers(0, 1000)
 
 
@@ -21,7 +22,7 @@ def test_the_direction_is_that_of_dense_bfgs_on_the_last_usable_steps(seed, coun
     root, steps, gradient = normal(seed, 20, 20), normal(seed + 1, count, 20), normal(seed + 2, 20)
     changes, curvature = steps @ (root @ root.T + torch.eye(20)), normal(seed + 3, 20).exp()
     usable = torch.arange(count) % 5 != 3
-    estimate = InverseHessian.empty(gradient[None])
+    estimate = InverseHessian.empty(gradient[None], MEMORY)
     for number in range(count):
         estimate.update(number, steps[None, number], changes[None, number], curvature[None], usable[None, number])
 

@@ -37,7 +37,7 @@ from ispac.optimize.general.downlink_variables import (
     inverse_gram,
     textbook_starts,
 )
-from ispac.optimize.general.parametrisation import Parametrisation, Variables, elasticity
+from ispac.optimize.general.parametrisation import MEMORY, Parametrisation, Variables, elasticity
 from ispac.optimize.general.score import DownlinkScore, Inputs
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.goals import POWER, SINR
@@ -75,7 +75,9 @@ def _noise(
 
 class Downlink(Parametrisation):
     holds = frozenset({SINR, POWER})
-    tuning = Tuning(barrier_weights=(1e-2, 1e-3, 2e-4, 2e-5), window=10, stop_ratio=0.05, loose_stop_ratio=0.02)
+    tuning = Tuning(
+        barrier_weights=(1e-2, 1e-3, 2e-4, 2e-5), memory=MEMORY, window=10, stop_ratio=0.05, loose_stop_ratio=0.02
+    )
     longest_turn = 0.7
 
     def __init__(self, system: ReducedSystem, inputs: Inputs, variables: Variables, guess: Tensor | None) -> None:

@@ -13,6 +13,7 @@ from ispac.optimize.general.score import Inputs, SampledScore
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Design, Draws
 
+MEMORY = 24  # of L-BFGS. An evaluation by autograd is dear, so a longer one pays.
 Variables = Sequence[Tensor]  # one (D, ...) for each slot
 
 

@@ -20,11 +20,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, identity, mmse_errors, squared_norm
+from ispac.batch import abs2, diagonal, identity, indices, mmse_errors, squared_norm
 from ispac.numerics.barrier import soft_maximum
 from ispac.numerics.iterate import Tuning
 from ispac.numerics.vectors import Slot
-from ispac.optimize.general.parametrisation import Parametrisation, Variables, elasticity, off_the_saddle
+from ispac.optimize.general.parametrisation import MEMORY, Parametrisation, Variables, elasticity, off_the_saddle
 from ispac.optimize.general.score import Inputs, UplinkScore
 from ispac.optimize.starts import mixing
 from ispac.optimize.system import ReducedSystem
@@ -35,6 +35,7 @@ from ispac.physics.system import Design, Draws
 
 WIDTH = 62.5  # times the smoothing, over which maxima are rounded off. A sharper corner costs many steps.
 LEAST_SPARE = 2.0  # times that width and a user's disturbance: the echo that even a user who misses its SINR must bear
+NEAR_LIMIT = 0.5  # of its spare, under which a user's echo cannot reach that between the nodes either
 FIRST_DEPTHS = (0.0, -1.5, -3.0, -4.5)  # of t
 FIRST_BACKOFFS = (0.03, 1.0)  # of u, for about a full probe and for a weak one. From zero it could never grow.
 # What the preconditioner takes each figure to be worth at least, so that no step spoils one that does not bind yet.
@@ -78,7 +79,9 @@ class _Echo:
 
 class Uplink(Parametrisation):
     holds = frozenset({POWER})
-    tuning = Tuning(barrier_weights=(2e-3, 5e-4, 1e-4), window=10, stop_ratio=0.05, loose_stop_ratio=0.02)
+    tuning = Tuning(
+        barrier_weights=(2e-3, 5e-4, 1e-4), memory=MEMORY, window=10, stop_ratio=0.05, loose_stop_ratio=0.02
+    )
     longest_turn = 1.5
 
     def __init__(self, system: ReducedSystem, inputs: Inputs, variables: Variables, guess: Tensor | None) -> None:
@@ -91,13 +94,16 @@ class Uplink(Parametrisation):
         self.allowed = (-self.given.backoff.square()).exp()
 
         self.echo, strength, with_echo = None, self.allowed, self.disturbance
+        self.load = torch.zeros_like(strength)
         if system.hears_echo:
             self.echo = _Echo(system, inputs.sensing_rows.bmm(self.combiners), self.shape)
             self.width = WIDTH * inputs.smoothing.repeat_interleave(system.subcarriers)
             loudest = soft_maximum(self.echo.powers, self.width, 1)
             spare = signal / inputs.min_sinr - self.disturbance
             spare = spare.maximum(LEAST_SPARE * self.width[:, None] * self.disturbance)
-            strength = 1 / soft_maximum(torch.cat([loudest / spare, 1 / self.allowed], 1), self.width, 1)[:, None]
+            loads = loudest / spare  # each user's, under a full probe
+            self.load = loads.detach() * self.allowed.detach()
+            strength = 1 / soft_maximum(torch.cat([loads, 1 / self.allowed], 1), self.width, 1)[:, None]
             with_echo = torch.addcmul(self.disturbance, strength, loudest)
         self.score = UplinkScore(system, inputs, self.shape * strength.sqrt()[..., None], signal / with_echo)
         self.intermediates = [self.score.sent, self.score.sinr, self.disturbance, self.given.backoff]
@@ -184,4 +190,6 @@ class Uplink(Parametrisation):
         beams = self.system.link.seen(self.system.composite.assist_rows.mH @ shape)
         covariance = (self.system.senses * draws.scenario.bs_power * allowed)[..., None] * beams @ beams.mH
         combiners = torch.nn.functional.normalize(combiners, dim=2, eps=1e-300)
-        return with_bearable_probe(draws, self.system.design(phases, combiners, covariance))
+        design = self.system.design(phases, combiners, covariance)
+        rows = indices(self.load.view(len(phases), -1).amax(1) > NEAR_LIMIT)
+        return design.put(rows, with_bearable_probe(draws[rows], design[rows])) if len(rows) else design
