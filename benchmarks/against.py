@@ -52,6 +52,7 @@ def mixes(before, now, first):
     for seed in range(first, first + MIXES):
         keys = {key: np.asarray(value).tolist() for key, value in mix(np.random.default_rng(seed)).items()}
         runs.append([run(each, keys | {"count": DRAWS, "seed": seed}) for each in (before, now)])
+        print(f"seed {seed}: {runs[-1][1][0]:.1f} s against {runs[-1][0][0]:.1f} s", flush=True)
     theirs, ours = np.array(runs).swapaxes(0, 1)
     best = np.minimum(theirs[:, 1:], ours[:, 1:])
     for name, each in ((revision, theirs), ("this checkout", ours)):

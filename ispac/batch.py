@@ -74,7 +74,7 @@ class Batch:
 
     def where(self, keep: Tensor, other: Self) -> Self:
         """These rows where ``keep`` holds, and those of ``other`` elsewhere."""
-        return self.merge(lambda mine, theirs: select(keep, mine, theirs), other)
+        return self.merge(lambda mine, theirs: mine if mine is theirs else select(keep, mine, theirs), other)
 
     def to(self, device: torch.device | str) -> Self:
         return self.merge(lambda tensor: tensor.to(device))
