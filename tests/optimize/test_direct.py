@@ -71,6 +71,7 @@ def test_reference_cases(link, case):
     ],
     ids=str,
 )
+@expects("far from the best")
 def test_unusual_scenarios(link, keys):
     result = ispac.design(small(link=link, **keys), count=2, seed=3)
     assert result.status == ["converged"] * 2

@@ -22,6 +22,7 @@ from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws
 
 EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
+STALLED = 0.1  # how far under zero the users' multipliers must sum, to be more than a rough descent's error
 CORRECTIONS = 3  # rounds, of which the first removes nearly all of the error
 MARGIN = 0.05  # of a correction, which is added since the error changes as the design does
 
@@ -81,6 +82,24 @@ def nulled_if_better(merit: DesignMerit, phases: Tensor) -> Tensor:
         return phases
     other = nulled(merit.system, phases)
     return select(first_iterate(merit, other).value < first_iterate(merit, phases).value, other, phases)
+
+
+def again_if_stalled(
+    merit: DesignMerit, start: DesignIterate, end: DesignIterate, left: Tensor, tolerance: float
+) -> tuple[DesignIterate, Tensor]:
+    """The ``end`` of a descent and its evaluations ``left``, after a second try where that is no minimum.
+
+    From poor downlink beams, the phases can gain by making the users' beams dearer, which drowns those beams. That ends
+    at a wall with negative multipliers. The second try solves the digital part first.
+    """
+    rows = indices((end.multipliers.sum(-1) < -STALLED).any(1) & (left > 0))
+    if not len(rows):
+        return end, left
+    digital, budget = merit[rows].digital_only(), int(left[rows].min())
+    solved = minimise(digital, digital.under(start[rows], start.barrier[rows]), tolerance)[0]
+    again, still_left = minimise(merit[rows], merit[rows].under(solved, start.barrier[rows]), tolerance, budget)
+    better = again.where(again.attained < end.attained[rows], end[rows])
+    return end.put(rows, better), left.index_put((rows,), still_left)
 
 
 def _scored(draws: Draws, merit: DesignMerit, iterate: DesignIterate) -> tuple[Design, Score]:

@@ -18,6 +18,7 @@ from ispac.optimize.direct.digital import digital_design
 from ispac.optimize.direct.few_bits import quantised
 from ispac.optimize.direct.restarts import Search, phases_of, restarted, with_hybrid_bound
 from ispac.optimize.direct.run import (
+    again_if_stalled,
     checked_end,
     find_feasible,
     first_iterate,
@@ -72,6 +73,7 @@ def first_run(
         watch(system, phases, None)
     start = first_iterate(merit, nulled_if_better(merit, phases))
     continuous, left = minimise(merit, start, tolerance, evaluations, observer)
+    continuous, left = again_if_stalled(merit, start, continuous, left, tolerance)
     end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))
     result = replace(checked_end(draws, merit, end, bounds, left > 0, tolerance), iterations=evaluations - left)
 
