@@ -47,9 +47,7 @@ def test_a_cap_is_met_and_tight(link, goal, keys):
     lowest = ispac.design(small(link=link, **keys), seed=3)
     cap = 1.3 * float(lowest.cost.sqrt())
     result = ispac.design(small(link=link, goal=goal, max_rcrb_m=cap, **keys), seed=3)
-    root, share = result.score.objective.sqrt(), result.score.target_share
-    assert result.feasible and 0.99 * cap < root <= cap * (1 + 1e-6)
-    assert root > 0.998 * cap or share < 1.004 * keys["min_target_share"]  # whichever limits the probe
+    assert result.feasible and 0.998 * cap < result.score.objective.sqrt() <= cap * (1 + 1e-6)
     assert result.cost < ispac.Result.checked(result.draws, lowest.design, result.bound, 0).cost
     assert_designs_hold(result)
 
