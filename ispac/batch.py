@@ -103,14 +103,14 @@ def abs2(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def squared_norm(vectors: Tensor) -> Tensor:
+    """Of complex ``vectors``, in fewer steps of autograd than a sum of ``abs2``."""
+    return torch.view_as_real(vectors.resolve_conj()).square().sum((-2, -1))
+
+
 def energy(matrices: Tensor) -> Tensor:
     """The squared Frobenius norm."""
-    return abs2(matrices).sum((-2, -1))
-
-
-def squared_norm(values: Tensor, axes: int = 1) -> Tensor:
-    """Of complex ``values`` over their last ``axes``, in fewer steps of autograd than a sum of ``abs2``."""
-    return torch.view_as_real(values.resolve_conj()).square().sum(tuple(range(-1 - axes, 0)))
+    return squared_norm(matrices.flatten(-2))
 
 
 def diagonal(matrix: Tensor) -> Tensor:

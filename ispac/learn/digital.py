@@ -10,7 +10,7 @@ from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.uplink import Uplink
 from ispac.optimize.system import ReducedSystem
 
-RELIGHTINGS = 8  # Newton steps on the target's share
+SHARE_STEPS = 8  # Newton steps on the target's share
 SHARE_MARGIN = 1.001  # for a region, whose share is scored on other nodes
 
 
@@ -22,7 +22,7 @@ def predicted_beams(system: ReducedSystem, phases: Tensor, warm_beams: Tensor) -
     merit, sensing = GeneralMerit(system), system.sensing
     inputs = merit.inputs(phases, merit.first_barrier().weight)
     beams = Downlink(system, inputs, from_beams(system, warm_beams), None)
-    for _ in range(RELIGHTINGS if system.min_share else 0):
+    for _ in range(SHARE_STEPS if system.min_share else 0):
         shares = sensing.shares(beams.score.grams[0])
         is_short = shares < SHARE_MARGIN * system.min_share
         if not is_short.any():

@@ -42,7 +42,7 @@ def minimise(
     merit: Merit[IterateT],
     start: IterateT,
     tolerance: float = TOLERANCE,
-    evaluations: int = MAX_EVALUATIONS,
+    evaluations: int | Tensor = MAX_EVALUATIONS,
     observer: Observer | None = None,
     race: Race | None = None,
     gap: float = 0.0,
@@ -53,7 +53,7 @@ def minimise(
     """
     tuning = merit.tuning
     stop = Stop(least_decrease(tuning, tolerance), max(gap, tolerance), tightens=True)
-    budget = torch.full_like(start.value, evaluations, dtype=torch.long)
+    budget = torch.zeros_like(start.value, dtype=torch.long) + evaluations
     iterate, left = descend(merit, start, stop, budget, observer, race)
     was_infeasible = ~iterate.feasible
     if not was_infeasible.any():

@@ -10,8 +10,8 @@ from torch import Tensor
 from ispac.batch import chunks
 from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
 from ispac.optimize.chunks import WORKING_BYTES, working_chunks, working_parts, working_rows
-from ispac.optimize.direct.run import final_design
 from ispac.optimize.exact import downlink, uplink
+from ispac.optimize.general.correction import corrected_design
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate
@@ -56,7 +56,7 @@ def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, correcte
         return merit.design(draws, without_slack(merit, iterate))
     if isinstance(system.front_end, FullyDigital):
         draws = _as_fully_digital(draws, merit.design(draws, iterate))
-    return final_design(draws, merit, iterate, TOLERANCE)[0]
+    return corrected_design(draws, merit, iterate, TOLERANCE)[0]
 
 
 def best_objective(system: ReducedSystem, phases: Tensor) -> Tensor:

@@ -43,15 +43,15 @@ def _aligned(system: ReducedSystem, phases: Tensor, bits: int) -> Tensor:
 
 
 def _fixed_in_turns(merit: DesignMerit, phases: Tensor, iterate: DesignIterate, bits: int) -> DesignIterate:
-    """The phases that rounding harms least are fixed first."""
+    """The phases whose rounding raises the value least are fixed first."""
     count = iterate.phase_count
     held = torch.zeros_like(phases, dtype=torch.bool) if merit.held is None else merit.held
     free = (~held).sum(1, keepdim=True)
     barrier = replace(merit.first_barrier(), penalty=iterate.barrier.penalty)
     for share in HELD_SHARES:
         rounded = nearest_on_grid(phases, bits)
-        harm = (iterate.curvature[:, :count] * (phases - rounded).square()).masked_fill(held, -1)
-        held = harm.argsort(1).argsort(1) < count - free + (share * free).round()
+        rise = (iterate.curvature[:, :count] * (phases - rounded).square()).masked_fill(held, -1)
+        held = rise.argsort(1).argsort(1) < count - free + (share * free).round()
         partly_held = merit.changed(held=held)
         start = first_iterate(partly_held, rounded.where(held, phases), barrier, iterate)
         iterate = minimise(partly_held, start, TURN_TOLERANCE, TURN_EVALUATIONS)[0]

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ispac.batch import indices, select
+from ispac.batch import indices
 from ispac.numerics.barrier import Barrier
 from ispac.numerics.constrained import PENALTIES, far_barrier, minimise, until_feasible
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.exact.downlink_merit import ExactDownlink
 from ispac.optimize.exact.uplink_merit import ExactUplink
+from ispac.optimize.general.correction import corrected_design
 from ispac.optimize.general.merit import GeneralMerit
-from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.nulls import nulled
 from ispac.optimize.result import Result, Status
@@ -23,8 +23,6 @@ from ispac.physics.system import Design, Draws
 
 EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
 STALLED = 0.1  # how far under zero the users' multipliers must sum, to be more than a rough descent's error
-CORRECTIONS = 3  # rounds, of which the first removes nearly all of the error
-MARGIN = 0.05  # of a correction, which is added since the error changes as the design does
 
 
 def merit_of(system: ReducedSystem, warm_beams: Tensor | None = None) -> DesignMerit:
@@ -77,11 +75,13 @@ def first_iterate(
     return iterate
 
 
-def nulled_if_better(merit: DesignMerit, phases: Tensor) -> Tensor:
+def first_of_run(merit: DesignMerit, phases: Tensor) -> DesignIterate:
+    """The ``first_iterate``, or that behind nulls of the echo where it is better."""
+    iterate = first_iterate(merit, phases)
     if merit.system.echoes is None:
-        return phases
-    other = nulled(merit.system, phases)
-    return select(first_iterate(merit, other).value < first_iterate(merit, phases).value, other, phases)
+        return iterate
+    behind_nulls = first_iterate(merit, nulled(merit.system, phases))
+    return behind_nulls.where(behind_nulls.value < iterate.value, iterate)
 
 
 def again_if_stalled(
@@ -95,44 +95,19 @@ def again_if_stalled(
     rows = indices((end.multipliers.sum(-1) < -STALLED).any(1) & (left > 0))
     if not len(rows):
         return end, left
-    digital, budget = merit[rows].digital_only(), int(left[rows].min())
-    solved = minimise(digital, digital.under(start[rows], start.barrier[rows]), tolerance)[0]
-    again, still_left = minimise(merit[rows], merit[rows].under(solved, start.barrier[rows]), tolerance, budget)
+    digital, barrier = merit[rows].digital_only(), start.barrier[rows]
+    solved, still_left = minimise(digital, digital.under(start[rows], barrier), tolerance, left[rows])
+    again, still_left = minimise(merit[rows], merit[rows].under(solved, barrier), tolerance, still_left)
     better = again.where(again.attained < end.attained[rows], end[rows])
     return end.put(rows, better), left.index_put((rows,), still_left)
 
 
-def _scored(draws: Draws, merit: DesignMerit, iterate: DesignIterate) -> tuple[Design, Score]:
+def final_design(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> tuple[Design, Score]:
+    """The design at the end of a descent, and its score under the full model. An exact one needs no correction."""
+    if isinstance(merit, GeneralMerit):
+        return corrected_design(draws, merit, iterate, tolerance)
     design = merit.design(draws, iterate)
     return design, score_design(draws, design)
-
-
-def final_design(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> tuple[Design, Score]:
-    """The design at the end of a descent, and its score under the full model.
-
-    The general descent sees its constraints on few nodes, so the model may find one a little short, or with slack that
-    the cost pays for. Then the difference is added to that constraint, and the digital part descends again. This is a
-    defect correction (Stetter, 1978).
-    """
-    if not isinstance(merit, GeneralMerit):
-        return _scored(draws, merit, iterate)
-    iterate = without_slack(merit, iterate)
-    design, score = _scored(draws, merit, iterate)
-    rows, digital, latest = torch.arange(len(draws), device=iterate.value.device), merit.digital_only(), score
-    for _ in range(CORRECTIONS):
-        error = digital.constraints(latest) - iterate.state.constraints
-        is_slack = -(iterate.state.multipliers * error).sum(1) > tolerance
-        some = indices(iterate.feasible & (is_slack | digital.falls_short(latest)) & error.isfinite().all(1))
-        if not (len(some) and error.numel()):
-            break
-        corrections = error + MARGIN * error.abs() + (0 if digital.corrections is None else digital.corrections)
-        rows, digital, iterate = rows[some], digital.changed(corrections=corrections)[some], iterate[some]
-        start = digital.under(iterate, iterate.barrier)
-        iterate = without_slack(digital, minimise(digital, start, tolerance)[0])
-        corrected, latest = _scored(draws[rows], digital, iterate)
-        kept = indices(digital.falls_short(score[rows]) | ~digital.falls_short(latest))
-        design, score = design.put(rows[kept], corrected[kept]), score.put(rows[kept], latest[kept])
-    return design, score
 
 
 def checked_end(

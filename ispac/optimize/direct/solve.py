@@ -21,9 +21,8 @@ from ispac.optimize.direct.run import (
     again_if_stalled,
     checked_end,
     find_feasible,
-    first_iterate,
+    first_of_run,
     merit_of,
-    nulled_if_better,
     serve_users,
     toward_full_probe,
 )
@@ -71,7 +70,7 @@ def first_run(
 
     if watch:
         watch(system, phases, None)
-    start = first_iterate(merit, nulled_if_better(merit, phases))
+    start = first_of_run(merit, phases)
     continuous, left = minimise(merit, start, tolerance, evaluations, observer)
     continuous, left = again_if_stalled(merit, start, continuous, left, tolerance)
     end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))

@@ -197,7 +197,7 @@ def follow_path(
     under its ``floor``: the barrier objective at the goal in the first case, and the plain one in the second.
     """
     result, row = iterate, torch.arange(len(dual), device=iterate.x.device)
-    reach, lift = iterate.x.new_tensor(CANDIDATES).unbind(1)
+    lengths, lift = iterate.x.new_tensor(CANDIDATES).unbind(1)
     waited, absolute = torch.zeros_like(row), isinstance(goal, Tensor)
     cost = torch.nn.functional.pad(-dual.demand, (1, SHAPE_VARIABLES))
     cost[:, 0] = 1
@@ -213,7 +213,7 @@ def follow_path(
         new = torch.where(above & (off_path < NEAR), torch.maximum(SHRINK * tau, last), tau)
         step = (step + by_cost * (tau.reciprocal() - new.reciprocal())[:, None]).nan_to_num(0, 0, 0)
         decrement = (step * (by_barrier - cost / new[:, None])).sum(-1, keepdim=True).abs().sqrt()
-        candidates = x[:, None] + (reach / (1 + decrement)).clamp(max=1)[..., None] * step[:, None]
+        candidates = x[:, None] + (lengths / (1 + decrement)).clamp(max=1)[..., None] * step[:, None]
         candidates[..., 0] += lift * new[:, None] * decrement.clamp(max=1) ** 4
         iterate = _best_of(dual, candidates, new)
 

@@ -23,7 +23,7 @@ from ispac.physics.system import Design, Draws
 
 WEAKEST = 1e-9  # the least share that counts as a probe
 # The search for a share under a barrier: the range of its logits on each side of the kink, and its two grids' points.
-REACH, COARSE, FINE = 18.0, 37, 17
+LOGITS, COARSE, FINE = 18.0, 37, 17
 ACTIVE = 0.05  # the margin, in the log of an SINR, under which its constraint may have a multiplier
 
 
@@ -115,16 +115,16 @@ def share_under_barrier(receiver: Receiver, barrier: Barrier) -> Tensor:
         return kink
 
     def share_at(places: Tensor) -> Tensor:
-        below = kink - (kink - low) * torch.sigmoid(-REACH - places)
-        above = kink + (1 - kink) * torch.sigmoid(places - REACH)
+        below = kink - (kink - low) * torch.sigmoid(-LOGITS - places)
+        above = kink + (1 - kink) * torch.sigmoid(places - LOGITS)
         return torch.where(places < 0, below, above)
 
     def value_at(places: Tensor) -> Tensor:
         shares = share_at(places)
         return (receiver.objective(shares).log() + barrier(receiver.shortfall(shares))[0].sum(-1)).nan_to_num(math.inf)
 
-    coarse = torch.linspace(-2 * REACH, 2 * REACH, COARSE).to(kink)
-    step = 8 * REACH / (COARSE - 1) / (FINE - 1)
+    coarse = torch.linspace(-2 * LOGITS, 2 * LOGITS, COARSE).to(kink)
+    step = 8 * LOGITS / (COARSE - 1) / (FINE - 1)
     fine = coarse[value_at(coarse[None]).argmin(1, keepdim=True)] + step * (torch.arange(FINE).to(kink) - FINE // 2)
     values = value_at(fine)
     best = values.argmin(1, keepdim=True).clamp(1, FINE - 2)

@@ -8,5 +8,6 @@ and its modules are
     score             the figures of a design, on the few nodes that a descent can afford
     parametrisation   what each link's variables must provide: `downlink` (with `downlink_variables`) and `uplink`
     slack             the last moves after a descent, which spend unused power and a slack cap
+    correction        makes up for what those few nodes have missed of the full model
     certificates      proved bounds on the CRB, from where a descent has ended
 """

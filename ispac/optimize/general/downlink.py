@@ -26,7 +26,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ispac.batch import diagonal, identity, squared_norm
+from ispac.batch import diagonal, energy, identity, squared_norm
 from ispac.numerics.iterate import Tuning
 from ispac.numerics.vectors import Slot
 from ispac.optimize.general.downlink_variables import (
@@ -46,7 +46,7 @@ from ispac.physics.system import Design, Draws
 NEWTON_STEPS, NEWTON_ACCURACY = 30, 1e-10
 DARK = 0.005  # the CRB's curvature by a row of X, times the power along that row. A row with little is stiff.
 TURNING = 0.6  # the curvature by Z, over the root of the users' power; fitted to the Hessians at some minima
-LEAST_WORTH = 1e-3  # of the power, which keeps the curvature positive
+LEAST_ELASTICITY = 1e-3  # by the power, which keeps the curvature positive
 
 
 def _noise(
@@ -96,7 +96,7 @@ class Downlink(Parametrisation):
         leaked, surplus, unused = squared_norm(interference), given.surplus.square(), given.unused.square()
         with torch.no_grad():
             cross = torch.linalg.vecdot(zero_forcing, columns[..., : system.users], dim=1).real
-            rest = squared_norm(columns, 2)[:, None] + unused
+            rest = energy(columns)[:, None] + unused
             terms = inputs.min_sinr, inputs.min_sinr * leaked + surplus, surplus * leaked
             first = torch.ones_like(rest) if guess is None else guess.view_as(rest)
             noise, signal_slope, slope = _noise(terms, rest, cross, diagonal(inverse), first)
@@ -104,7 +104,7 @@ class Downlink(Parametrisation):
         columns = columns.baddbmm(zero_forcing, (sinr * (leaked + noise)).sqrt()[..., None] * own_stream)
 
         # One more Newton step moves nothing, but through it autograd finds how x depends on the variables.
-        step = ((noise - squared_norm(columns, 2)[:, None] - unused) / slope)[..., None]
+        step = ((noise - energy(columns)[:, None] - unused) / slope)[..., None]
         columns = columns + step * zero_forcing.detach().bmm(signal_slope[..., None] * own_stream)
         self.score = DownlinkScore(system, inputs, columns * (noise[..., None] + step).rsqrt())
 
@@ -137,23 +137,23 @@ class Downlink(Parametrisation):
     def curvature(self, gradients: Sequence[Tensor]) -> Variables:
         """Mostly μ·∂²‖V‖², for the power's multiplier μ.
 
-        Stronger channels are as good as more power. So μ follows from what they are *worth*, which is the merit
-        function's derivative by the log of their gains.
+        Stronger channels are as good as more power. So μ follows from the merit function's *elasticity* by
+        their gains, which is its derivative by their log.
         """
         (user_rows, sensing_rows), beams = self.intermediates, self.score.sent
         by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
-        worth = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
-        worth = worth.clamp(min=LEAST_WORTH / self.system.subcarriers) / self.noise
-        by_power = worth / squared_norm(beams, 2)[:, None]
+        by_log_power = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
+        by_log_power = by_log_power.clamp(min=LEAST_ELASTICITY / self.system.subcarriers) / self.noise
+        by_power = by_log_power / energy(beams)[:, None]
         illumination = squared_norm(sensing_rows.bmm(beams))
         signal_cost = self.beam_cost * self.disturbance
         users_power = (signal_cost * self.sinr).sum(1, keepdim=True)
         return DownlinkVariables(
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
             sensing=(by_power * (squared_norm(sensing_rows) + DARK / (illumination + DARK / 1e3)))[..., None],
-            rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_WORTH))[..., None],
+            rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_ELASTICITY))[..., None],
             surplus=by_power * signal_cost,
-            unused=worth,
+            unused=by_log_power,
         )
 
     def multipliers(self, by_log_target: Tensor) -> Tensor:
@@ -162,6 +162,6 @@ class Downlink(Parametrisation):
 
     def design(self, draws: Draws, phases: Tensor) -> Design:
         beams = self.score.sent.unflatten(0, (len(phases), -1))
-        beams = beams * (draws.scenario.bs_power / squared_norm(beams, 2).clamp(min=1)).sqrt()[..., None, None]
+        beams = beams * (draws.scenario.bs_power / energy(beams).clamp(min=1)).sqrt()[..., None, None]
         precoders, probe = beams.tensor_split([self.system.users], -1)
         return self.system.design(phases, precoders, probe @ probe.mH)

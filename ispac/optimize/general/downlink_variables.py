@@ -21,7 +21,7 @@ SEED = 1e-3
 LEAST_ROOM = 0.1  # of the budget, that a start shares out also where the users seem to leave less
 STRAY = 0.1  # the interference beside a sensing beam of 1. With none, a probe that only the users hear could not grow.
 DUALITY_ROUNDS = 20
-WORTH_A_USER = 0.3  # nats; a smaller gain from leaving one out is one that a descent finds by itself
+LEAST_RATE_GAIN = 0.3  # nats; a smaller gain from leaving one out is one that a descent finds by itself
 
 
 class DownlinkVariables(NamedTuple):
@@ -84,7 +84,7 @@ def _regularised_gains(user_rows: Tensor) -> list[Tensor]:
         beams = torch.nn.functional.normalize(user_rows.mH @ (inverse * is_served[..., None]), dim=1, eps=1e-300)
         gains = user_rows @ beams * is_served.sum(-1).rsqrt()[:, None, None]
         rate = -(1 - diagonal(gains) ** 2 / (abs2(gains).sum(-1) + 1)).log().sum(-1)
-        is_better = rate > best + WORTH_A_USER
+        is_better = rate > best + LEAST_RATE_GAIN
         if not is_better.any():
             break
         found = [found[0], gains.where(is_better[:, None, None], found[-1])] if found else [gains]

@@ -4,8 +4,7 @@
 
 The sum leaves out the constraints that the link's parametrisation meets by construction, and its terms are those of
 ``Shifts``. Of the ``Barrier`` it takes the penalty π, and the weight as the width over which corners are smoothed.
-One backward pass of autograd
-gives the gradient, and with it the derivatives from which the preconditioner, the multipliers and the gap follow.
+One backward pass of autograd gives the gradient, and all that the preconditioner, the multipliers and the gap need.
 """
 
 from collections.abc import Sequence
@@ -92,6 +91,9 @@ class GeneralMerit(DesignMerit):
         sizes = {name: values.shape[1] for name, values in self._by_name(self.forward(iterate).score).items()}
         parts: Sequence[Tensor] = iterate.state.multipliers.split(list(sizes.values()), 1)
         return parts[list(sizes).index(name)]
+
+    def corrected_by(self, more: Tensor) -> "GeneralMerit":
+        return self.changed(corrections=more if self.corrections is None else self.corrections + more)
 
     def falls_short(self, score: Score) -> Tensor:
         """(B,): whether the model finds one of those unmet."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ispac.batch import squared_norm
+from ispac.batch import energy
 from ispac.numerics.barrier import soft_maximum
 from ispac.optimize.sensing.base import WeightedCrb
 from ispac.optimize.system import ReducedSystem
@@ -71,7 +71,7 @@ class SampledScore(Figures, ABC):
 
     @property
     def subcarrier_power(self) -> Tensor:  # type: ignore[override]
-        return self.system.budget[:, None] * self._by_draw(squared_norm(self.sent, 2))
+        return self.system.budget[:, None] * self._by_draw(energy(self.sent))
 
     @property
     def target_share(self) -> Tensor:  # type: ignore[override]

@@ -4,48 +4,64 @@ A descent stops when the cost hardly falls any more. If power or a cap is cheap,
 Two moves of one variable each take that up. Either is kept only where all constraints hold and the cost is no higher.
 """
 
+import math
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from ispac.batch import select
+from ispac.batch import Batch
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.merit import DesignIterate
 
 SECANT_STEPS = 6
+# A step lowers the log of the sensing power. The first only measures the constraints' slopes.
+FIRST_STEP, LONGEST_STEP = 1e-4, 3.0
+LEAST_SLOPE = 0.01  # of a constraint that the sensing serves. One that it alone serves has about 1.
 INSIDE = 2e-5  # the secant method aims at g = −INSIDE, so that rounding errors leave the constraint met
 ROUNDING = 1e-12  # of the log of a cost, which counts as no rise
 
 
-def _figures(merit: GeneralMerit, iterate: DesignIterate, variables: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of the cost (B,) and the constraints (B, m) at other ``variables``."""
-    objective, _, constraints = merit.terms(merit.forward(iterate.changed(variables=variables)))
-    return objective, constraints
+@dataclass(frozen=True)
+class _Trial(Batch):
+    variables: Tensor
+    objective: Tensor
+    constraints: Tensor
+
+    @classmethod
+    def at(cls, merit: GeneralMerit, near: DesignIterate, variables: Tensor) -> "_Trial":
+        objective, _, constraints = merit.terms(merit.forward(near.changed(variables=variables)))
+        return cls(variables, objective, constraints)
+
+    def if_better_than(self, other: "_Trial") -> "_Trial":
+        return self.where((self.constraints <= 0).all(1) & (self.objective <= other.objective + ROUNDING), other)
+
+
+def _with_weakest_sensing(merit: GeneralMerit, iterate: DesignIterate, best: _Trial) -> _Trial:
+    """The secant method finds the first constraint that a weaker sensing would break."""
+    phases, digital = merit.unpack(best.variables)
+    latest = best
+    amount, step = torch.zeros_like(best.objective), torch.full_like(best.objective, FIRST_STEP)
+    for _ in range(SECANT_STEPS):
+        amount = (amount + step).clamp(min=0)
+        weakened = merit.parametrisation.weakened(digital, amount.repeat_interleave(merit.system.subcarriers))
+        before, latest = latest, _Trial.at(merit, iterate, merit.pack(phases, weakened))
+        best = latest.if_better_than(best)
+
+        slopes = (latest.constraints - before.constraints) / step[:, None]
+        to_limits = ((-INSIDE - latest.constraints) / slopes).where(slopes > LEAST_SLOPE, math.inf)
+        to_nearest = torch.nn.functional.pad(to_limits, (0, 1), value=math.inf).amin(1)
+        step = to_nearest.nan_to_num(0, 0, 0).clamp(max=LONGEST_STEP)
+        if not (step.abs() > INSIDE).any():
+            break
+    return best
 
 
 def without_slack(merit: GeneralMerit, iterate: DesignIterate) -> DesignIterate:
     """First all the power is used. Then the sensing is weakened, until a constraint that it serves is just met."""
-    parametrisation, count = merit.parametrisation, merit.system.subcarriers
-    best, lowest, at_best = iterate.variables, iterate.objective, iterate.state.constraints
-
-    def offer(variables: Tensor) -> Tensor:
-        nonlocal best, lowest, at_best
-        objective, constraints = _figures(merit, iterate, variables)
-        is_kept = (constraints <= 0).all(1) & (objective <= lowest + ROUNDING)
-        best, lowest = select(is_kept, variables, best), objective.where(is_kept, lowest)
-        at_best = select(is_kept, constraints, at_best)
-        return constraints
-
-    phases, digital = merit.unpack(best)
-    offer(merit.pack(phases, parametrisation.at_full_power(digital)))
+    phases, digital = merit.unpack(iterate.variables)
+    at_full_power = _Trial.at(merit, iterate, merit.pack(phases, merit.parametrisation.at_full_power(digital)))
+    best = at_full_power.if_better_than(_Trial(iterate.variables, iterate.objective, iterate.state.constraints))
     if merit.system.senses and not merit.system.problem.minimises_bound:
-        digital, amount = merit.unpack(best)[1], torch.zeros_like(lowest)
-        constraints, step = at_best, torch.full_like(lowest, 1e-4)
-        for _ in range(SECANT_STEPS):
-            amount, before = (amount + step).clamp(min=0), constraints
-            constraints = offer(merit.pack(phases, parametrisation.weakened(digital, amount.repeat_interleave(count))))
-            slopes = (constraints - before) / step[:, None]
-            to_limits = ((-INSIDE - constraints) / slopes).where(slopes > 0.01, torch.inf)
-            step = torch.nn.functional.pad(to_limits, (0, 1), value=torch.inf).amin(1).nan_to_num(0, 0, 0).clamp(max=3)
-            if not (step.abs() > INSIDE).any():
-                break
-    return merit.at(best, iterate)
+        best = _with_weakest_sensing(merit, iterate, best)
+    return merit.at(best.variables, iterate)

@@ -1,7 +1,7 @@
 """Uplink combiners that follow the phases with their nulls, and a probe that is as strong as the users bear.
 
-On each subcarrier let G be the users' rows of E, and D the rows whose Gram matrix is the echo's covariance, as a mean
-over the region and the block. Both are over the noise. With H = [G; e^t·D], the combiners and the probe are
+On each subcarrier let G be the users' rows of E, and A the rows whose Gram matrix is the echo's covariance, as a mean
+over the region and the block. Both are over the noise. With H = [G; e^t·A], the combiners and the probe are
 
     V = Hᴴ(HHᴴ + I)⁻¹·[I; Δ],      R = p·XXᴴ/‖X‖²,      p = min(exp(−u²), spare_1/echo_1, …, spare_K/echo_K).
 
@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, identity, indices, mmse_errors, squared_norm
+from ispac.batch import abs2, diagonal, energy, identity, indices, mmse_errors, squared_norm
 from ispac.numerics.barrier import soft_maximum
 from ispac.numerics.iterate import Tuning
 from ispac.numerics.vectors import Slot
@@ -38,9 +38,9 @@ LEAST_SPARE = 2.0  # times that width and a user's disturbance: the echo that ev
 NEAR_LIMIT = 0.5  # of its spare, under which a user's echo cannot reach that between the nodes either
 FIRST_DEPTHS = (0.0, -1.5, -3.0, -4.5)  # of t
 FIRST_BACKOFFS = (0.03, 1.0)  # of u, for about a full probe and for a weak one. From zero it could never grow.
-# What the preconditioner takes each figure to be worth at least, so that no step spoils one that does not bind yet.
-LEAST_WORTH_OF_SINR, LEAST_WORTH_OF_ECHO, LEAST_WORTH_OF_DEPTH = 1e-3, 0.03, 0.1
-PROBE_CURVATURE = 0.3  # the CRB's by a row of X, over what the probe is worth; fitted to the steps on hard draws
+# The least elasticity that the preconditioner assumes by each figure, so that no step spoils a slack one.
+LEAST_BY_SINR, LEAST_BY_ECHO, LEAST_BY_DEPTH = 1e-3, 0.03, 0.1
+PROBE_CURVATURE = 0.3  # the CRB's by a row of X, over the elasticity by the probe; fitted on hard draws
 
 
 class UplinkVariables(NamedTuple):
@@ -69,12 +69,12 @@ class _Echo:
         self.sent = squared_norm(sent)[..., None] if sensing.targets == 1 else sent @ sent.mH
         self.powers = echo_power(self.gains, self.sent) + 1e-30  # (D, S, K)
 
-    def curvature(self, weights: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
-        """That of Σ weights·powers by each row of X, and by Δ, whose rows add the responses ``reach`` (D, L, ·)."""
+    def curvature(self, weights: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
+        """That of Σ weights·powers by each row of X, and by Δ, whose rows give the ``added`` responses (D, L, ·)."""
         on_gains = (weights[:, :, None] * diagonal(self.sent)[..., None]).flatten(1, 2)
         on_sent = (weights[:, :, None] * abs2(self.gains)).sum(-1).flatten(1)
         by_probe = _at_nodes(abs2(self.assist).mT, on_sent[..., None])
-        return 2 * by_probe, 2 * abs2(_at_nodes(self.main, reach)).mT.bmm(on_gains)
+        return 2 * by_probe, 2 * abs2(_at_nodes(self.main, added)).mT.bmm(on_gains)
 
 
 class Uplink(Parametrisation):
@@ -86,7 +86,7 @@ class Uplink(Parametrisation):
 
     def __init__(self, system: ReducedSystem, inputs: Inputs, variables: Variables, guess: Tensor | None) -> None:
         self.system, self.inputs, self.given = system, inputs, UplinkVariables(*variables)
-        self.probe_power = squared_norm(self.given.probe, 2)[:, None, None]
+        self.probe_power = energy(self.given.probe)[:, None, None]
         self.shape = self.given.probe * self.probe_power.rsqrt()
         self.combiners, self.steering = self._combiners()
         signal, interference = signal_and_interference(inputs.user_rows.bmm(self.combiners).mT)
@@ -135,7 +135,7 @@ class Uplink(Parametrisation):
         illumination = system.subcarriers * system.composite.illumination.sum(2)
         probe = (illumination + 0.03 * identity(illumination)) @ mixing(size, rank, illumination)
         probe = probe.expand(len(system), -1, -1, -1).flatten(0, 1)
-        probe = probe * squared_norm(probe, 2).rsqrt()[:, None, None]
+        probe = probe * energy(probe).rsqrt()[:, None, None]
         asked, ones = probe.new_zeros(len(probe), *asked_slot.shape), system.unit.new_ones(len(probe), 1)
         full, weak = FIRST_BACKOFFS
         pairs = [(depth, full) for depth in FIRST_DEPTHS[: None if system.hears_echo else 1]] + [(0.0, weak)]
@@ -154,28 +154,28 @@ class Uplink(Parametrisation):
     def curvature(self, gradients: Sequence[Tensor]) -> Variables:
         """The Gauss-Newton diagonal: each power is a sum of squares of amplitudes, which are linear in X and in Δ.
 
-        Each counts with what it is *worth*, which is the merit function's derivative by its log.
+        Each counts with the merit function's *elasticity* by it, which is the derivative by its log.
         """
         system, (by_sent, by_sinr, by_disturbance, by_backoff, *by_echo) = self.system, gradients
-        worth = elasticity(self.score.sent, by_sent).sum(1).abs().view(len(system), -1)
+        by_log_probe = elasticity(self.score.sent, by_sent).sum(1).abs().view(len(system), -1)
         # A subcarrier that matters little takes a tenth of the band's mean, so that its steps stay moderate.
-        worth = (worth.lerp(worth.mean(1, keepdim=True), 0.1) + 1e-9).view(-1, 1)
+        by_log_probe = (by_log_probe.lerp(by_log_probe.mean(1, keepdim=True), 0.1) + 1e-9).view(-1, 1)
         brightness = diagonal(system.composite.illumination).expand(len(system), -1, -1, -1).flatten(0, 1)
         brightness = brightness / (brightness * squared_norm(self.shape)[:, None]).sum(-1, keepdim=True)
-        probe = (PROBE_CURVATURE * worth * (1 + brightness.mean(1)))[..., None]
+        probe = (PROBE_CURVATURE * by_log_probe * (1 + brightness.mean(1)))[..., None]
         asked = depth = torch.ones_like(self.given.depth)
         if self.echo is not None:
             weights = by_echo[0].abs() / self.width[:, None, None].sqrt()  # a p-norm is 1 to p times as curved as a sum
-            least = LEAST_WORTH_OF_ECHO / weights.shape[1] * self.allowed / self.disturbance
+            least = LEAST_BY_ECHO / weights.shape[1] * self.allowed / self.disturbance
             by_probe, asked = self.echo.curvature(weights + least[:, None], self.inputs.sensing_rows.bmm(self.steering))
-            harm = squared_norm(self.steering.mT) + squared_norm(self.inputs.user_rows.bmm(self.steering).mT)
-            harm_weights = by_disturbance.abs() + LEAST_WORTH_OF_SINR / self.disturbance
-            probe, asked = probe + by_probe, asked + 2 * harm[..., None] * harm_weights[:, None] + 1e-12
+            disturbing = squared_norm(self.steering.mT) + squared_norm(self.inputs.user_rows.bmm(self.steering).mT)
+            weights_of_users = by_disturbance.abs() + LEAST_BY_SINR / self.disturbance
+            probe, asked = probe + by_probe, asked + 2 * disturbing[..., None] * weights_of_users[:, None] + 1e-12
             by_log_echo = (by_echo[0] * self.echo.powers).abs().sum((1, 2), keepdim=True)
-            depth = 4 * by_log_echo + LEAST_WORTH_OF_DEPTH  # the echo goes about as e^−2t
+            depth = 4 * by_log_echo + LEAST_BY_DEPTH  # the echo goes about as e^−2t
 
         backoff = self.given.backoff  # which moves log p by −u²
-        by_strength = worth + 2 * (by_sinr * self.score.sinr).abs().sum(1, keepdim=True)
+        by_strength = by_log_probe + 2 * (by_sinr * self.score.sinr).abs().sum(1, keepdim=True)
         by_strength = by_strength * (1 + 2 * backoff.square()) + (by_backoff / backoff).abs().nan_to_num(0)
         return UplinkVariables(probe / self.probe_power, asked, depth, off_the_saddle(by_strength, backoff, by_backoff))
 
