@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from ispac.files.positions import load_positions
     from ispac.files.settings import load_scenario
     from ispac.optimize.result import Result
+    from ispac.physics.problem import Problem, at_least, at_most
+    from ispac.physics.score import Score
     from ispac.physics.system import Design, Draws
     from ispac.positioning.echoes import Echoes
     from ispac.scenario import Scenario
@@ -33,18 +35,22 @@ if TYPE_CHECKING:
     from ispac.studies.learning.train import train
     from ispac.studies.locating.estimate import estimate
     from ispac.studies.locating.locate import locate, simulate
+    from ispac.studies.locating.report import Positions
 
 __all__ = [
-    "ChannelFile", "Dataset", "Design", "Draws", "Echoes", "InfeasibleError", "InputError", "IspacWarning", "Result",
-    "Scenario", "beampattern", "crb", "demo", "design", "draw", "estimate", "evaluate", "export", "figures", "generate",
-    "load_channels", "load_positions", "load_scenario", "locate", "loss", "plot", "redraw", "response", "score",
-    "simulate", "sweep", "train",
+    "ChannelFile", "Dataset", "Design", "Draws", "Echoes", "InfeasibleError", "InputError", "IspacWarning",
+    "Positions", "Problem", "Result", "Scenario", "Score", "at_least", "at_most", "beampattern", "crb", "demo",
+    "design", "draw", "estimate", "evaluate", "export", "figures", "generate", "load_channels", "load_positions",
+    "load_scenario", "locate", "loss", "plot", "redraw", "response", "score", "simulate", "sweep", "train",
 ]  # fmt: skip
 
 _HOMES = {
     **dict.fromkeys(("InfeasibleError", "InputError", "IspacWarning"), "errors"),
     "Dataset": "files.dataset",
     **dict.fromkeys(("Design", "Draws"), "physics.system"),
+    **dict.fromkeys(("Problem", "at_least", "at_most"), "physics.problem"),
+    "Score": "physics.score",
+    "Positions": "studies.locating.report",
     "Echoes": "positioning.echoes",
     **dict.fromkeys(("beampattern", "loss", "response"), "studies.designing.blocks"),
     "draw": "studies.designing.design",

@@ -16,7 +16,7 @@ pytestmark = expects("grating lobes", "barely lights")
 
 STORED = ROOT / "tests" / "stored" / "v1"
 LATER = ["ChannelFile", "redraw", "Draws", "Echoes", "beampattern", "draw", "loss", "response", "simulate"]
-LATER += ["load_positions"]
+LATER += ["load_positions", "Positions", "Problem", "Score", "at_least", "at_most"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import re
 import sys
 from functools import cache
 from pathlib import Path
@@ -42,12 +43,40 @@ def named(role: str, text: Any) -> Any:
     with Plugin(role, text, _module).blamed():
         module = _module(where)
     if not hasattr(module, name):
-        known = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+        usable = (key for key, value in vars(module).items() if callable(value) or type(value).__name__ == "Problem")
+        known = [key for key in usable if not key.startswith("_")]
         raise InputError(f"{where} has no {name!r}; {suggestion(name, known) if known else 'it defines no function'}")
     if not isinstance(found := getattr(module, name), type):
         return found
     with Plugin(role, name, found).blamed():
         return found()
+
+
+def is_named(path: Path) -> bool:
+    """Whether an option that takes a file names code instead."""
+    return not path.exists() and bool(re.fullmatch(r"(.+\.py|[A-Za-z_][\w.]+):[A-Za-z_]\w*", str(path)))
+
+
+def split_sets(sets: list[str] | None, *own: Any) -> tuple[list[str], dict[str, Any]]:
+    """The assignments to scenario keys, and the values of all other keys if any of the ``own`` options names code."""
+    from ispac.files.settings import parse_overrides, split_assignment
+    from ispac.scenario import Scenario
+
+    has_code = any(":" in str(each) for each in own if each)
+    others = [each for each in sets or [] if has_code and split_assignment(each)[0] not in Scenario.model_fields]
+    return [each for each in sets or [] if each not in others], parse_overrides(others)
+
+
+def problem_options(problem: str | None, measures: list[str] | None, parameters: dict[str, Any]) -> dict[str, Any]:
+    """The arguments for those that are given."""
+    if problem is not None and ":" not in problem:
+        raise InputError(f"--problem takes FILE.py:NAME or MODULE:NAME, not {problem!r}")
+    given = {
+        "problem": named("problem", problem),
+        "measures": [named("measure", each) for each in measures or []],
+        "parameters": parameters,
+    }
+    return {name: value for name, value in given.items() if value}
 
 
 def network(text: str, seed: int) -> Any:

@@ -15,13 +15,15 @@ from ispac.errors import InfeasibleError, warn
 def sweep(
     vary: Annotated[
         list[str],
-        Option(metavar="KEY=V1,V2,...", help="A scenario key, or an option such as method or start. Repeatable."),
+        Option(metavar="KEY=V1,V2,...", help="A key, your parameter, or an option such as method. Repeatable."),
     ],
     scenario: o.ScenarioFile = None,
     together: Annotated[
         list[str] | None, Option(metavar="KEY,KEY", help="Varied keys that go in step. Repeatable.")
     ] = None,
     count: Annotated[int | None, Option(help="Draws at each point. [default: 100, or all that are given]")] = None,
+    problem: o.ProblemName = None,
+    measure: o.Measures = None,
     method: o.MethodName = "direct",
     start: o.StartName = "auto",
     model: o.ModelPath = None,
@@ -51,15 +53,17 @@ def sweep(
     """Vary scenario keys over paired draws. The same command resumes."""
     from ispac.files.settings import normal_key, parse_overrides, parse_variations
     from ispac.studies.curves.sweep import COUNT, RUN_KEYS
+    from ispac.studies.curves.tabulate import measures_of
 
-    varied, changes = parse_variations(vary), parse_overrides(sets or [])
+    sets, parameters = code.split_sets(sets, problem, measure, channels, method, start, estimator, *vary)
+    varied, changes = parse_variations(vary), parse_overrides(sets)
     for key in changes.keys() & varied.keys():
         warn(f"--set {key} has no effect: the key is varied")
     # The base need only be valid together with the varied keys.
-    first = {key: values[0] for key, values in varied.items() if key not in RUN_KEYS}
+    first = {key: values[0] for key, values in varied.items() if key in ispac.Scenario.model_fields}
     settings = ispac.load_scenario(scenario, **changes | first)
     groups = [[normal_key(key) for key in group.split(",")] for group in together or []]
-    given = {
+    given: dict[str, Any] = {
         "together": groups or None,
         "model": model,
         "network": network,
@@ -70,11 +74,13 @@ def sweep(
         "start": None if start == "auto" else start,
     }
     file = o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
-    given |= {"channels": file, "positions": positions}
+    given |= {"channels": str(channels) if callable(file) else file, "positions": positions}
+    given |= {"problem": problem, "measures": measure or None, "parameters": parameters or None}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     chosen |= {"refine": False} if no_refine else {}
     named = settings, dict(varied), count or COUNT, method, seed, *chosen.items(), *["group"] * group
     chosen.pop("network", None)
+    chosen |= code.problem_options(problem, measure, parameters) | {"channels": file}
     chosen |= code.start_options(start, network, model, seed)
     chosen |= {"method": code.named("method", method), "estimator": code.named("estimator", estimator)}
     varied |= {key: [code.named(key, value) for value in varied[key]] for key in varied.keys() & RUN_KEYS}
@@ -91,7 +97,7 @@ def sweep(
             return ispac.sweep(settings, out=folder, progress=progress, **chosen)
 
     folder, table = in_resumable_folder(work, out, "runs/sweep", *named)
-    print_sweep(table, list(varied))
+    print_sweep(table, list(varied), measures_of(folder))
     print(f"Results are in {folder}")
     if not any(row["feasible_share"] for row in table):
         raise InfeasibleError("no draw has a feasible design at any point")
@@ -102,7 +108,7 @@ def redraw(
     across: Annotated[str | None, Option(metavar="KEY", help="The varied key on the x axis.")] = None,
     panels: Annotated[
         str | None,
-        Option(metavar="A,B,...", help="range, angle, elevation, velocity, rate, min-rate, power, feasible."),
+        Option(metavar="A,B,...", help="range, angle, elevation, velocity, rate, min-rate, power, feasible, measures."),
     ] = None,
 ) -> None:
     """Draw a sweep again, without solving."""

@@ -16,6 +16,8 @@ def design(
     channels: o.Channels = None,
     count: Annotated[int | None, Option(help="Channel draws to make. [default: 1]")] = None,
     positions: o.Positions = None,
+    problem: o.ProblemName = None,
+    measure: o.Measures = None,
     method: o.MethodName = "direct",
     start: o.StartName = "auto",
     model: o.ModelPath = None,
@@ -39,7 +41,8 @@ def design(
     out: o.Out = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Find the design with the lowest CRB, or the best one for another goal."""
+    """Find the design with the lowest CRB, or the best one for another goal or for your own problem."""
+    sets, parameters = code.split_sets(sets, problem, measure, channels, method, start)
     settings, folder = o.scenario(scenario, sets), o.fresh_folder(out, "design")
     from ispac.cli.printing.designs import print_result
     from ispac.cli.progress import progress_bar
@@ -48,6 +51,7 @@ def design(
 
     names = {"method": code.named("method", method), "analog_step": analog_step, "digital_step": digital_step}
     names |= code.start_options(start, network, model, seed)
+    names |= code.problem_options(problem, measure, parameters)
     with one_thread(), progress_bar("draws", quick=True) as progress:
         result = ispac.design(
             settings,
@@ -74,6 +78,8 @@ def score(
     design: Annotated[Path, Option(metavar="FILE", help="A file of arrays, or the folder of a design.")],
     scenario: o.ScenarioFile = None,
     channels: o.Channels = None,
+    problem: o.ProblemName = None,
+    measure: o.Measures = None,
     variable: o.Roles = None,
     axes: o.Axes = None,
     convention: o.FullConvention = "transpose",
@@ -82,6 +88,7 @@ def score(
     antenna_order: o.AntennaOrder = "columns",
     subcarrier_order: o.SubcarrierOrder = "rising",
     sets: o.Sets = None,
+    seed: Annotated[int, Option(help="Seed of a channel model.")] = 0,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
 ) -> None:
@@ -89,6 +96,7 @@ def score(
 
     Without SCENARIO, a design that ispac wrote is scored under its own scenario.
     """
+    sets, parameters = code.split_sets(sets, problem, measure, channels)
     settings, roles, folder = (o.scenario_or_changes(scenario, sets), o.roles(variable), o.fresh_folder(out, "score"))
     from ispac.cli.printing.designs import print_score
     from ispac.files.designs import name_for, open_design
@@ -99,6 +107,7 @@ def score(
         given = o.channel_file(channels or open_design(design).path, name, axes, "transpose", parts, group)
     read: dict[str, Any] = {"variables": roles, "convention": convention}
     read |= {"antenna_order": antenna_order, "subcarrier_order": subcarrier_order}
+    read |= code.problem_options(problem, measure, parameters) | {"seed": seed}
     print_score(ispac.score(settings, design, given, out=folder, overwrite=overwrite, **read))
     print(f"Results are in {folder}")
 

@@ -15,7 +15,10 @@ from ispac.errors import InfeasibleError
 def generate(
     scenario: Annotated[Path | None, Argument(metavar="[SCENARIO]", help="A scenario or a recipe with ranges.")] = None,
     count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
-    method: o.MethodName = "pdd-ao",
+    problem: o.ProblemName = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help=f"{o.METHOD_HELP} [default: pdd-ao, or direct with --problem]")
+    ] = None,
     tolerance: o.Tolerance = None,
     restarts: o.Restarts = None,
     analog_step: o.AnalogStep = None,
@@ -40,12 +43,11 @@ def generate(
     """Draw a dataset and label it. The same command resumes."""
     from ispac.files.settings import load_recipe, parse_overrides
 
-    recipe = load_recipe(scenario, parse_overrides(sets or []))
+    sets, parameters = code.split_sets(sets, problem, channels, method)
+    recipe, method = load_recipe(scenario, parse_overrides(sets)), method or ("direct" if problem else "pdd-ao")
     file = o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
-    given = filter(
-        None,
-        (file, positions, tolerance, analog_step, digital_step, group, restarts is not None and f"{restarts} restarts"),
-    )
+    given = [str(channels) if callable(file) else file, positions, tolerance, analog_step, digital_step, group]
+    given += [restarts is not None and f"{restarts} restarts", problem, parameters]
     labeller, prefix = code.named("method", method), f"data/{recipe.scenario.link}"
     from ispac.cli.printing.learning import print_dataset
     from ispac.cli.progress import progress_bar
@@ -58,13 +60,13 @@ def generate(
         "channels": file,
         "positions": o.positions(positions, coordinates),
     }
-    chosen |= {"count": count, "seed": seed, "overwrite": overwrite}
+    chosen |= {"count": count, "seed": seed, "overwrite": overwrite} | code.problem_options(problem, None, parameters)
 
     def work(folder: Path) -> "ispac.Dataset":
         with progress_bar("shards", resumes=True, overwrite=overwrite) as progress:
             return ispac.generate(recipe, out=folder, progress=progress, **chosen)
 
-    _, dataset = in_resumable_folder(work, out, prefix, recipe.table(), count, method, seed, *given)
+    _, dataset = in_resumable_folder(work, out, prefix, recipe.table(), count, method, seed, *filter(None, given))
     if not print_dataset(dataset):
         raise InfeasibleError("no row has a feasible design; lower min_sinr_db, or see the warnings")
 

@@ -32,6 +32,7 @@ def locate(
     true_wavefront: Annotated[str | None, Option(metavar="fresnel|spherical", help="The true wavefront.")] = None,
     sic: Annotated[str | None, Option(metavar="perfect|decoded", help="How uplink users are cancelled.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=o.METHOD_HELP)] = None,
+    problem: o.ProblemName = None,
     design: Annotated[Path | None, Option(metavar="FILE", help="Use this design instead of making one.")] = None,
     echo: Annotated[Path | None, Option(metavar="FILE", help="Your own echo, instead of simulating.")] = None,
     waveform: Annotated[Path | None, Option(metavar="FILE", help="Its waveform, if not in the same file.")] = None,
@@ -49,6 +50,7 @@ def locate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Estimate the target's position, and compare the error with the CRB."""
+    sets, parameters = code.split_sets(sets, *() if echo else (problem, channels, method, estimator))
     settings = o.scenario_or_changes(scenario, sets) if design and not echo else o.scenario(scenario, sets)
     folder = o.fresh_folder(out, "locate")
     shared: dict[str, Any] = {"sector_deg": o.span("--sector", sector), "range_m": o.span("--range", range_)}
@@ -77,7 +79,7 @@ def locate(
 
     with one_thread(), progress_bar("trials", quick=True) as progress:
         if echo:
-            o.refuse_unused("does not go with --echo", **simulated, **true, seed=seed or None)
+            o.refuse_unused("does not go with --echo", **simulated, **true, seed=seed or None, problem=problem)
             o.refuse_unused("does not go with --echo", channels=channels, axes=axes, group=group or None)
             shared |= {"variables": o.roles(variable), "parts": parts, "convention": convention}
             found = ispac.estimate(settings, echo, waveform, design, progress=progress, **shared)
@@ -91,6 +93,7 @@ def locate(
             orders = () if design else (antenna_order, subcarrier_order)
             shared["channels"] = o.channel_file(channels, name, axes, convention, parts, group, *orders)
             shared |= {name: value for name, value in simulated.items() if value is not None}
+            shared |= code.problem_options(problem, None, parameters)
             found = ispac.locate(
                 settings,
                 design=design,

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ispac
+from ispac.cli import code
 from ispac.cli.folders import fresh_folder as fresh_folder
 from ispac.errors import InputError
 
@@ -16,7 +17,10 @@ ScenarioFile = Annotated[
     Path | None, Argument(metavar="[SCENARIO]", help="A TOML file of scenario keys.", show_default=False)
 ]
 DatasetFolder = Annotated[Path, Argument(metavar="DATASET", help="A folder that `generate` wrote.")]
-Sets = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Set a scenario key. Repeatable.")]
+Sets = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Set a scenario key, or a parameter of your function. Repeatable."),
+]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out. Other files there are kept.")]
 Seed = Annotated[int, Option(help="Seed of all random draws.")]
@@ -31,8 +35,16 @@ Channels = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV; or a folder or quoted pattern with one file a user.",
+        help="Your channels: NumPy, MATLAB, Octave, HDF5 or CSV; a folder or quoted pattern with one file a user; or a "
+        "channel model as FILE.py:NAME.",
     ),
+]
+ProblemName = Annotated[
+    str | None, Option(metavar="FILE.py:NAME", help="Your ispac.Problem, or a function that returns one.")
+]
+Measures = Annotated[
+    list[str] | None,
+    Option("--measure", metavar="NAME", help="Report a figure of the score, or your FILE.py:NAME. Repeatable."),
 ]
 Positions = Annotated[Path | None, Option(metavar="CSV", help="Put the users at these positions.")]
 Coordinates = Annotated[
@@ -118,11 +130,12 @@ def channel_file(
     from ispac.files.channels import ChannelFile
     from ispac.files.orders import Orders
 
-    if path is None:
+    is_model = path is not None and code.is_named(path)
+    if path is None or is_model:
         given = None if convention == "transpose" else convention
         orders = Orders(antenna_order, subcarrier_order).unusual()
-        return refuse_unused(
-            "needs --channels",
+        refuse_unused(
+            "needs a file of --channels" if is_model else "needs --channels",
             variable=variable,
             axes=axes,
             convention=given,
@@ -130,6 +143,7 @@ def channel_file(
             group=group or None,
             **orders,
         )
+        return code.named("channel model", str(path)) if is_model else None
     return ChannelFile(path, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
 
 

@@ -15,7 +15,8 @@ from ispac.optimize.result import Status
 from ispac.physics.arrays import main_response
 from ispac.physics.fisher import range_without_delay
 from ispac.physics.links import link_of
-from ispac.physics.score import CONSTRAINTS, Score
+from ispac.physics.problem import Problem
+from ispac.physics.score import Score, constraint_names
 from ispac.physics.system import Design, Draws, banded
 from ispac.positioning.ambiguity import is_ambiguous
 from ispac.scenario import Scenario
@@ -45,7 +46,7 @@ class Scored(NamedTuple):
 
 def _if_sensing(scored: Scored, flags: Tensor) -> Iterator[Facts]:
     """What concerns the target is no fault where nothing is asked for it."""
-    if scored.draws.scenario.senses:
+    if scored.draws.problem.reads_echo:
         yield {"draws": flags}
 
 
@@ -149,19 +150,22 @@ class Outcome(NamedTuple):
 
     method: str
     status: Sequence[str]
-    violations: Array | None = None  # of a user's method, as ``Score`` has them
+    violations: Array | None = None  # as ``Score`` has them, where the user is to be told of them
+    problem: Problem = Problem()
 
 
 def not_found(outcome: Outcome) -> Iterator[Facts]:
-    """A user's method is told instead which constraints it breaks."""
+    """For a user's method or problem, the broken constraints are told instead."""
     missed = sum(status in (Status.NOT_FOUND, Status.FAILED) for status in outcome.status)
     if missed and outcome.method != "direct" and outcome.violations is None:
         fallback = ", and `design --fallback` hands these draws to it" if outcome.method == "learned" else ""
         yield {"method": outcome.method, "among": among(missed, len(outcome.status)), "fallback": fallback}
 
 
-def missed_by(constraint: str, shortfall: float) -> str:
-    """How far a design is from keeping one of CONSTRAINTS, as in "sinr by 0.46 dB"."""
+def missed_by(constraint: str, shortfall: float, problem: Problem) -> str:
+    """How far a design is from keeping a constraint, as in "sinr by 0.46 dB"."""
+    if any(each.name == constraint and not each.limit.all() for each in problem.subject_to):
+        return f"{constraint} by {shortfall:.3g}"
     if not math.isfinite(shortfall) or (constraint == "sinr" and shortfall >= 1):
         return f"{constraint} entirely"
     percent = np.format_float_positional(100 * shortfall, precision=3, fractional=False, trim="-")
@@ -174,10 +178,13 @@ def broken_constraints(outcome: Outcome) -> Iterator[Facts]:
     if outcome.violations is None:
         return
     has_design, broken = ~np.isnan(outcome.violations).any(1), []
-    for name, violations in zip(CONSTRAINTS, outcome.violations[has_design].T, strict=True):
+    for name, violations in zip(constraint_names(outcome.problem), outcome.violations[has_design].T, strict=True):
         count = int((violations > 0).sum())
         if count:
-            worst = missed_by(name, violations.max()) + (" at worst" if count > 1 else "")
+            worst = missed_by(name, violations.max(), outcome.problem) + (" at worst" if count > 1 else "")
             broken.append(worst + among(count, len(outcome.violations)))
     if broken:
-        yield {"method": outcome.method, "broken": ", ".join(broken)}
+        remedy = "ispac.score gives all figures of such a design"
+        if outcome.method == "direct":
+            remedy = "it found none that keeps them all, so loosen a limit, or try --restarts"
+        yield {"method": outcome.method, "broken": ", ".join(broken), "remedy": remedy}

@@ -5,6 +5,8 @@ from typing import Literal
 
 from ispac.errors import warn
 from ispac.physics.channels import MEASURED_GHZ
+from ispac.physics.goals import NO_WISHES, problem_of
+from ispac.physics.problem import Problem
 from ispac.scenario import AXES_KEYS, POSITION_KEYS, Scenario
 from ispac.scenario.checks import SPANS
 
@@ -40,7 +42,7 @@ def _idle_axes(scenario: Scenario) -> dict[str, str]:
     }
 
 
-def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, str]:
+def idle_keys(scenario: Scenario, source: Source, frames: int = 1, own: Problem = NO_WISHES.problem) -> dict[str, str]:
     """Each key that changes nothing here, with the reason."""
     idle = _idle_axes(scenario)
     if source != "file":
@@ -77,7 +79,9 @@ def idle_keys(scenario: Scenario, source: Source, frames: int = 1) -> dict[str, 
         idle |= dict.fromkeys(("snapshot_us", "frame_ms", "target_acceleration_mps2"), _AT_REST)
     if scenario.subcarriers == 1:
         idle["bandwidth_mhz"] = "one subcarrier is the carrier alone"
-    if scenario.goal == "crb":
+    if own.objective:
+        idle["goal"] = "your problem has an objective of its own"
+    if problem_of(scenario, own).minimises_bound:
         idle["max_rcrb_m"] = 'it caps the CRB under another goal, such as goal = "sum-rate"'
     if scenario.targets == 1:
         idle["target_phase_deg"] = "one target's phase changes no bound"
@@ -117,9 +121,13 @@ def warn_of_idle(keys: Collection[str], idle: Mapping[str, str]) -> None:
 
 
 def warn_of_idle_among(
-    scenarios: Collection[Scenario], source: Source, varied: Collection[str] = (), frames: int = 1
+    scenarios: Collection[Scenario],
+    source: Source,
+    varied: Collection[str] = (),
+    frames: int = 1,
+    own: Problem = NO_WISHES.problem,
 ) -> None:
     """Keys that are set or ``varied``, and change nothing in any of the ``scenarios``."""
-    each = [idle_keys(scenario, source, frames) for scenario in scenarios]
+    each = [idle_keys(scenario, source, frames, own) for scenario in scenarios]
     keys = dict.fromkeys([*varied, *(key for scenario in scenarios for key in changed_keys(scenario))])
     warn_of_idle(keys, {key: reason for key, reason in each[0].items() if all(key in idle for idle in each)})

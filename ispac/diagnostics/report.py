@@ -1,7 +1,7 @@
 """Run the checks of the table, and warn of what they find."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,9 @@ from ispac.formats.arrays import ArrayFile
 from ispac.formats.variable import Array
 from ispac.optimize.result import Result, Status
 from ispac.physics.echo import delay_period
+from ispac.physics.goals import CAP, further_limits
+from ispac.physics.problem import Problem
+from ispac.physics.score import constraint_names
 from ispac.scenario import Scenario
 
 
@@ -58,25 +61,27 @@ def report_flags(flags: Array, scenario: Scenario | None = None, known: Collecti
             warn(check.text({"among": among(count, len(flags)), "period": period}))
 
 
-def shard_findings(result: Result, is_users: bool, unsure: Tensor | None = None) -> dict[str, Array]:
-    """What a shard stores for ``report_shards``. ``is_users`` says whether the method is a user's."""
+def shard_findings(result: Result, with_violations: bool, unsure: Tensor | None = None) -> dict[str, Array]:
+    """What a shard stores for ``report_shards``."""
     findings = {"doubts": design_flags(Scored(result.draws, result.design, result.score, unsure))}
-    return findings | ({"violations": result.score.violations.numpy(force=True)} if is_users else {})
+    return findings | ({"violations": result.score.violations.numpy(force=True)} if with_violations else {})
 
 
-def report_shards(folder: Path, shards: int, method_of: Callable[[int], str]) -> None:
-    """The same for a long run, in which each shard may have another method. Older shards store no findings."""
-    flags, status, violations = [], defaultdict[str, list[str]](list), defaultdict[str, list[Array]](list)
+def report_shards(folder: Path, shards: int, task_of: Callable[[int], tuple[str, Problem]]) -> None:
+    """The same for a long run, in which each shard has a method and a problem. Older shards store no findings."""
+    flags, outcomes = [], defaultdict[Hashable, list[Outcome]](list)
     for shard in range(shards):
-        file, method = ArrayFile(shard_path(folder, shard)), method_of(shard)
-        status[method] += file["status"].tolist()
+        file, (method, problem) = ArrayFile(shard_path(folder, shard)), task_of(shard)
         flags.append(file["doubts"] if "doubts" in file else np.zeros(len(file["status"]), int))
+        outcome = Outcome(method, file["status"].tolist(), problem=problem)
         if "violations" in file:
-            violations[method].append(file["violations"])
+            outcome = outcome._replace(violations=file["violations"])
+        outcomes[method, outcome.violations is None, *constraint_names(problem)].append(outcome)
     report_flags(np.concatenate(flags))
-    for method in status:
-        own = np.concatenate(violations[method]) if violations[method] else None
-        report(table.OUTCOME, Outcome(method, status[method], own))
+    for alike in outcomes.values():
+        stored = [each.violations for each in alike if each.violations is not None]
+        status = [word for each in alike for word in each.status]
+        report(table.OUTCOME, alike[0]._replace(status=status, violations=np.concatenate(stored) if stored else None))
 
 
 def remedy(result: Result, method: str, refine: bool) -> str:
@@ -86,7 +91,8 @@ def remedy(result: Result, method: str, refine: bool) -> str:
         return "; ".join(text for check in table.HOPELESS for text in check.findings(channels))
     limits = ["lower min_sinr_db"]
     limits += ["lower min_target_share"] if scenario.min_target_share else []
-    limits += ["raise max_rcrb_m"] if scenario.cap else []
+    for each in further_limits(result.draws.problem):
+        limits.append("raise max_rcrb_m" if each.name == CAP else f"loosen the limit on {each.name}")
     proved = result.status.count(Status.INFEASIBLE)
     if proved == len(result):
         power = "user_power_dbm" if scenario.link == "uplink" else "bs_power_dbm"

@@ -41,7 +41,7 @@ def in_degrees(start: Start) -> Iterator[Facts]:
     """Large phases are tried as degrees. They must then aim better, and give no worse a bound."""
     if start.phases.abs().max() < LEAST_DEGREES:
         return
-    draws, phases = start.draws[:COMPARED].for_sensing(), start.phases[:COMPARED]
+    draws, phases = start.draws[:COMPARED].for_the_crb(), start.phases[:COMPARED]
     converted = torch.deg2rad(phases)
     if _passed(draws, converted) < CLEARLY * _passed(draws, phases):
         return

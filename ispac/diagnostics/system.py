@@ -3,6 +3,8 @@
 from collections.abc import Collection
 
 from ispac.errors import tell
+from ispac.physics.goals import NO_WISHES
+from ispac.physics.problem import Problem
 from ispac.scenario import Scenario
 from ispac.scenario.checks import SPREAD_KEYS
 
@@ -22,7 +24,9 @@ def _targets(scenario: Scenario) -> list[str]:
     ]
 
 
-def tell_system(scenario: Scenario, varied: Collection[str] = (), users: bool = True) -> None:
+def tell_system(
+    scenario: Scenario, varied: Collection[str] = (), users: bool = True, own: Problem = NO_WISHES.problem
+) -> None:
     chains = "fully digital" if scenario.fully_digital else f"{scenario.rf_chains} RF chains"
     chains += ", fully connected" * (scenario.connection == "full")
     main = f"{_antennas(scenario.main_antennas, scenario.main_rows)} antennas" + " at given positions" * bool(
@@ -42,7 +46,8 @@ def tell_system(scenario: Scenario, varied: Collection[str] = (), users: bool = 
         f"{scenario.carrier_ghz:g} GHz{band}",
         *[f"{scenario.users} user{'s' * (scenario.users != 1)}"] * users,
         f"target{'s' * (len(places) > 1)} at {' and '.join(places)}",
-        *[f"goal {scenario.goal}"] * (scenario.goal != "crb"),
+        *[f"goal {scenario.goal}"] * (scenario.goal != "crb" and not own.objective),
+        *[f"{own!s:.200}"] * bool(own.measures),
         *[f"varied: {', '.join(varied)}"] * bool(varied),
     ]
     tell(f"System: {'; '.join(facts)}.", opening=True)

@@ -235,7 +235,7 @@ OUTCOME = (
     Check(
         designs.broken_constraints,
         "the design by {method} is infeasible, and does not count; it breaks these constraints: {broken}",
-        "ispac.score gives all figures of such a design",
+        "{remedy}",
     ),
 )
 

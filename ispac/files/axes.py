@@ -3,10 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from ispac.errors import InputError, warn
@@ -24,15 +21,6 @@ DOCUMENTED = ORDERS[0]
 
 Matrix = tuple[int, ...]  # the shape of one draw: its rows and columns, after any subcarriers
 Order = tuple[int, ...]
-
-
-def as_complex(values: Any, name: str) -> Tensor:
-    """NumPy or torch numbers in complex128. A tensor keeps its device and its gradient."""
-    try:
-        tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, dtype=complex))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers") from None
-    return tensor.to(torch.complex128)
 
 
 def _sizes(shape: tuple[int, ...], matrix: Matrix) -> tuple[int, ...]:
@@ -149,10 +137,3 @@ def require_finite(values: Tensor, name: str, first_draw: int = 0) -> None:
         raise InputError(
             f"{name} holds NaN or infinity, first in draw {first_draw + draw}, row {row}, column {column} (from 0)"
         )
-
-
-def as_real(values: Any, name: str) -> Tensor:
-    tensor = as_complex(values, name)
-    if tensor.imag.any():
-        raise InputError(f"{name} must be real, with angles in radians")
-    return tensor.real

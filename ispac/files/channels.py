@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.axes import SUM, arrange_named, arranged_shape, as_complex
+from ispac.files.axes import SUM, arrange_named, arranged_shape
 from ispac.files.conventions import Convention, require_convention
 from ispac.files.layout import BAND_HINT, Fit, choose_variable
 from ispac.files.orders import MEANINGS, AntennaOrder, Orders, SubcarrierOrder
@@ -20,6 +20,7 @@ from ispac.files.rows import ChannelRows
 from ispac.formats.antennas import stored_antennas
 from ispac.formats.arrays import ArrayFile
 from ispac.formats.output import PathLike
+from ispac.formats.tensors import as_complex
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 from ispac.scenario.geometry import in_our_axes
 

@@ -22,6 +22,7 @@ from ispac.formats.output import MANIFEST, PathLike
 from ispac.formats.text import read_json
 from ispac.formats.variable import Array
 from ispac.optimize.result import Status
+from ispac.physics.goals import CAP, further_limits, problem_of
 from ispac.physics.system import Design, Draws
 from ispac.recipe import SPLITS, Recipe
 from ispac.scenario import Scenario
@@ -123,6 +124,18 @@ class Dataset:
 
 def recipe_of(dataset: Dataset) -> Recipe:
     return dataset._recipe
+
+
+def require_papers_labels(dataset: Dataset, consequence: str) -> None:
+    """Training and evaluation measure the CRB under the paper's constraints, which other labels did not aim for."""
+    others = [dataset.settings["problem"]] if "problem" in dataset.settings else []
+    for scenario in dataset._recipe.corners():
+        others += [f"the limit on {each.name}" for each in further_limits(problem_of(scenario)) if each.name != CAP]
+    if others:
+        raise InputError(
+            f"{dataset.path} was labelled for another problem than the paper's ({others[0]}), {consequence}; "
+            "Dataset.loader gives its rows to a training loop of your own"
+        )
 
 
 def tally(dataset: Dataset) -> dict[str, Any]:

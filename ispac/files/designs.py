@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ispac.batch import select
 from ispac.errors import InputError, suggestion, tell
-from ispac.files.axes import arrange_together, as_complex, require_finite
+from ispac.files.axes import arrange_together, require_finite
 from ispac.formats.arrays import ArrayFile
 from ispac.formats.output import PathLike
 from ispac.formats.parts import warn_if_real
+from ispac.formats.tensors import as_complex
 from ispac.physics.system import Design, Draws, design_shapes
 from ispac.scenario import Scenario
 

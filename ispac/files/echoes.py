@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from ispac.errors import InputError
-from ispac.files.axes import arrange_together, as_complex, fitting_orders, require_finite
+from ispac.files.axes import arrange_together, fitting_orders, require_finite
 from ispac.files.orders import Orders
 from ispac.formats.parts import Shape, choose_split, splits, warn_if_real
+from ispac.formats.tensors import as_complex
 from ispac.physics.links import link_of
 from ispac.physics.system import banded
 from ispac.positioning.echoes import Echoes

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ispac.errors import InputError, tell, warn
-from ispac.files.axes import as_real
 from ispac.formats.columns import ROLES, named_columns, require_numbers, role_of, words_of
 from ispac.formats.output import PathLike
 from ispac.formats.tables import Table, read_table
+from ispac.formats.tensors import as_real
 from ispac.physics.arrays import polar
 from ispac.scenario.geometry import in_our_axes, names_axes
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,15 @@ from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario
 
 _OPTIONAL = {"user_positions": "places", "target_elevation": "elevation", "target_velocity": "velocity"}
+# What designs, datasets and sweeps store beside the score's figures. A user's measure cannot be stored as one of these.
+TAKEN_NAMES = {
+    *("channels", "analog", "digital", "probe_covariance", "phases", "multipliers", "scenario", "problem", "history"),
+    *("target_angle", "target_range", "target_spread", "target_elevation", "target_velocity", "user_positions"),
+    *("fully_digital_bound", "over_fully_digital", "hybrid_bound", "power_dbm", "iterations", "seconds"),
+    *("feasible", "feasible_share", "status", "unsure", "unmet", "shortfall", "violations", "doubts"),
+    *("method", "start", "refine", "estimator", "tolerance", "restarts", "draw", "row", "split", "shard"),
+    *("format_version", "curve", "range", "angle", "elevation", "velocity", "rate"),
+}
 
 
 def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array]:
@@ -37,6 +47,7 @@ def design_arrays(draws: Draws, design: Design, score: Score) -> dict[str, Array
             "worst_rcrb": score.worst_rcrb,
             "worst_sinr": score.worst_sinr,
         }
+    tensors |= score.measures
     scenarios = [json.dumps(draws.scenario_of(row).table(), separators=(",", ":")) for row in range(len(draws))]
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items()} | {"scenario": np.array(scenarios)}
 
@@ -65,5 +76,7 @@ def stored_draws(arrays: Mapping[str, Array]) -> Draws:
     given = [torch.from_numpy(arrays[name]) for name in ("channels", "target_angle", "target_range", "min_sinr")]
     scenario = Scenario(**json.loads(arrays["scenario"][0]))
     spread = torch.from_numpy(arrays.get("target_spread", np.zeros((len(given[0]), scenario.dimensions))))
-    optional = {field: torch.from_numpy(arrays[name]) for name, field in _OPTIONAL.items() if name in arrays}
+    optional: dict[str, Any] = {
+        field: torch.from_numpy(arrays[name]) for name, field in _OPTIONAL.items() if name in arrays
+    }
     return Draws(scenario, given[0], given[1], given[2], given[3], spread, **optional)

@@ -20,10 +20,10 @@ def whole_design(draws: Draws, system: ReducedSystem, prediction: Prediction) ->
     """On the uplink the combiners are the MMSE ones, and the probe is as strong as the users bear."""
     phases = nearest_on_grid(prediction.phases, draws.scenario.phase_bits)
     if prediction.warm_beams is not None:
-        return predicted_beams(system, phases, prediction.warm_beams).design(draws, phases)
+        return predicted_beams(system, phases, prediction.warm_beams).design(draws)
     if system.is_point or not system.link.combines:
         return digital_design(draws, system, phases)
-    return bearable_uplink(system, phases).design(draws, phases)
+    return bearable_uplink(system, phases).design(draws)
 
 
 def learned(draws: Draws, *, system: ReducedSystem, model: Model, progress: Progress | None = None) -> Result:

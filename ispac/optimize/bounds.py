@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
+from ispac.physics.goals import cap_of
 from ispac.physics.system import Draws
 
 
@@ -47,4 +48,4 @@ class Bounds(Batch):
 
     def rules_out(self, draws: Draws) -> Tensor:
         """(B,): whether they prove that there is no design, also under the scenario's cap."""
-        return ~(self.fully_digital <= (draws.scenario.cap or math.inf))
+        return ~(self.fully_digital <= (cap_of(draws.problem) or math.inf))

@@ -16,6 +16,7 @@ from ispac.batch import Batch
 from ispac.numerics.barrier import Barrier
 from ispac.numerics.constrained import first_barrier
 from ispac.numerics.iterate import Iterate, Tuning
+from ispac.numerics.scaling import Scale
 from ispac.optimize.nulls import Nulls
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.system import Design, Draws
@@ -25,7 +26,7 @@ FLOOR = 0.1  # of the phases' mean curvature, added to each one's, so that a pha
 
 @dataclass(frozen=True, kw_only=True)
 class DesignIterate(Iterate):
-    """Its ``objective`` is the log of the problem's cost."""
+    """Its ``objective`` is the log of the problem's cost, or what ``objective_of`` takes in its place."""
 
     phase_count: int
     phase_gradient: Tensor  # (B, phases) by the phases themselves, which near nulls are not a step's coordinates
@@ -38,15 +39,21 @@ class DesignIterate(Iterate):
         return self.variables[:, : self.phase_count]
 
     @property
-    def cost(self) -> Tensor:
+    def feasible_objective(self) -> Tensor:
         """(B,), infinite where a constraint is unmet."""
-        return self.objective.exp().where(self.feasible, math.inf)
+        return self.objective.where(self.feasible, math.inf)
+
+    @property
+    def cost(self) -> Tensor:
+        """The same of a cost whose log the objective is."""
+        return self.feasible_objective.exp()
 
 
 @dataclass(frozen=True)
 class DesignMerit(Batch, ABC):
     system: ReducedSystem
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
+    scale: Scale | None = None  # of the cost and the constrained entries, unless all are known to be positive
 
     @property
     @abstractmethod
@@ -71,6 +78,10 @@ class DesignMerit(Batch, ABC):
     def stationary_multipliers(self, iterate: DesignIterate) -> Tensor:
         """Those of the SINR constraints (B, M, K), at a local minimum."""
         return iterate.multipliers
+
+    def objective_of(self, cost: Tensor) -> Tensor:
+        """That of an iterate, from the problem's ``cost`` (B,)."""
+        return cost.log()
 
     def first_barrier(self) -> Barrier:
         return first_barrier(self.tuning, self.system.unit)
@@ -107,6 +118,7 @@ class DesignMerit(Batch, ABC):
         value: Tensor,
         by_effective: Tensor,
         digital: tuple[Tensor, Tensor] | None = None,
+        further_field: Tensor | None = None,
         *,
         feasible: Tensor,
         objective: Tensor,
@@ -115,11 +127,14 @@ class DesignMerit(Batch, ABC):
         """From the ``value``, its derivative ∂value/∂E*, and the gradient and curvature by any ``digital`` variables.
 
         With the rest fixed, the value depends on one phase φ about as −|p|·cos(φ − ∠p), where p is the *field* at that
-        phase shifter. So |p| is its curvature at a minimum, which makes the preconditioner.
+        phase shifter. So |p| is its curvature at a minimum, which makes the preconditioner. A value that depends on
+        the phases in other ways than through E has a ``further_field``.
         """
         system, nulls = self.system, None
         phases = variables[:, : system.phase_count]
         phase_gradient, field = system.front_end.slopes(system.rows, phases, by_effective)
+        if further_field is not None:
+            phase_gradient, field = phase_gradient - further_field.imag, field + further_field
         if self.held is not None:
             phase_gradient = phase_gradient.masked_fill(self.held, 0)
         gradients = [phase_gradient]
@@ -135,12 +150,13 @@ class DesignMerit(Batch, ABC):
             gradients.append(nulls.across)
             curvatures.append(torch.ones_like(nulls.across))
 
-        value = value.nan_to_num(math.inf, math.inf, math.inf)
+        gradient = torch.cat(gradients, 1)
+        value = (value + 0 * gradient.sum(1)).nan_to_num(math.inf, math.inf, math.inf)  # as is one without a slope
         feasible = feasible & (value < math.inf)
         return DesignIterate(
             variables=variables,
             value=value,
-            gradient=torch.cat(gradients, 1),
+            gradient=gradient,
             curvature=torch.cat(curvatures, 1),
             feasible=feasible,
             objective=objective.where(value < math.inf, math.inf),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ispac.batch import Batch, select
 from ispac.optimize.bounds import Bounds
-from ispac.physics.goals import problem_of
+from ispac.physics.goals import is_papers
 from ispac.physics.score import Score, score_design
 from ispac.physics.system import Design, Draws, design_shapes
 
@@ -35,8 +35,8 @@ class Result(Batch):
     """Designs that the model has re-checked. A draw without a feasible design keeps its row, with NaN.
 
     Attributes:
-        draws: What was solved.
-        design: The designs.
+        draws (Draws): What was solved.
+        design (Design): The designs.
         score: What the model says of them.
         status (list[str]): For each draw, "converged", "budget", "infeasible", "not-found" or "failed".
         feasible (Tensor): (B,) whether it has a design.
@@ -50,8 +50,6 @@ class Result(Batch):
         history: (B, S, 5) pdd-ao's round, seconds, objective, best objective and violation, padded with NaN.
     """
 
-    draws: Draws
-    design: Design
     score: Score
     bounds: Bounds  # as far as the method has computed them
     iterations: Tensor
@@ -65,20 +63,14 @@ class Result(Batch):
 
     @classmethod
     def checked(
-        cls,
-        draws: Draws,
-        design: Design,
-        bounds: Bounds | Tensor,
-        stop: Tensor | Status,
-        iterations: Tensor | int = 0,
-        score: Score | None = None,
+        cls, draws: Draws, design: Design, bounds: Bounds | Tensor, stop: Tensor | Status, iterations: Tensor | int = 0
     ) -> "Result":
-        """``stop`` says why the optimiser ended, and counts only as far as the model agrees.
+        return cls.of(score_design(draws, design), bounds, stop, iterations)
 
-        The design is scored here, unless the ``score`` that the model has just given it comes along.
-        """
-        bounds = bounds if isinstance(bounds, Bounds) else Bounds.known(bounds)
-        score = score or score_design(draws, design)
+    @classmethod
+    def of(cls, score: Score, bounds: Bounds | Tensor, stop: Tensor | Status, iterations: Tensor | int = 0) -> "Result":
+        """``stop`` says why the optimiser ended, and counts only as far as the model's ``score`` agrees."""
+        draws, bounds = score.draws, bounds if isinstance(bounds, Bounds) else Bounds.known(bounds)
         feasible = score.feasible
         zeros = torch.zeros_like(feasible, dtype=torch.long)
         codes = zeros + (stop.code if isinstance(stop, Status) else stop)
@@ -86,11 +78,8 @@ class Result(Batch):
         codes = torch.where(~feasible & bounds.rules_out(draws), Status.INFEASIBLE.code, codes)
         codes = torch.where(draws.channels.isfinite().flatten(1).all(-1), codes, Status.FAILED.code)
         if not feasible.all():
-            design = design.merge(lambda tensor: select(feasible, tensor, math.nan))
             score = score.only(feasible)
         return cls(
-            draws=draws,
-            design=design,
             score=score,
             bounds=bounds,
             iterations=zeros + iterations,
@@ -112,9 +101,22 @@ class Result(Batch):
         """A part keeps the bounds that have been read of the whole."""
         return Batch.__getitem__(vars(self).get("_with_all_bounds", self), rows)
 
+    @property
+    def draws(self) -> Draws:
+        return self.score.draws
+
+    @property
+    def design(self) -> Design:
+        return self.score.design
+
+    def under_problem_of(self, draws: Draws) -> "Result":
+        """These designs, checked against the problem of other ``draws``, which has all of this one's constraints."""
+        again = Result.checked(draws, self.design, self.bounds, self._codes, self.iterations)
+        return replace(self, score=again.score, _codes=again._codes, multipliers=again.multipliers)
+
     def with_multipliers(self, multipliers: Tensor) -> "Result":
-        """From (B, M, K). Only the CRB's are kept."""
-        known = self.feasible & problem_of(self.draws.scenario).minimises_bound
+        """From (B, M, K). Only those of the paper's problem are kept."""
+        known = self.feasible & is_papers(self.draws.problem)
         return replace(self, multipliers=select(known, multipliers.squeeze(1), math.nan))
 
     def with_bounds(self, bounds: Bounds) -> "Result":
@@ -160,8 +162,11 @@ class Result(Batch):
 
     @property
     def cost(self) -> Tensor:
-        """What the scenario's goal minimises (B,), infinite without a design. For a rate, that is its inverse."""
-        return torch.where(self.feasible, problem_of(self.draws.scenario).cost(self.score), math.inf)
+        """What was minimised (B,), infinite without a design.
+
+        For a figure that is maximised, such as a rate, that is its inverse. For a function of yours it is minus that.
+        """
+        return torch.where(self.feasible, self.draws.problem.cost(self.score).detach(), math.inf)
 
     def better(self, other: "Result") -> "Result":
         """Draw by draw the better of the two, charged with the iterations of both."""

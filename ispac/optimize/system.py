@@ -17,12 +17,13 @@ from ispac.optimize.sensing.base import Sensing
 from ispac.optimize.sensing.compose import compose
 from ispac.optimize.sensing.composite import Composite
 from ispac.optimize.sensing.point import SIZE, PointTarget, beyond_a_point
+from ispac.physics.arrays import phasor
 from ispac.physics.channels import echo_gain
 from ispac.physics.front_ends import front_end_of
 from ispac.physics.front_ends.base import FrontEnd
 from ispac.physics.front_ends.fully_digital import FullyDigital
 from ispac.physics.front_ends.subarrays import SubArrays
-from ispac.physics.goals import POWER, SINR, problem_of
+from ispac.physics.goals import LEAST_SINR, POWER, SINR, limit_named
 from ispac.physics.links import LinkModel, link_of
 from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws, banded
@@ -32,7 +33,7 @@ HEADROOM = 1e8  # times the budget, within which almost any phases can serve the
 
 def _is_point(draws: Draws) -> bool:
     """The draws say whether there is a region, since theirs may differ from the scenario's."""
-    return not (draws.spread.any() or beyond_a_point(draws.scenario))
+    return not (draws.spread.any() or beyond_a_point(draws.scenario, draws.problem))
 
 
 @contextmanager
@@ -66,13 +67,14 @@ class ReducedSystem(Batch):
     sensing: Sensing
     budget: Tensor  # (B,) the unit of power, in watts
     echo: Tensor  # (B,) a point target's uplink echo over the noise, at full probe power and array gain
+    draws: Draws | None  # for the measures that read them. The exact solvers have no such measures.
     echoes: Tensor | None = None  # (B, N_RF, R, ·) its strongest rows by chain, if no chains are left to cancel them
 
     @classmethod
     def of(cls, draws: Draws, fineness: float = 1) -> "ReducedSystem":
         """A region and a block are sampled at ``fineness`` times the usual number of nodes."""
-        scenario = draws.scenario
-        if not scenario.senses:  # there is no probe, and so no echo
+        scenario, problem = draws.scenario, draws.problem
+        if not problem.senses:  # there is no probe, and so no echo
             scenario = scenario.replace(cancel_echo=True)
         target, sensing = _sensing_side(replace(draws, scenario=scenario), fineness)
         link = link_of(scenario)
@@ -86,11 +88,12 @@ class ReducedSystem(Batch):
             index=torch.arange(len(draws), device=target.device),
             rows=torch.cat([users, target], 2).flatten(1, 2),
             snr=abs2(users).sum(-1),
-            min_sinr=draws.min_sinr,
+            min_sinr=draws.min_sinr.clamp(min=LEAST_SINR),
             sensing=sensing,
             echo=echo_gain(scenario, draws.targets[1][:, 0]) * probe * scenario.main_antennas / scenario.noise_power,
-            problem=problem_of(scenario),
-            senses=scenario.senses,
+            problem=problem,
+            senses=problem.senses,
+            draws=None if isinstance(sensing, PointTarget) else draws,
             budget=torch.full_like(sensing.unit, scenario.bs_power),
         )
         return replace(system, echoes=system._uncancelled()) if system.hears_echo else system
@@ -174,7 +177,11 @@ class ReducedSystem(Batch):
 
     def design(self, phases: Tensor, digital: Tensor, probe: Tensor) -> Design:
         """From each subcarrier's beams or combiners, and its probe, which were made for E."""
-        (analog, turn), digital, probe = self.front_end.realised(phases), banded(digital), banded(probe)
+        return self.design_behind(phasor(phases), digital, probe)
+
+    def design_behind(self, weights: Tensor, digital: Tensor, probe: Tensor) -> Design:
+        """The same from the phase shifters' ``weights``."""
+        (analog, turn), digital, probe = self.front_end.realised(weights), banded(digital), banded(probe)
         if turn is not None:
             digital, probe = turn @ digital, probe if self.link.combines else turn @ probe @ turn.mH
         return Design(analog, digital.squeeze(1), probe.squeeze(1))
@@ -217,6 +224,7 @@ class ReducedSystem(Batch):
             sensing=PointTarget.idle(unit, rows),
             budget=budget,
             echo=0 * unit,
+            draws=None,
             echoes=None,
         )
 
@@ -225,10 +233,11 @@ class ReducedSystem(Batch):
 
         On the downlink that is the least power. Its beams get a far larger budget, and keep the true one as a limit.
         """
-        limits = {each.name: each for each in self.problem.subject_to}
+        sinr, power = (limit_named(self.problem, name) for name in (SINR, POWER))
+        assert sinr and power
         alone = replace(self, senses=False, min_share=0.0, echoes=None)
         if self.link.combines:
-            return replace(alone, problem=Problem(maximize="sum_rate", subject_to=(limits[SINR],)))
-        problem = Problem(minimize="power", subject_to=(replace(limits[POWER], name="true budget"),))
+            return replace(alone, problem=Problem(maximize="sum_rate", subject_to=sinr))
+        problem = Problem(minimize="power", subject_to=replace(power, name="true budget"))
         rows, snr = self.rows * math.sqrt(HEADROOM), self.snr * HEADROOM
         return replace(alone, problem=problem, rows=rows, snr=snr, budget=self.budget * HEADROOM)

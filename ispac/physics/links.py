@@ -6,17 +6,28 @@ from typing import Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, energy, times
+from ispac.batch import abs2, diagonal, energy, identity, squared_norm, times
 from ispac.physics.system import Design, Draws, banded
 from ispac.scenario import Scenario
 from ispac.scenario.keys import Link
 
 T = TypeVar("T")
+RIDGE = 1e-13  # of a probe's power, which outweighs the negative eigenvalues that rounding leaves
 
 
 def _has_subarrays(analog: Tensor) -> bool:
     """Then FᴴF is diagonal."""
     return bool(((analog != 0) & analog.isfinite()).sum(-1).le(1).all())
+
+
+def _quadratic_form(rows: Tensor, matrices: Tensor) -> Tensor:
+    return torch.linalg.vecdot(rows, times(rows, matrices)).real
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """S with SSᴴ = ``covariance``, up to rounding. Unlike eigenvectors, this has a derivative at any rank."""
+    size = diagonal(covariance.detach()).sum(-1)[..., None, None]
+    return torch.linalg.cholesky_ex(covariance + (RIDGE * size + 1e-300) * identity(covariance)).L
 
 
 class LinkModel(Protocol):
@@ -37,6 +48,18 @@ class LinkModel(Protocol):
 
     def other_gram(self, design: Design, rows: Tensor) -> Tensor:
         """The same on the other side."""
+
+    def main_gains(self, design: Design, rows: Tensor) -> Tensor:
+        """Each row's own product (B, M, ...), which is the diagonal of ``main_gram``."""
+
+    def other_gains(self, design: Design, rows: Tensor) -> Tensor:
+        """The same on the other side."""
+
+    def antenna_power(self, design: Design) -> Tensor:
+        """(B, M, N) of the array that sends, in watts."""
+
+    def beams(self, design: Design) -> Tensor:
+        """(B, M, N_a, ·) on the main array, the users' first."""
 
     def power(self, design: Design) -> Tensor:
         """(B, M) that the base station radiates, in watts."""
@@ -60,12 +83,30 @@ class Downlink:
     def user_snr(self, scenario: Scenario) -> float:
         return scenario.bs_power / scenario.noise_power
 
+    @staticmethod
+    def _covariance(design: Design) -> Tensor:
+        """Of all that the RF chains send."""
+        return banded(design.digital @ design.digital.mH + design.probe_covariance)
+
     def main_gram(self, design: Design, rows: Tensor) -> Tensor:
         through = times(rows, design.analog)
-        return times(through, banded(design.digital @ design.digital.mH + design.probe_covariance)) @ through.mH
+        return times(through, self._covariance(design)) @ through.mH
 
     def other_gram(self, design: Design, rows: Tensor) -> Tensor:
         return rows @ rows.mH
+
+    def main_gains(self, design: Design, rows: Tensor) -> Tensor:
+        return _quadratic_form(times(rows, design.analog), self._covariance(design))
+
+    def other_gains(self, design: Design, rows: Tensor) -> Tensor:
+        return squared_norm(rows)
+
+    def antenna_power(self, design: Design) -> Tensor:
+        covariance = self._covariance(design)
+        return _quadratic_form(design.analog[:, None].expand(-1, covariance.shape[1], -1, -1), covariance)
+
+    def beams(self, design: Design) -> Tensor:
+        return design.analog[:, None] @ torch.cat([banded(design.digital), _root(banded(design.probe_covariance))], -1)
 
     def power(self, design: Design) -> Tensor:
         analog, digital, probe = design.analog[:, None], banded(design.digital), banded(design.probe_covariance)
@@ -105,8 +146,20 @@ class Uplink:
     def other_gram(self, design: Design, rows: Tensor) -> Tensor:
         return times(rows, banded(design.probe_covariance)) @ rows.mH
 
+    def main_gains(self, design: Design, rows: Tensor) -> Tensor:
+        return self.main_gram(design, rows[..., None, :])[..., 0, 0].real
+
+    def other_gains(self, design: Design, rows: Tensor) -> Tensor:
+        return _quadratic_form(rows, banded(design.probe_covariance))
+
+    def antenna_power(self, design: Design) -> Tensor:
+        return diagonal(banded(design.probe_covariance))
+
+    def beams(self, design: Design) -> Tensor:
+        return design.analog[:, None] @ banded(design.digital)
+
     def power(self, design: Design) -> Tensor:
-        return diagonal(banded(design.probe_covariance)).sum(-1)
+        return self.antenna_power(design).sum(-1)
 
     def received(self, draws: Draws, design: Design) -> tuple[Tensor, Tensor]:
         combiners, scenario = times(banded(design.digital).mH, design.analog.mH), draws.scenario

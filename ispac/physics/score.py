@@ -7,15 +7,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ispac.batch import Batch, chunks, select, times
-from ispac.physics import quadrature
+from ispac.batch import Batch, chunks, indices, select, times
+from ispac.errors import InputError
+from ispac.physics import patterns, quadrature
 from ispac.physics.channels import reflections
 from ispac.physics.echo import responses, snapshot_times
 from ispac.physics.figures import Figures, echo_power, signal_and_interference
 from ispac.physics.fisher import REASONS, crb_and_reason
-from ispac.physics.goals import CAP, POWER, SHARE, SINR, problem_of
+from ispac.physics.goals import CAP, LEAST_SINR, POWER, SHARE, SINR, to_report
 from ispac.physics.hardware import TOLERANCE, Realised, realise
 from ispac.physics.links import link_of
+from ispac.physics.measures import Measure
+from ispac.physics.problem import Problem, entries
 from ispac.physics.quadrature import Nodes
 from ispac.physics.region import WORKING_VALUES, over_region
 from ispac.physics.system import Design, Draws, banded
@@ -24,32 +27,51 @@ from ispac.scenario import Scenario
 REGION_TOLERANCE = 1e-2  # of an uplink SINR, for designs that were made on a grid of positions or times
 STRUCTURE = "unit-modulus block structure"
 PROBE, GRID = "probe covariance ⪰ 0", "phase grid"
-CONSTRAINTS = (SINR, POWER, SHARE, STRUCTURE, PROBE, GRID, CAP)
+
+
+def constraint_names(problem: Problem) -> list[str]:
+    """Stored results rely on the order of the first seven, which every problem lists."""
+    usual = SINR, POWER, SHARE, STRUCTURE, PROBE, GRID, CAP
+    return list(dict.fromkeys([*usual, *(each.name for each in problem.subject_to)]))
 
 
 @dataclass(frozen=True)
 class Score(Batch, Figures):
     """What the model says of each design. With a region, `crb` and `sinr` are those at its centre.
 
+    All its figures are differentiable in the design.
+
     Attributes:
+        draws: The cases that were scored.
+        design: The designs, as the hardware would realise them.
         crb: (B, nU, nU) of each target's U unknowns in turn: θ, r, and then any φ and velocity. Units are SI.
         objective: (B,) summed over the targets, or averaged over the region.
         sinr: (B, K) linear, or (B, M, K) in a band. With a moving target it is the least in the block.
-        sum_rate (Tensor): (B,) in bit/s/Hz, from `worst_sinr`. This and the next two are means over a band.
+        rates (Tensor): (B, K) in bit/s/Hz, from `worst_sinr`. This and the next five are means over a band.
+        sum_rate (Tensor): (B,) their sum.
+        min_rate (Tensor): (B,) their least.
         power (Tensor): (B,) in watts.
+        antenna_power (Tensor): (B, N) in watts, of the array that sends.
         target_share: (B,), or (B, n) for several targets.
+        echo_snr (Tensor): As `target_share`, each target's noiseless echo over the noise, in the whole block and band.
+        worst_echo_snr (Tensor): (B,) the least of that over the targets and the region.
+        beams (Tensor): On the downlink F·[W, S] (B, N_a, K + r), where S·Sᴴ is the probe's covariance. On the uplink
+            the combiners F·W. A band adds its axis.
         mean_rcrb: (B, U) the root CRB of each unknown, averaged over the region or the targets.
         worst_rcrb: (B, U) the largest of those.
         worst_sinr: As `sinr`, the least over the region.
         min_sinr: As `sinr`, the users' targets.
         subcarrier_power: (B, M) in watts, also on a single carrier.
+        measures (dict[str, Tensor]): Your measures and those of your problem, by name.
         feasible (Tensor): (B,) whether every constraint holds.
         unmet (list[list[str]]): For each draw, the constraints that fail.
         shortfall (list[dict[str, float]]): For each draw, by what share of its limit each of those is missed, at the
-            worst user or subcarrier. For the phase grid it is in radians.
+            worst user or subcarrier. For the phase grid it is in radians, and for a zero limit in the measure's unit.
         unidentifiable (list[str]): For each draw, why its bound is infinite, or an empty string.
     """
 
+    draws: Draws
+    design: Design
     crb: Tensor
     objective: Tensor
     sinr: Tensor
@@ -59,15 +81,46 @@ class Score(Batch, Figures):
     worst_sinr: Tensor
     min_sinr: Tensor
     subcarrier_power: Tensor
-    violations: Tensor  # (B, len(CONSTRAINTS)): 0 for each that holds, and else as `shortfall` says
+    violations: Tensor  # (B, ·) by ``constraint_names``: 0 for each that holds, and else as `shortfall` says
     reason: Tensor  # (B,) index into REASONS
     has_blind_spots: Tensor  # (B,)
     missed_by_rounding: Tensor  # (B,) whether single precision explains the violations, where that was looked into
 
     def only(self, rows: Tensor) -> "Score":
         """With NaN for the figures of all draws but ``rows``, a mask."""
-        blanked = self.merge(lambda part: select(rows, part, math.nan) if part.is_floating_point() else part)
-        return replace(blanked, violations=self.violations, has_blind_spots=self.has_blind_spots & rows)
+
+        def blanked(part: Tensor) -> Tensor:
+            return select(rows, part, math.nan) if part.is_floating_point() or part.is_complex() else part
+
+        kept = {"draws": self.draws, "violations": self.violations, "has_blind_spots": self.has_blind_spots & rows}
+        return self.changed(draws=None).merge(blanked).changed(**kept)
+
+    def measured(self, measure: Measure) -> Tensor:
+        """Of a user's function, which sees only the draws that have a design."""
+        assert measure.function is not None
+        values = self.objective.new_full((len(self), *measure.shape), math.nan)
+        rows = indices(~self.power.isnan())
+        if not len(rows):
+            return values
+        found = measure.checked(measure.function(self[rows]), len(rows))
+        return values.index_put((rows,), found.to(values.device))
+
+    @property
+    def measures(self) -> dict[str, Tensor]:
+        return {each.name: each(self) for each in to_report(self.draws.scenario, self.draws.wishes)}
+
+    @property
+    def echo_snr(self) -> Tensor:
+        return patterns.echo_snr(self.draws, self.design, self.draws.states[:, None])[:, 0].squeeze(1)
+
+    @property
+    def worst_echo_snr(self) -> Tensor:
+        return patterns.worst_echo_snr(self.draws, self.design).amin(1)
+
+    @property
+    def sinr_margin(self) -> Tensor:
+        """A user without a target has at least 1."""
+        return (self.worst_sinr + LEAST_SINR * (self.min_sinr == 0)) / self.min_sinr.clamp(min=LEAST_SINR)
 
     @property
     def feasible(self) -> Tensor:
@@ -86,8 +139,8 @@ class Score(Batch, Figures):
     @property
     def shortfall(self) -> list[dict[str, float]]:
         """For each draw, by what share of its limit each of those is missed."""
-        rows = self.violations.tolist()
-        return [{name: value for name, value in zip(CONSTRAINTS, row, strict=True) if value != 0} for row in rows]
+        names, rows = constraint_names(self.draws.problem), self.violations.tolist()
+        return [{name: value for name, value in zip(names, row, strict=True) if value != 0} for row in rows]
 
     @property
     def unidentifiable(self) -> list[str]:
@@ -147,40 +200,50 @@ def with_bearable_probe(draws: Draws, design: Design) -> Design:
     if not (draws.scenario.hears_echo and draws.scenario.users):
         return design
     signal, disturbance = link_budget(draws, design)
-    room = (signal / draws.min_sinr[:, None] - disturbance) / loudest_echo(draws, design)
+    room = (signal / draws.min_sinr[:, None].clamp(min=LEAST_SINR) - disturbance) / loudest_echo(draws, design)
     strength = room.amin(-1).clamp(0, 1)
     return replace(design, probe_covariance=(strength[..., None, None] * banded(design.probe_covariance)).squeeze(1))
 
 
-def _tolerances(draws: Draws) -> Tensor:
-    """For each of CONSTRAINTS."""
-    on_a_grid = draws.scenario.hears_echo and (draws.scenario.moves or draws.spread.any())
-    return draws.spread.new_tensor(
-        [REGION_TOLERANCE if on_a_grid else TOLERANCE] + [TOLERANCE] * (len(CONSTRAINTS) - 1)
-    )
+def _require_number(name: str, values: Tensor, score: Score) -> None:
+    rows = indices(entries(values).isnan().any(1) & ~score.power.isnan())
+    if len(rows):
+        raise InputError(
+            f"the measure {name} is NaN for the design of draw {int(rows[0])} of its batch; look for a 0/0, or for "
+            "the root or the log of a negative number"
+        )
 
 
 @torch.no_grad()
-def _violations(draws: Draws, realised: Realised, score: Score) -> Tensor:
+def _violations(realised: Realised, score: Score) -> Tensor:
     """As a ``Score`` has them: the problem's constraints, and those of the hardware."""
-    missed = {constraint.name: constraint.shortfall(score) for constraint in problem_of(draws.scenario).subject_to}
-    missed |= {STRUCTURE: realised.modulus_error, PROBE: realised.probe_error, GRID: realised.grid_error}
-    assert missed.keys() <= set(CONSTRAINTS), f"CONSTRAINTS lacks {missed.keys() - set(CONSTRAINTS)}"
-    violations = torch.stack([missed.get(name, torch.zeros_like(score.objective)) for name in CONSTRAINTS], 1)
-    return violations.masked_fill(violations <= _tolerances(draws), 0)
+    draws, problem = score.draws, score.draws.problem
+    of_hardware = {STRUCTURE: realised.modulus_error, PROBE: realised.probe_error, GRID: realised.grid_error}
+    missed = dict.fromkeys(constraint_names(problem), torch.zeros_like(score.objective))
+    missed |= {name: error.masked_fill(error <= TOLERANCE, 0) for name, error in of_hardware.items()}
+    on_a_grid = draws.scenario.hears_echo and (draws.scenario.moves or draws.spread.any())
+    for each in problem.subject_to:
+        tolerance = REGION_TOLERANCE if on_a_grid and each.name == SINR and not each.is_own else TOLERANCE
+        shortfall = each.shortfall(score, tolerance)
+        if each.measure.function:
+            _require_number(each.measure.name, shortfall, score)
+        missed[each.name] = missed[each.name].maximum(shortfall)
+    if problem.objective and problem.objective.function:
+        _require_number(problem.objective.name, problem.objective(score), score)
+    return torch.stack(list(missed.values()), 1)
 
 
-def score_design(draws: Draws, design: Design) -> Score:
-    """Of the design as the hardware would realise it."""
-    realised = realise(draws.scenario, design)
-    design = realised.design
+def unchecked_score(draws: Draws, design: Design) -> Score:
+    """The figures of the design as it is, without its violations."""
     sensed, worst_sinr = over_region(draws, design), sinr(draws, design)
     central_sinr, central_crb = worst_sinr, sensed.crb
     if draws.spread.any():
         central_sinr = sinr(replace(draws, spread=0 * draws.spread), design)
         central_crb = crb_and_reason(draws, design)[0]
         worst_sinr = torch.minimum(worst_sinr, central_sinr)
-    unchecked = Score(
+    return Score(
+        draws=draws,
+        design=design,
         crb=central_crb,
         objective=sensed.objective,
         sinr=central_sinr.squeeze(1),
@@ -195,4 +258,10 @@ def score_design(draws: Draws, design: Design) -> Score:
         has_blind_spots=sensed.has_blind_spots,
         missed_by_rounding=torch.zeros_like(sensed.has_blind_spots),
     )
-    return replace(unchecked, violations=_violations(draws, realised, unchecked))
+
+
+def score_design(draws: Draws, design: Design) -> Score:
+    """Of the design as the hardware would realise it."""
+    realised = realise(draws.scenario, design)
+    unchecked = unchecked_score(draws, realised.design)
+    return replace(unchecked, violations=_violations(realised, unchecked))

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ispac.batch import Batch, chunks
-from ispac.errors import Progress
+from ispac.errors import InputError, Progress, suggestion
 from ispac.physics.channels import draw_paths, user_channels
 from ispac.physics.front_ends import analog_matrix
+from ispac.physics.goals import NO_WISHES, Wishes, is_papers, problem_of
+from ispac.physics.problem import Problem
 from ispac.scenario import Scenario
 
 DRAWN_VALUES = 2**20  # paths or channel entries that are made at a time
@@ -42,6 +44,7 @@ class Draws(Batch):
     places: Tensor | None = None
     elevation: Tensor | None = None
     velocity: Tensor | None = None
+    _wishes: Wishes = field(default=NO_WISHES, repr=False, compare=False)
 
     def __getitem__(self, rows: Tensor | slice | list[int] | int) -> "Draws":
         return super().__getitem__([rows] if isinstance(rows, int) else rows)
@@ -87,14 +90,37 @@ class Draws(Batch):
         """With the targets at these ``states``."""
         return replace(self, **named_parts(self.scenario, states))
 
-    def for_sensing(self) -> "Draws":
-        """With the CRB as the goal."""
-        return self if self.scenario.goal == "crb" else replace(self, scenario=self.scenario.replace(goal="crb"))
+    def replace(self, **changes: Any) -> "Draws":
+        """A copy with other fields, such as `channels`."""
+        known = [name for name in self.__dataclass_fields__ if not name.startswith("_")]
+        for name in changes.keys() - set(known):
+            raise InputError(f"draws have no field {name!r}; {suggestion(name, known)}")
+        return replace(self, **changes)
+
+    @property
+    def wishes(self) -> Wishes:
+        return self._wishes
+
+    def with_wishes(self, wishes: Wishes) -> "Draws":
+        return replace(self, _wishes=wishes)
+
+    @property
+    def problem(self) -> Problem:
+        """The scenario's goal and limits, with a user's own."""
+        return problem_of(self.scenario, self._wishes.problem)
+
+    def for_the_crb(self) -> "Draws":
+        """With the paper's problem: the lowest CRB, under the SINRs, the power and the share."""
+        if is_papers(problem_of(self.scenario)):
+            return self.with_wishes(NO_WISHES)
+        scenario = self.scenario.replace(goal="crb", min_echo_snr_db=None, max_antenna_power_dbm=None)
+        return replace(self, scenario=scenario, _wishes=NO_WISHES)
 
     def without_users(self) -> "Draws":
-        scenario = self.scenario.replace(users=0, min_sinr_db=0, goal="crb")
+        draws = self.for_the_crb()
+        scenario = draws.scenario.replace(users=0, min_sinr_db=0)
         return replace(
-            self, scenario=scenario, channels=self.channels[..., :0, :], min_sinr=self.min_sinr[:, :0], places=None
+            draws, scenario=scenario, channels=self.channels[..., :0, :], min_sinr=self.min_sinr[:, :0], places=None
         )
 
     def scenario_of(self, row: int) -> Scenario:
@@ -154,13 +180,20 @@ def objective_weights(scenario: Scenario, states: Tensor) -> Tensor:
     """(..., U): of each unknown's CRB in the objective. A velocity has none."""
     square = states[..., 1] ** 2
     level = states[..., 2].cos() ** 2 if scenario.dimensions == 3 else 1
-    weights = torch.stack([square * level, torch.ones_like(square), square], -1)[..., : scenario.dimensions]
-    weights = weights if scenario.objective == "position" else torch.ones_like(weights)
+    one, zero = torch.ones_like(square), torch.zeros_like(square)
+    of_angle_range_elevation = {
+        "trace": (one, one, one),
+        "position": (square * level, one, square),
+        "angle": (one, zero, one),
+        "range": (zero, one, zero),
+    }
+    weights = torch.stack(of_angle_range_elevation[scenario.objective][: scenario.dimensions], -1)
     return torch.nn.functional.pad(weights, (0, states.shape[-1] - scenario.dimensions))
 
 
 def objective_of(scenario: Scenario, variances: Tensor, states: Tensor) -> Tensor:
-    return (variances * objective_weights(scenario, states))[..., : scenario.dimensions].sum(-1)
+    weights = objective_weights(scenario, states)
+    return (variances.where(weights > 0, 0) * weights).sum(-1)
 
 
 def banded(matrices: Tensor) -> Tensor:

@@ -61,6 +61,10 @@ def _column(rows: Sequence[Row], name: str) -> np.ndarray:
     return np.array([row.get(name, math.nan) for row in rows], float)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, math.nan)
 
@@ -128,7 +132,7 @@ def curve_plot(table: Sequence[Row], across: str, label: str, panels: Sequence[P
     """One curve for each value of the column "curve", and panels side by side for those of "facet"."""
     if not table:
         return Plot(column_figure(1), table)
-    numeric = all(isinstance(row[across], int | float) and not isinstance(row[across], bool) for row in table)
+    numeric = all(_is_number(row[across]) for row in table)
     steps: list[Any] = (
         sorted({row[across] for row in table})
         if numeric

@@ -55,6 +55,12 @@ _WORDS = {
     "main_axes": "main array's axes",
     "assist_axes": "assisting array's axes",
     "empty_subcarriers": "empty subcarriers",
+    "min_echo_snr_db": "least echo SNR (dB)",
+    "max_antenna_power_dbm": "limit on each antenna (dBm)",
+    "echo_snr": "echo SNR",
+    "worst_echo_snr": "least echo SNR",
+    "antenna_power": "antenna power (W)",
+    "power": "power sent (W)",
     "method": "method",
     "start": "start",
     "refine": "refined",
@@ -66,7 +72,8 @@ _SELF_EXPLAINING = ("link", "method", "estimator")
 
 
 def axis_title(key: str) -> str:
-    return _WORDS[key]
+    """A user's parameter or measure has only its name."""
+    return _WORDS.get(key, key.replace("_", " "))
 
 
 def value_text(value: Any) -> str:
@@ -78,6 +85,6 @@ def value_text(value: Any) -> str:
 
 
 def legend_text(key: str, value: Any) -> str:
-    words, _, unit = _WORDS[key].removesuffix(")").partition(" (")
+    words, _, unit = axis_title(key).removesuffix(")").partition(" (")
     unit = "" if value is None else f" {unit}".rstrip().replace(" °", "°")
     return value_text(value) if key in _SELF_EXPLAINING else f"{words}: {value_text(value)}{unit}"

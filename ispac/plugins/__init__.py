@@ -1,4 +1,4 @@
-"""The one door for methods, starts, networks and estimators, whether they are ispac's or a user's.
+"""The one door for methods, starts, networks, estimators, measures and channel models, ispac's or a user's.
 
 Each is a callable of one subject, such as the draws. It is also given those of the caller's options that it names as
 keyword-only parameters, and no others.
@@ -10,7 +10,7 @@ import pickle
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,7 @@ class Plugin:
     name: str
     function: Callable[..., Any]
     is_users: bool = False
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # the user's values for its keyword-only parameters
 
     @classmethod
     def of(cls, role: str, value: Any, built_in: Mapping[str, Callable[..., Any]]) -> "Plugin":
@@ -52,7 +53,7 @@ class Plugin:
     def __reduce__(self) -> tuple[Any, ...]:
         """A user's code travels to a worker whole, unless it is installed, since the worker may not have its files."""
         try:
-            return _arrived, (self.role, self.name, self._parcel, self.is_users)
+            return _arrived, (self.role, self.name, self._parcel, self.is_users, self.parameters)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"the {self.role} {self.name} cannot be sent to a worker ({error}); use --workers 1"
@@ -94,17 +95,24 @@ class Plugin:
         bound = self.function.keywords if isinstance(self.function, partial) else ()
         return {name for name, each in parameters.items() if each.kind == each.KEYWORD_ONLY and name not in bound}
 
-    def __call__(self, subject: Any, **offered: Any) -> Any:
+    def given(self, parameters: Mapping[str, Any]) -> "Plugin":
+        """With those of the ``parameters`` that a user's function names. The command line knows only lower case."""
+        own = {name.lower(): name for name in self.options} | {name: name for name in self.options}
+        taken = {own[name]: value for name, value in parameters.items() if self.is_users and name in own}
+        return replace(self, parameters=taken) if taken else self
+
+    def __call__(self, *subject: Any, **offered: Any) -> Any:
         """An option that is None is left at the function's own default."""
         taken = {name: value for name, value in offered.items() if name in self.options and value is not None}
         if not self.is_users:
-            return self.function(subject, **taken)
+            return self.function(*subject, **taken)
+        taken |= self.parameters
         # A user's code may need gradients, and must not change what its result is checked against.
         with torch.inference_mode(False), torch.enable_grad(), self.blamed(), ExitStack() as modes:
             for module in self.function.modules() if isinstance(self.function, nn.Module) else ():
                 modes.callback(setattr, module, "training", module.training)
                 module.training = False
-            return self.function(_copy(subject), **{name: _copy(value) for name, value in taken.items()})
+            return self.function(*map(_copy, subject), **{name: _copy(value) for name, value in taken.items()})
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -148,10 +156,10 @@ class Plugin:
         return values
 
 
-def _arrived(role: str, name: str, parcel: Parcel, is_users: bool) -> Plugin:
+def _arrived(role: str, name: str, parcel: Parcel, is_users: bool, parameters: Mapping[str, Any]) -> Plugin:
     try:
         with Plugin(role, name, parcel.open).blamed():
-            return Plugin(role, name, parcel.open(), is_users)
+            return Plugin(role, name, parcel.open(), is_users, parameters)
     except InputError as error:
         raise InputError(
             f"a worker could not load your code: {error}. The packages that it imports must be installed there"

@@ -1,5 +1,6 @@
 """The settings of one system, validated once."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any, Self
@@ -25,6 +26,10 @@ _IN_PLACE_OF = {
 }
 
 
+def _level(value: Any) -> Any:
+    return -math.inf if value is None else value
+
+
 class Scenario(Keys):
     """An immutable set of scenario keys; the page "Scenario keys" describes each. Bad values raise ``InputError``."""
 
@@ -45,6 +50,8 @@ class Scenario(Keys):
             raise ValueError("it should be a list, such as [-6, 14] for away and toward a greater angle")
         if info.field_name in TARGET_KEYS and isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
+        if info.field_name == "min_sinr_db":  # JSON has null in place of -inf
+            value = [_level(each) for each in value] if isinstance(value, list | tuple) else _level(value)
         if info.field_name == "empty_subcarriers" and isinstance(value, int):
             value = [value]
         if info.field_name in SPANS and not (isinstance(value, list | tuple) and len(value) == 2):

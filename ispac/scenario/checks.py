@@ -44,10 +44,8 @@ def _users(scenario: Keys) -> None:
         raise ValueError(f"users = {scenario.users} needs at least as many rf_chains, not {scenario.rf_chains}")
     if isinstance(scenario.min_sinr_db, tuple) and len(scenario.min_sinr_db) != scenario.users:
         raise ValueError(f"min_sinr_db lists {len(scenario.min_sinr_db)} values for users = {scenario.users}")
-    if scenario.goal.endswith("rate") and not scenario.users:
+    if scenario.goal in ("sum-rate", "min-rate") and not scenario.users:
         raise ValueError(f'goal = "{scenario.goal}" needs users, and there are none')
-    if scenario.goal == "power" and not scenario.senses and (scenario.link == "uplink" or not scenario.users):
-        raise ValueError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
 
 
 def _band(scenario: Keys) -> None:

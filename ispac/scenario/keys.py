@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from ispac.scenario.geometry import Array, Positions, make_array
 
@@ -18,7 +18,15 @@ Decibel = Annotated[float, Field(ge=-300, le=300)]
 Angle = Annotated[float, Field(gt=-90, lt=90)]
 UserAngle = Annotated[float, Field(ge=-90, le=90)]
 Range = Annotated[float, Field(ge=1e-3, le=1e7)]
-SinrDecibel = Annotated[float, Field(ge=-100, le=100)]
+
+
+def _sinr_level(level: float) -> float:
+    if not (abs(level) <= 100 or level == -math.inf):
+        raise ValueError("it should be from -100 to 100, or -inf for no target")
+    return level
+
+
+SinrDecibel = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_sinr_level)]
 
 
 class Keys(BaseModel):
@@ -46,7 +54,7 @@ class Keys(BaseModel):
     echo_loss: Literal["round-trip", "two-hop"] = "round-trip"
     sensing_snr_db: Decibel | None = None
     min_target_share: float = Field(default=0.0, ge=0, lt=1)
-    objective: Literal["trace", "position"] = "trace"
+    objective: Literal["trace", "position", "angle", "range"] = "trace"
     channel_gain_db: Decibel = 0.0
     # Format 1 began with the keys above. Those below are stored only when they are used.
     target_spread_deg: float = Field(default=0.0, ge=0)
@@ -61,7 +69,7 @@ class Keys(BaseModel):
     user_range_m: tuple[Range, Range] = (20.0, 30.0)
     user_angle_deg: tuple[UserAngle, UserAngle] = (-90.0, 90.0)
     path_loss: Literal["28ghz", "carrier"] = "28ghz"
-    goal: Literal["crb", "sum-rate", "min-rate", "power"] = "crb"
+    goal: Literal["crb", "sum-rate", "min-rate", "power", "echo-snr"] = "crb"
     max_rcrb_m: float | None = Field(default=None, gt=0)
     main_rows: int = Field(default=1, ge=1)
     assist_rows: int = Field(default=1, ge=1)
@@ -79,6 +87,8 @@ class Keys(BaseModel):
     main_axes: str | None = None
     assist_axes: str | None = None
     empty_subcarriers: tuple[Annotated[int, Field(ge=0)], ...] = ()
+    min_echo_snr_db: Decibel | None = None
+    max_antenna_power_dbm: Decibel | None = None
 
     def lobes_around(self, centre: Sequence[float], spread: Sequence[float]) -> tuple[float, ...]:
         """How many beamwidths a box spans in each coordinate, from its centre and half-widths (θ, r) or (θ, r, φ)."""
@@ -180,16 +190,6 @@ class Keys(BaseModel):
         return self.assist_array if self.echo_receiver == "assist" else self.main_array
 
     @property
-    def cap(self) -> float | None:
-        """On the objective, for a goal other than the CRB."""
-        return None if self.goal == "crb" or self.max_rcrb_m is None else self.max_rcrb_m**2
-
-    @property
-    def senses(self) -> bool:
-        """Whether anything is asked for the target."""
-        return bool(self.goal == "crb" or self.cap or self.min_target_share)
-
-    @property
     def hears_echo(self) -> bool:
         """Whether the echo disturbs the users."""
         return self.link == "uplink" and not self.cancel_echo
@@ -233,18 +233,18 @@ class Keys(BaseModel):
     @property
     def bs_power(self) -> float:
         """P_d or P_s, in watts."""
-        return _watts(self.bs_power_dbm)
+        return watts(self.bs_power_dbm)
 
     @property
     def user_power(self) -> float:
         """P_u, in watts."""
-        return _watts(self.user_power_dbm)
+        return watts(self.user_power_dbm)
 
     @property
     def noise_power(self) -> float:
         """σ² at every receiver, in watts."""
-        return _watts(self.noise_dbm)
+        return watts(self.noise_dbm)
 
 
-def _watts(dbm: float) -> float:
+def watts(dbm: float) -> float:
     return 10 ** ((dbm - 30) / 10)

@@ -8,7 +8,7 @@ from helpers import INPUTS, expects, small
 
 import ispac
 from ispac.numerics.constrained import minimise
-from ispac.optimize.direct.run import final_design
+from ispac.optimize.direct.run import final_score
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
@@ -29,7 +29,7 @@ def first_iterate(draws, problem=None):
 
 def solved(draws, problem):
     merit, start = first_iterate(draws, problem)
-    return final_design(draws, merit, minimise(merit, start)[0], 1e-3)[1]
+    return final_score(draws, merit, minimise(merit, start)[0], 1e-3)
 
 
 @pytest.mark.parametrize("keys", [BAND, {"target_angle_deg": [10, 40]}], ids=str)

@@ -111,7 +111,7 @@ def fully_digital_bound(draws: Draws, tolerance: float = TOLERANCE) -> Tensor:
 
     Under a looser ``tolerance`` it is still a bound, but a lower one.
     """
-    return torch.cat([_bound(*part, tolerance) for part in working_parts(draws.for_sensing())])
+    return torch.cat([_bound(*part, tolerance) for part in working_parts(draws.for_the_crb())])
 
 
 def deferred(impossible: Tensor, tolerance: float = TOLERANCE) -> Bounds:

@@ -11,8 +11,9 @@ from ispac.batch import chunks
 from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
 from ispac.optimize.chunks import WORKING_BYTES, working_chunks, working_parts, working_rows
 from ispac.optimize.exact import downlink, uplink
-from ispac.optimize.general.correction import corrected_design
+from ispac.optimize.general.correction import corrected_score
 from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
@@ -51,12 +52,15 @@ def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, correcte
     if system.is_point:
         return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
     merit = GeneralMerit(system).digital_only()
-    iterate = digital_minimum(merit, phases, FINE)
+    if not system.problem.is_positive:
+        merit = with_scale(merit, merit.start(phases, merit.first_barrier()))
+    iterate, left = minimise(merit, merit.start(phases, merit.first_barrier()), FINE)
+    merit, iterate, _ = with_fresh_scale(merit, iterate, left, FINE)
     if not (corrected and iterate.state.constraints.numel()):
         return merit.design(draws, without_slack(merit, iterate))
     if isinstance(system.front_end, FullyDigital):
         draws = _as_fully_digital(draws, merit.design(draws, iterate))
-    return corrected_design(draws, merit, iterate, TOLERANCE)[0]
+    return corrected_score(draws, merit, iterate, TOLERANCE).design
 
 
 def best_objective(system: ReducedSystem, phases: Tensor) -> Tensor:
@@ -79,10 +83,16 @@ def fully_digital_designs(draws: Draws, system: ReducedSystem) -> Iterator[tuple
         yield draws[some], digital_design(draws[some], digital[some], digital[some].zero_phases())
 
 
-def fully_digital_score(draws: Draws) -> Score:
-    """Of the best fully digital design, with NaN where none is found."""
-    scores = []
-    for part, design in (each for whole in working_parts(draws) for each in fully_digital_designs(*whole)):
+def _with_a_chain_each(draws: Draws) -> Iterator[tuple[Draws, Design]]:
+    """A problem that reads the antennas needs all directions, and not a basis of the users' and the targets'."""
+    scenario = draws.scenario.replace(connection="sub", rf_chains=draws.scenario.main_antennas, phase_bits=None)
+    for part, system in working_parts(replace(draws, scenario=scenario)):
+        yield part, digital_design(part, system, system.zero_phases())
+
+
+def fully_digital_scores(draws: Draws) -> Iterator[Score]:
+    """Of the best fully digital designs in parts, with NaN where none is found."""
+    in_a_basis = (each for whole in working_parts(draws) for each in fully_digital_designs(*whole))
+    for part, design in _with_a_chain_each(draws) if draws.problem.reads_antennas else in_a_basis:
         score = score_design(_as_fully_digital(part, design), design)
-        scores.append(score.only(score.reason.new_tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet]).bool()))
-    return Score.join(scores)
+        yield score.only(score.reason.new_tensor([set(unmet) <= {STRUCTURE} for unmet in score.unmet]).bool())

@@ -13,6 +13,7 @@ from torch import Tensor
 from ispac.batch import Batch, indices
 from ispac.numerics.constrained import MAX_EVALUATIONS, far_barrier, minimise
 from ispac.numerics.multistart import MOST_CONFIRMATIONS, NEAR, Tally, lowest_of_each
+from ispac.numerics.scaling import Scale
 from ispac.numerics.stopping import Race
 from ispac.optimize.chunks import working_rows
 from ispac.optimize.direct.bound import rough_bound
@@ -25,6 +26,7 @@ from ispac.optimize.result import Result
 from ispac.optimize.starts import analog_gain
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.front_ends import front_end_of
+from ispac.physics.goals import is_papers
 
 # A draw needs one confirmation for each such factor between its objective and its bound:
 FAR = 1.25  # in general, since good hybrid designs lie up to about that far above the fully digital bound
@@ -45,14 +47,14 @@ def with_hybrid_bound(result: Result, system: ReducedSystem) -> Result:
     return replace(result, bounds=result.bounds.with_hybrid(proved))
 
 
-def _checked_objective(iterate: DesignIterate, result: Result) -> Tensor:
+def _checked_objective(merit: DesignMerit, iterate: DesignIterate, result: Result) -> Tensor:
     """Infinite without a design, as the cost is. A descent may leave blind spots between its own nodes."""
-    return iterate.objective.maximum(result.cost.log()).where(iterate.feasible, math.inf)
+    return iterate.objective.maximum(merit.objective_of(result.cost)).where(iterate.feasible, math.inf)
 
 
 @dataclass(frozen=True)
 class Search(Batch):
-    """Each draw's runs so far. Objectives are logs of the cost, as an iterate has them."""
+    """Each draw's runs so far. Objectives are as an iterate has them."""
 
     result: Result  # the best
     tally: Tally  # of the objectives that the model has checked
@@ -62,18 +64,21 @@ class Search(Batch):
     bound: Tensor  # the highest estimate of the fully digital bound so far
     penalty: Tensor  # that the first run needed
     effort: Tensor  # its evaluations
+    scale: Scale | None  # that it ended with, and that all further runs share
 
     @classmethod
-    def of_first_run(cls, result: Result, iterate: DesignIterate, continuous: Tensor) -> "Search":
+    def of_first_run(cls, merit: DesignMerit, result: Result, iterate: DesignIterate, continuous: Tensor) -> "Search":
+        tally = Tally.of_first_run(_checked_objective(merit, iterate, result))
         return cls(
             result=result,
-            tally=replace(Tally.of_first_run(_checked_objective(iterate, result)), agreeing=result.feasible.long()),
+            tally=replace(tally, agreeing=result.feasible.long()),
             continuous=continuous,
-            sampled=iterate.cost.log(),
+            sampled=iterate.feasible_objective,
             sampled_phases=iterate.phases,
             bound=result.bounds.fully_digital,
             penalty=iterate.barrier.penalty,
             effort=result.iterations,
+            scale=merit.scale,
         )
 
     def _needed_by_gap(self, system: ReducedSystem, tolerance: float) -> Tensor:
@@ -97,7 +102,7 @@ class Search(Batch):
         """
         has_spare_chains = system.rf_chains - system.users >= FEW_CHAINS and system.echoes is None
         needed = torch.full_like(self.bound, 1 if has_spare_chains else 2)
-        if system.problem.minimises_bound:
+        if is_papers(system.problem):
             needed = self._needed_by_gap(system, tolerance)
             if has_spare_chains and system.hears_echo and not system.is_point:
                 needed = needed.masked_fill(self.result.multipliers.flatten(1).sum(1) > LIMITING, 1)
@@ -136,7 +141,7 @@ def _after_more_starts(search: Search, merit: DesignMerit, seed: int, counts: Te
     starts, kept = further_starts(tiled.system, phases_of(each.result), seed, numbers)
     ends, left = _raced(each, tiled, draw, starts, kept, numbers, tolerance)
 
-    objective = ends.cost.log()
+    objective = ends.feasible_objective
     lowest = lowest_of_each(objective, draw)
     sampled_phases = ends.phases[lowest].where((objective[lowest] < search.sampled)[:, None], search.sampled_phases)
     search = replace(search, sampled=search.sampled.minimum(objective[lowest]), sampled_phases=sampled_phases)
@@ -145,7 +150,7 @@ def _after_more_starts(search: Search, merit: DesignMerit, seed: int, counts: Te
     if len(rows):
         former = each.result[rows]
         found = checked_end(former.draws, tiled[rows], ends[rows], former.bounds, left[rows] > 0, tolerance)
-        objective[rows] = _checked_objective(ends[rows], found)
+        objective[rows] = _checked_objective(tiled[rows], ends[rows], found)
         improved = draw[rows].unique()
         better = result[improved].better(found[lowest_of_each(objective[rows], draw[rows])])
         result = result.put(improved, with_hybrid_bound(better, merit.system[improved]))
@@ -158,7 +163,7 @@ def _after_more_starts(search: Search, merit: DesignMerit, seed: int, counts: Te
 
 def _with_rough_bounds(search: Search, merit: DesignMerit, tolerance: float) -> Search:
     """Those are evidence enough. A draw gets the proved bound only if that may rule it out."""
-    if search.result.bounds.is_final.all() or not merit.system.problem.minimises_bound:
+    if search.result.bounds.is_final.all() or not is_papers(merit.system.problem):
         return search
     search = replace(search, bound=rough_bound(merit, with_users=False))
     rows = indices(search.needed(merit.system, tolerance) > 1)

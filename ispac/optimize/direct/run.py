@@ -11,7 +11,7 @@ from ispac.numerics.constrained import PENALTIES, far_barrier, minimise, until_f
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.exact.downlink_merit import ExactDownlink
 from ispac.optimize.exact.uplink_merit import ExactUplink
-from ispac.optimize.general.correction import corrected_design
+from ispac.optimize.general.correction import corrected_score
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.nulls import nulled
@@ -19,7 +19,7 @@ from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import ROOM
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.score import Score, score_design
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Draws
 
 EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
 STALLED = 0.1  # how far under zero the users' multipliers must sum, to be more than a rough descent's error
@@ -102,19 +102,16 @@ def again_if_stalled(
     return end.put(rows, better), left.index_put((rows,), still_left)
 
 
-def final_design(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> tuple[Design, Score]:
-    """The design at the end of a descent, and its score under the full model. An exact one needs no correction."""
+def final_score(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> Score:
+    """The full model's, of the design at the end of a descent. An exact one needs no correction."""
     if isinstance(merit, GeneralMerit):
-        return corrected_design(draws, merit, iterate, tolerance)
-    design = merit.design(draws, iterate)
-    return design, score_design(draws, design)
+        return corrected_score(draws, merit, iterate, tolerance)
+    return score_design(draws, merit.design(draws, iterate))
 
 
 def checked_end(
     draws: Draws, merit: DesignMerit, iterate: DesignIterate, bounds: Bounds, has_converged: Tensor, tolerance: float
 ) -> Result:
-    design, score = final_design(draws, merit, iterate, tolerance)
     stop = torch.where(has_converged, Status.CONVERGED.code, Status.BUDGET.code)
-    return Result.checked(draws, design, bounds, stop, score=score).with_multipliers(
-        merit.stationary_multipliers(iterate)
-    )
+    result = Result.of(final_score(draws, merit, iterate, tolerance), bounds, stop)
+    return result.with_multipliers(merit.stationary_multipliers(iterate))

@@ -27,11 +27,14 @@ from ispac.optimize.direct.run import (
     toward_full_probe,
 )
 from ispac.optimize.exact import downlink
+from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid, phasor
+from ispac.physics.goals import cap_of, is_papers
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
@@ -70,9 +73,13 @@ def first_run(
 
     if watch:
         watch(system, phases, None)
+    if isinstance(merit, GeneralMerit) and not system.problem.is_positive:
+        merit = with_scale(merit, first_of_run(merit, phases))
     start = first_of_run(merit, phases)
     continuous, left = minimise(merit, start, tolerance, evaluations, observer)
     continuous, left = again_if_stalled(merit, start, continuous, left, tolerance)
+    if isinstance(merit, GeneralMerit):
+        merit, continuous, left = with_fresh_scale(merit, continuous, left, tolerance, observer)
     end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))
     result = replace(checked_end(draws, merit, end, bounds, left > 0, tolerance), iterations=evaluations - left)
 
@@ -82,13 +89,13 @@ def first_run(
         at_start = _digital_only(draws[rows], system[rows], phases[rows], bounds[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(at_start))
     observer(merit, end)
-    return Search.of_first_run(with_hybrid_bound(result, system), end, continuous.objective)
+    return Search.of_first_run(merit, with_hybrid_bound(result, system), end, continuous.objective)
 
 
-def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> Search:
+def _on_finer_nodes(search: Search, merit: DesignMerit, tolerance: float) -> Search:
     """Where the model finds less than a run did on its own nodes, that run and the best one go on with more nodes."""
     rows = indices(search.tally.best > search.sampled + NEAR)
-    if system.is_point or not len(rows):
+    if merit.system.is_point or not len(rows):
         return search
     own = search[rows]
     best = phases_of(own.result)
@@ -103,7 +110,7 @@ def _on_finer_nodes(search: Search, system: ReducedSystem, tolerance: float) -> 
     found = first_run(tried.draws, merit_of(finer), phases, tried.bounds, tolerance).result
     result = own.result.better(found[: len(own)])
     result = result.put(others, result[others].better(found[len(own) :]))
-    tally = replace(own.tally, best=own.tally.best.fmin(result.cost.log()))
+    tally = replace(own.tally, best=own.tally.best.fmin(merit[rows].objective_of(result.cost)))
     return search.put(rows, replace(own, result=result, tally=tally))
 
 
@@ -112,7 +119,7 @@ def _from_lowest_crb(result: Result, system: ReducedSystem, seed: int, tolerance
     rows = indices(~result.feasible)
     if system.problem.minimises_bound or not len(rows):
         return result
-    wanted = result.draws[rows].for_sensing()
+    wanted = result.draws[rows].for_the_crb()
     sensing = ReducedSystem.of(wanted)
     lowest = solve_direct(wanted, system=sensing, phases=fixed_point_phases(sensing), seed=seed, tolerance=tolerance)
     rows, lowest = rows[lowest.feasible], lowest[indices(lowest.feasible)]
@@ -131,7 +138,7 @@ def _has_finite_cost(system: ReducedSystem) -> bool:
 
 def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
     """On the downlink they cost as much as a design, and wait until they are read, unless they may rule out a cap."""
-    if system.link.combines or draws.scenario.cap:
+    if system.link.combines or cap_of(system.problem):
         return Bounds.known(fully_digital_bound(draws, tolerance))
     return deferred(torch.cat([cannot_serve(system[some]) for some in working_chunks(system)]), tolerance)
 
@@ -141,7 +148,7 @@ def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
 
     Where a user stands near the target, the textbook starts send little there, and a descent can stall.
     """
-    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
+    if warm_beams is None and is_papers(system.problem) and not (system.is_point or system.link.combines):
         warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
     return merit_of(system, warm_beams)
 
@@ -185,8 +192,9 @@ def solve_direct(
             progress(int(some[-1]), len(draws))
 
     if searches:  # the few draws that need more starts get them together
-        search = restarted(Search.join(searches), merit[rows], seed, tolerance, restarts)
-        search = _on_finer_nodes(search, system[rows], tolerance)
+        search = Search.join(searches)
+        merit = merit[rows].changed(scale=search.scale)
+        search = _on_finer_nodes(restarted(search, merit, seed, tolerance, restarts), merit, tolerance)
         results = [_from_lowest_crb(search.marked(system[rows], tolerance), system[rows], seed, tolerance)]
     if progress:
         progress(len(draws), len(draws))

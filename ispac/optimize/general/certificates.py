@@ -59,7 +59,7 @@ def certificate(merit: GeneralMerit, iterate: DesignIterate) -> Tensor:
     system, score = merit.system, merit.forward(iterate).score
     slope, dual = _tangent(system.sensing, score.grams), torch.zeros_like(system.unit)
     if system.min_share:
-        multipliers = merit.multipliers_of(SHARE, iterate) / system.sensing.shares(score.grams[-1])
+        multipliers = merit.multipliers_of(SHARE, iterate, score) / system.sensing.shares(score.grams[-1])
         slope = slope + (multipliers[:, None, :, None, None] * system.sensing.illumination).sum(2)
         dual = -system.min_share * multipliers.sum(-1)
     if system.link.combines:

@@ -13,19 +13,16 @@ from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate
 from ispac.physics.score import Score, score_design
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Draws
 
 ROUNDS = 3  # of which the first removes nearly all of the error
 MARGIN = 0.05  # of a correction, which is added since the error changes as the design does
 
 
-def corrected_design(
-    draws: Draws, merit: GeneralMerit, iterate: DesignIterate, tolerance: float
-) -> tuple[Design, Score]:
-    """The design, and its score under the full model."""
+def corrected_score(draws: Draws, merit: GeneralMerit, iterate: DesignIterate, tolerance: float) -> Score:
+    """The full model's score, which holds the design."""
     iterate = without_slack(merit, iterate)
-    design = merit.design(draws, iterate)
-    score = latest = score_design(draws, design)
+    score = latest = score_design(draws, merit.design(draws, iterate))
     merit = merit.digital_only()
     rows = torch.arange(len(draws), device=iterate.value.device)  # those that are still being corrected
     for _ in range(ROUNDS):
@@ -38,9 +35,7 @@ def corrected_design(
         merit = merit.corrected_by(error + MARGIN * error.abs())[some]
         start = merit.under(iterate[some], iterate.barrier[some])
         iterate = without_slack(merit, minimise(merit, start, tolerance)[0])
-        corrected = merit.design(draws[rows], iterate)
-        latest = score_design(draws[rows], corrected)
+        latest = score_design(draws[rows], merit.design(draws[rows], iterate))
         kept = indices(merit.falls_short(score[rows]) | ~merit.falls_short(latest))
-        design = design.put(rows[kept], corrected[kept])
         score = score.put(rows[kept], latest[kept])
-    return design, score
+    return score

@@ -3,10 +3,11 @@
 On each subcarrier the r columns of V are the users' precoders and then the probe's. With G the users' rows of E and S
 the sensing rows, the variables say what the users and the target receive, and V follows:
 
-    V = N + G⁺·(U + diag z − G·N),   N = Sᴴ·X·T,   G⁺ = Gᴴ(GGᴴ)⁻¹,   so that   G·V = U + diag z.
+    V = N + G⁺·(U + diag z − G·N),   N = (Sᴴ·X + X′)·T,   G⁺ = Gᴴ(GGᴴ)⁻¹,   so that   G·V = U + diag z.
 
     U   is the interference, with zeros on its diagonal. So a null is as easy to move as a beam.
     X   are the sensing beams, of which V keeps the part that no user hears.
+    X′  are beams in any direction, which only a problem that reads the antennas has. They are stored under X.
     s   gives each user more than its target γ, if the problem wants that.
     u   is the root of the power that is left unused.
 
@@ -33,6 +34,7 @@ from ispac.optimize.general.downlink_variables import (
     SEED,
     DownlinkVariables,
     column_count,
+    free_rows,
     from_beams,
     inverse_gram,
     textbook_starts,
@@ -88,7 +90,12 @@ class Downlink(Parametrisation):
 
         # V without the signals z.
         half = torch.linalg.inv_ex(eye + given.rotation - given.rotation.mH).inverse  # (T + I)/2
-        free = inputs.sensing_rows.mH.bmm(given.sensing.baddbmm(given.sensing, half, beta=-1, alpha=2))
+        turned = given.sensing.baddbmm(given.sensing, half, beta=-1, alpha=2)
+        if free_rows(system):
+            along_rows, anywhere = turned.tensor_split([system.size], 1)
+            free = anywhere.baddbmm(inputs.sensing_rows.mH, along_rows)
+        else:
+            free = inputs.sensing_rows.mH.bmm(turned)
         inverse = inverse_gram(user_rows)
         zero_forcing = user_rows.mH.bmm(inverse)
         columns = free.baddbmm(zero_forcing, interference.baddbmm(user_rows, free, alpha=-1))
@@ -109,6 +116,7 @@ class Downlink(Parametrisation):
         self.score = DownlinkScore(system, inputs, columns * (noise[..., None] + step).rsqrt())
 
         self.system, self.inputs, self.intermediates = system, inputs, [user_rows, inputs.sensing_rows]
+        self.intermediates += [self.score.radiated] if system.problem.reads_antennas else []
         self.noise, self.sinr, self.beam_cost = noise, sinr.detach(), diagonal(inverse.detach())
         self.disturbance = 1 + leaked.detach() / noise
         self.guess = noise.view(len(system), -1)
@@ -116,7 +124,7 @@ class Downlink(Parametrisation):
     @staticmethod
     def slots(system: ReducedSystem) -> list[Slot]:
         users, count = system.users, column_count(system)
-        matrices = [Slot((rows, count), is_complex=True) for rows in (users, system.size, count)]
+        matrices = [Slot((rows, count), is_complex=True) for rows in (users, system.size + free_rows(system), count)]
         return [*matrices, Slot((users,)), Slot((1,))]
 
     @staticmethod
@@ -140,17 +148,21 @@ class Downlink(Parametrisation):
         Stronger channels are as good as more power. So μ follows from the merit function's *elasticity* by
         their gains, which is its derivative by their log.
         """
-        (user_rows, sensing_rows), beams = self.intermediates, self.score.sent
+        (user_rows, sensing_rows, *_), beams = self.intermediates, self.score.sent
         by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
         by_log_power = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
+        if self.system.problem.reads_antennas:  # whose figures may also hang on the beams' shape alone
+            by_log_power = by_log_power + (energy(gradients[2]) * energy(beams)).sqrt()[:, None]
         by_log_power = by_log_power.clamp(min=LEAST_ELASTICITY / self.system.subcarriers) / self.noise
         by_power = by_log_power / energy(beams)[:, None]
         illumination = squared_norm(sensing_rows.bmm(beams))
+        by_row = squared_norm(sensing_rows) + DARK / (illumination + DARK / 1e3)
+        by_row = torch.nn.functional.pad(by_row, (0, free_rows(self.system)), value=1)
         signal_cost = self.beam_cost * self.disturbance
         users_power = (signal_cost * self.sinr).sum(1, keepdim=True)
         return DownlinkVariables(
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
-            sensing=(by_power * (squared_norm(sensing_rows) + DARK / (illumination + DARK / 1e3)))[..., None],
+            sensing=(by_power * by_row)[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_ELASTICITY))[..., None],
             surplus=by_power * signal_cost,
             unused=by_log_power,
@@ -160,8 +172,5 @@ class Downlink(Parametrisation):
         """They are by the log of each user's noise, which is only a part of what disturbs it."""
         return by_log_target / self.disturbance
 
-    def design(self, draws: Draws, phases: Tensor) -> Design:
-        beams = self.score.sent.unflatten(0, (len(phases), -1))
-        beams = beams * (draws.scenario.bs_power / energy(beams).clamp(min=1)).sqrt()[..., None, None]
-        precoders, probe = beams.tensor_split([self.system.users], -1)
-        return self.system.design(phases, precoders, probe @ probe.mH)
+    def design(self, draws: Draws) -> Design:
+        return self.score.design

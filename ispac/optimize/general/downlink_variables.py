@@ -21,12 +21,13 @@ SEED = 1e-3
 LEAST_ROOM = 0.1  # of the budget, that a start shares out also where the users seem to leave less
 STRAY = 0.1  # the interference beside a sensing beam of 1. With none, a probe that only the users hear could not grow.
 DUALITY_ROUNDS = 20
+FREE_BEAMS = 6  # of a probe that must shape a whole pattern
 LEAST_RATE_GAIN = 0.3  # nats; a smaller gain from leaving one out is one that a descent finds by itself
 
 
 class DownlinkVariables(NamedTuple):
     interference: Tensor  # U (D, K, r), whose diagonal is ignored
-    sensing: Tensor  # X (D, L, r)
+    sensing: Tensor  # X (D, L, r), and under it any X′ (D, N_RF, r)
     rotation: Tensor  # Z (D, r, r)
     surplus: Tensor  # s (D, K)
     unused: Tensor  # u (D, 1)
@@ -34,7 +35,14 @@ class DownlinkVariables(NamedTuple):
 
 def column_count(system: ReducedSystem) -> int:
     """r. Optimal covariances have a low rank, and the users' streams carry most of it."""
+    if system.problem.reads_antennas:
+        return system.users + min(system.rf_chains, max(FREE_BEAMS, 3 + system.size // 4))
     return max(system.users + 1, min(system.rf_chains, 3 + system.size // 4))
+
+
+def free_rows(system: ReducedSystem) -> int:
+    """Those of X′."""
+    return system.rf_chains * system.problem.reads_antennas
 
 
 def inverse_gram(user_rows: Tensor) -> Tensor:
@@ -51,6 +59,7 @@ def from_beams(system: ReducedSystem, warm_beams: Tensor, seed: float = 0.0) -> 
     """With the U and the X of the ``warm_beams`` (B, M, K + L, ·), which may have more or fewer columns."""
     count = column_count(system)
     interference, sensing = _with_columns(warm_beams.flatten(0, 1), count).tensor_split([system.users], 1)
+    sensing = torch.nn.functional.pad(sensing, (0, 0, 0, free_rows(system)))
     snr = system.snr.flatten(0, 1)
     rotation = sensing.new_zeros(len(sensing), count, count)
     return DownlinkVariables(
@@ -104,7 +113,8 @@ def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tu
     power = energy(free - user_rows.mH @ inverse @ user_rows @ free)
     power = power + ((1 + inputs.min_sinr) * diagonal(inverse) * abs2(stray).sum(-1)).sum(-1)
     scale = power.rsqrt()[:, None, None] * system.senses
-    return scale * stray, scale * sensing
+    anywhere = STRAY * mixing(free_rows(system), count, free) * (energy(free) / free[0].numel()).sqrt()[:, None, None]
+    return scale * stray, scale * torch.cat([sensing, anywhere], 1)
 
 
 def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVariables]:

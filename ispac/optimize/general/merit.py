@@ -2,9 +2,10 @@
 
     value = log cost + Σ_i penalty(g_i),   g_i = log(measure_i/limit_i) for an upper limit, and minus that for a lower.
 
-The sum leaves out the constraints that the link's parametrisation meets by construction, and its terms are those of
-``Shifts``. Of the ``Barrier`` it takes the penalty π, and the weight as the width over which corners are smoothed.
-One backward pass of autograd gives the gradient, and all that the preconditioner, the multipliers and the gap need.
+A user's function may have any sign, so there a fitted ``Scale`` takes the logarithm's place. The sum leaves out the
+constraints that the link's parametrisation meets by construction, and its terms are those of ``Shifts``. Of the
+``Barrier`` it takes the penalty π, and the weight as the width over which corners are smoothed. One backward pass of
+autograd gives the gradient, and all that the preconditioner, the multipliers and the gap need.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from ispac.numerics.barrier import Barrier
 from ispac.numerics.constrained import TOLERANCE
 from ispac.numerics.iterate import Tuning
 from ispac.numerics.multipliers import Shifts
+from ispac.numerics.scaling import Scale
 from ispac.numerics.vectors import packed, packed_diagonal, unpacked
 from ispac.optimize.general.downlink import Downlink
 from ispac.optimize.general.parametrisation import Parametrisation, Variables
@@ -25,7 +27,9 @@ from ispac.optimize.general.score import Inputs
 from ispac.optimize.general.uplink import Uplink
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.physics import hardware
+from ispac.physics.arrays import phasor
 from ispac.physics.figures import Figures
+from ispac.physics.problem import Constraint
 from ispac.physics.score import Score
 from ispac.physics.system import Design, Draws
 
@@ -70,7 +74,8 @@ class GeneralMerit(DesignMerit):
         system = self.system
         effective = system.by_subcarrier(system.effective(phases)).flatten(0, 1)
         user_rows, sensing_rows = effective.tensor_split([system.users], 1)
-        return Inputs(user_rows, sensing_rows, system.min_sinr.repeat_interleave(system.subcarriers, 0), smoothing)
+        min_sinr = system.min_sinr.repeat_interleave(system.subcarriers, 0)
+        return Inputs(user_rows, sensing_rows, phasor(phases), min_sinr, smoothing)
 
     def forward(self, iterate: DesignIterate) -> Parametrisation:
         """The pass that gave this ``iterate``, once more."""
@@ -78,31 +83,60 @@ class GeneralMerit(DesignMerit):
         inputs = self.inputs(phases, iterate.barrier.weight)
         return self.parametrisation(self.system, inputs, digital, iterate.state.guess)
 
-    def _by_name(self, score: Figures) -> dict[str, Tensor]:
-        limits = [each for each in self.system.problem.subject_to if each.name not in self.parametrisation.holds]
-        return {each.name: each.log_excess(score) for each in limits}
+    @property
+    def limits(self) -> list[Constraint]:
+        """Those that the parametrisation does not hold."""
+        holds = self.parametrisation.holds
+        return [each for each in self.system.problem.subject_to if each.is_own or each.name not in holds]
+
+    def unscaled(self, score: Figures) -> tuple[Tensor, Tensor]:
+        """Side by side (B, 1 + m): the cost and each constrained entry; and the cost again, with each one's limit."""
+        cost = self.system.problem.cost(score)[:, None]
+        values, centres = zip((cost, cost), *(each.sides(score) for each in self.limits), strict=True)
+        return torch.cat(values, 1), torch.cat(centres, 1)
+
+    def _scale_of(self, entries: slice, values: Tensor) -> Scale:
+        return Scale.unfitted(values) if self.scale is None else self.scale.merge(lambda part: part[:, entries])
+
+    def objective_of(self, cost: Tensor) -> Tensor:
+        objective = self.system.problem.objective
+        assert objective is not None
+        return cost.log() if objective.is_positive else self._scale_of(slice(1), cost[:, None])(cost[:, None])[:, 0]
+
+    def _by_limit(self, score: Figures) -> list[Tensor]:
+        parts, first = [], 1
+        for each in self.limits:
+            values, limit = each.sides(score)
+            if each.is_positive:
+                excess = (values / limit).log()
+            else:
+                scale = self._scale_of(slice(first, first + values.shape[1]), limit)
+                excess = scale(values) - scale(limit)
+            parts.append(excess if each.is_upper else -excess)
+            first += values.shape[1]
+        return parts
 
     def constraints(self, score: Figures) -> Tensor:
-        """g (B, m) of those that the parametrisation does not hold, without any corrections."""
-        return torch.cat([self.system.unit.new_zeros(len(self), 0), *self._by_name(score).values()], 1)
+        """g (B, m) of the ``limits``, without any corrections."""
+        return torch.cat([self.system.unit.new_zeros(len(self), 0), *self._by_limit(score)], 1)
 
-    def multipliers_of(self, name: str, iterate: DesignIterate) -> Tensor:
-        """(B, entries) of the constraint with this ``name``."""
-        sizes = {name: values.shape[1] for name, values in self._by_name(self.forward(iterate).score).items()}
-        parts: Sequence[Tensor] = iterate.state.multipliers.split(list(sizes.values()), 1)
-        return parts[list(sizes).index(name)]
+    def multipliers_of(self, name: str, iterate: DesignIterate, score: Figures) -> Tensor:
+        """(B, entries) of the constraint with this ``name``, at an ``iterate`` with this ``score``."""
+        parts: Sequence[Tensor] = iterate.state.multipliers.split([each.shape[1] for each in self._by_limit(score)], 1)
+        return parts[[each.name for each in self.limits].index(name)]
 
     def corrected_by(self, more: Tensor) -> "GeneralMerit":
         return self.changed(corrections=more if self.corrections is None else self.corrections + more)
 
     def falls_short(self, score: Score) -> Tensor:
         """(B,): whether the model finds one of those unmet."""
-        return ~(self.constraints(score) <= hardware.TOLERANCE).all(1)
+        missed = [each.shortfall(score, hardware.TOLERANCE) != 0 for each in self.limits]
+        return torch.stack([torch.zeros_like(score.feasible), *missed]).any(0)
 
     def terms(self, forward: Parametrisation) -> tuple[Tensor, Tensor, Tensor]:
-        """The log of the cost, the same with the score's own barrier, and g."""
+        """The objective, the same with the score's own barrier, and g."""
         score = forward.score
-        objective = self.system.problem.cost(score).log()
+        objective = self.objective_of(self.system.problem.cost(score))
         constraints = self.constraints(score)
         if self.corrections is not None:
             constraints = constraints + self.corrections
@@ -149,6 +183,7 @@ class GeneralMerit(DesignMerit):
             smoothed + penalties,
             by_effective.view(count, -1, by_effective.shape[-1]),
             (packed(by_digital).view(count, -1), curvature.view(count, -1)),
+            -by_inputs.weights * inputs.weights.detach().conj(),
             feasible=feasible,
             objective=objective + (multipliers * constraints.clamp(min=0)).sum(1),
             barrier=barrier,
@@ -159,10 +194,15 @@ class GeneralMerit(DesignMerit):
             state=GeneralState(constraints, multipliers, shifts, forward.guess),
         )
 
-    def best_start(self, phases: Tensor, barrier: Barrier) -> Tensor:
-        """The variables of the parametrisation's start with the lowest value. All are tried in one batch."""
+    def starts(self, phases: Tensor, barrier: Barrier) -> list[Tensor]:
+        """The variables of each of the parametrisation's."""
         starts = self.parametrisation.starts(self.system, self.inputs(phases, barrier.weight), self.warm_beams)
-        variables = torch.cat([self.pack(phases, each) for each in starts])
+        return [self.pack(phases, each) for each in starts]
+
+    def best_start(self, phases: Tensor, barrier: Barrier) -> Tensor:
+        """That with the lowest value. All are tried in one batch."""
+        starts = self.starts(phases, barrier)
+        variables = torch.cat(starts)
         rows = torch.arange(len(self), device=phases.device)
         tiled = rows.repeat(len(starts))
         merit, barrier = self[tiled], barrier[tiled]
@@ -190,4 +230,4 @@ class GeneralMerit(DesignMerit):
         return super().tightened(iterate).changed(state=iterate.state.changed(shifts=shifts))
 
     def design(self, draws: Draws, iterate: DesignIterate) -> Design:
-        return self.forward(iterate).design(draws, iterate.phases)
+        return self.forward(iterate).design(draws)

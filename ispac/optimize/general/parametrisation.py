@@ -63,7 +63,8 @@ class Parametrisation(ABC):
         """Those of a ``Result`` (D, K), from the merit function's derivative by the log of the SINR targets."""
 
     @abstractmethod
-    def design(self, draws: Draws, phases: Tensor) -> Design: ...
+    def design(self, draws: Draws) -> Design:
+        """The score's, as the model will check it."""
 
 
 def elasticity(rows: Tensor, gradient: Tensor) -> Tensor:

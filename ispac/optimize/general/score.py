@@ -9,15 +9,20 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ispac.batch import energy
+from ispac.batch import diagonal, energy
 from ispac.numerics.barrier import soft_maximum
+from ispac.numerics.smoothing import Smooth, smoothed_by
 from ispac.optimize.sensing.base import WeightedCrb
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.figures import Figures, signal_and_interference
+from ispac.physics.figures import Figures, Shown, signal_and_interference
+from ispac.physics.measures import Measure
+from ispac.physics.score import Score, unchecked_score
+from ispac.physics.system import Design, Draws
 
-LEAST_WIDTH = 3.0  # times the smoothing, over which ``least`` is rounded off
+LEAST_WIDTH = 3.0  # times the smoothing, over which a least or a largest value is rounded off
 
 
 class Inputs(NamedTuple):
@@ -25,24 +30,34 @@ class Inputs(NamedTuple):
 
     user_rows: Tensor  # G (D, K, N_RF) the users' effective channels
     sensing_rows: Tensor  # S (D, L, N_RF) the rest of E
+    weights: Tensor  # (B, phases) of the phase shifters, for the figures that E does not give
     min_sinr: Tensor  # γ (D, K)
     smoothing: Tensor  # (B,) the barrier's weight, in proportion to which corners are rounded off
+
+
+def _smooth(values: Tensor) -> Tensor:
+    return values.clone().as_subclass(Smooth)
 
 
 class SampledScore(Figures, ABC):
     def __init__(self, system: ReducedSystem, inputs: Inputs, sent: Tensor) -> None:
         """All that is ``sent`` (D, ·, ·) is a factor of its covariance, in an orthonormal basis."""
         self.system, self.inputs, self.sent = system, inputs, sent
+        self.radiated = sent.view_as(sent)  # the same where the antennas' figures read it, with a gradient of its own
+        self._measured: dict[str, Tensor] = {}
 
     @property
     @abstractmethod
-    def sinr(self) -> Tensor:
+    def least_sinr(self) -> Tensor:
         """(D, K) the least over the nodes."""
 
     @property
     @abstractmethod
     def grams(self) -> tuple[Tensor, ...]:
         """Those (B, M, ·, ·) through which the design reaches the CRB. The last is that of the side that sends."""
+
+    @abstractmethod
+    def _design(self) -> Design: ...
 
     def _by_draw(self, values: Tensor) -> Tensor:
         return values.view(len(self.system), self.system.subcarriers, *values.shape[1:])
@@ -53,6 +68,25 @@ class SampledScore(Figures, ABC):
     def _as_in_score(self, values: Tensor) -> Tensor:
         return values if self.system.subcarriers == 1 else self._by_draw(values)
 
+    @property
+    def _in_root_watts(self) -> Tensor:
+        """All that is sent (B, M, ·, ·)."""
+        return self._by_draw(self.radiated) * self.system.budget.sqrt().view(-1, 1, 1, 1)
+
+    @property
+    def draws(self) -> Draws:  # type: ignore[override]
+        assert self.system.draws is not None
+        return self.system.draws
+
+    @cached_property
+    def design(self) -> Design:  # type: ignore[override]
+        return self._design()
+
+    @cached_property
+    def _in_full(self) -> Score:
+        """For the few figures that need a region's centre or edges, which the nodes lack. It is far slower."""
+        return unchecked_score(self.draws, self.design)
+
     @cached_property
     def _crb(self) -> WeightedCrb:
         return self.system.sensing.crb(*self.grams)
@@ -61,9 +95,49 @@ class SampledScore(Figures, ABC):
     def objective(self) -> Tensor:  # type: ignore[override]
         return self.system.unit * self._crb.value
 
+    @cached_property
+    def _crb_at_nodes(self) -> Tensor:
+        return self.system.composite.bounds(self._crb)
+
+    @property
+    def _roots(self) -> Tensor:
+        """(B, S, n, U)."""
+        return diagonal(self._crb_at_nodes).sqrt().unflatten(-1, (self.system.sensing.targets, -1))
+
+    @property
+    def crb(self) -> Tensor:
+        return self._crb_at_nodes[:, 0] if self.system.sensing.nodes == 1 else self._in_full.crb
+
+    @property
+    def mean_rcrb(self) -> Tensor:
+        return (self._roots.mean(2) * self.system.composite.node_weights[..., None]).sum(1)
+
+    @property
+    def worst_rcrb(self) -> Tensor:
+        if self.system.sensing.nodes > 1:
+            return self._in_full.worst_rcrb
+        return 1 / self.least(1 / self._roots[:, 0].mT)
+
+    @cached_property
+    def _echo_snrs(self) -> Tensor:
+        """(B, S, n), at the region's centre and then at its nodes."""
+        return self.system.composite.echo_snrs(*self.grams)
+
+    @property
+    def echo_snr(self) -> Tensor:
+        return self._echo_snrs[:, 0].squeeze(1)
+
+    @property
+    def worst_echo_snr(self) -> Tensor:
+        return self.least(self._echo_snrs.flatten(1))
+
     @property
     def worst_sinr(self) -> Tensor:  # type: ignore[override]
-        return self._as_in_score(self.sinr)
+        return self._as_in_score(self.least_sinr)
+
+    @property
+    def sinr(self) -> Tensor:
+        return self._in_full.sinr if self.system.hears_echo and self.system.sensing.nodes > 1 else self.worst_sinr
 
     @property
     def min_sinr(self) -> Tensor:  # type: ignore[override]
@@ -81,6 +155,15 @@ class SampledScore(Figures, ABC):
         """A little under the least, and smooth."""
         return 1 / soft_maximum(1 / values, LEAST_WIDTH * self.inputs.smoothing, -1)
 
+    def measured(self, measure: Measure) -> Tensor:
+        """Of a user's function, whose own corners are rounded off too."""
+        assert measure.function is not None
+        if measure.name not in self._measured:
+            with smoothed_by(LEAST_WIDTH * self.inputs.smoothing):
+                found = measure.function(Shown(self, _smooth))
+            self._measured[measure.name] = measure.checked(found, len(self.system)).as_subclass(Tensor)
+        return self._measured[measure.name]
+
     def domain_barrier(self) -> Tensor | None:
         """(B,) a term that keeps the figures that have been read differentiable, if they need one."""
         return None
@@ -90,13 +173,23 @@ class DownlinkScore(SampledScore):
     """What is sent are the beams V (D, N_RF, r): the users' precoders, and then the probe's."""
 
     @cached_property
-    def sinr(self) -> Tensor:
+    def least_sinr(self) -> Tensor:
         signal, interference = signal_and_interference(self.inputs.user_rows.bmm(self.sent))
         return signal / (interference + 1)
 
     @cached_property
     def grams(self) -> tuple[Tensor, ...]:
         return (self._gram(self.inputs.sensing_rows.bmm(self.sent)),)
+
+    def _design(self) -> Design:
+        precoders, probe = self._in_root_watts.tensor_split([self.system.users], -1)
+        return self.system.design_behind(self.inputs.weights, precoders, probe @ probe.mH)
+
+    @cached_property
+    def beams(self) -> Tensor:
+        """Here a factor of the probe is at hand."""
+        analog, turn = self.system.front_end.realised(self.inputs.weights)
+        return (analog[:, None] @ (self._in_root_watts if turn is None else turn @ self._in_root_watts)).squeeze(1)
 
     def domain_barrier(self) -> Tensor | None:
         """The CRB has a kink where some mix of the targets gets no power, which in a region never happens."""
@@ -107,14 +200,20 @@ class DownlinkScore(SampledScore):
 class UplinkScore(SampledScore):
     """What is sent is the probe (D, L′, ·), on the assisting array's rows. Its strength was set by the ``sinr``."""
 
-    def __init__(self, system: ReducedSystem, inputs: Inputs, sent: Tensor, sinr: Tensor) -> None:
+    def __init__(self, system: ReducedSystem, inputs: Inputs, sent: Tensor, combiners: Tensor, sinr: Tensor) -> None:
         super().__init__(system, inputs, sent)
-        self._sinr = sinr
+        self._combiners, self._sinr = combiners, sinr
 
     @property
-    def sinr(self) -> Tensor:
+    def least_sinr(self) -> Tensor:
         return self._sinr
 
     @cached_property
     def grams(self) -> tuple[Tensor, ...]:
         return self._gram(self.inputs.sensing_rows), self._gram(self.sent)
+
+    def _design(self) -> Design:
+        system = self.system
+        probe = system.senses * system.link.seen(system.composite.assist_rows.mH @ self._in_root_watts)
+        combiners = torch.nn.functional.normalize(self._by_draw(self._combiners), dim=2, eps=1e-300)
+        return system.design_behind(self.inputs.weights, combiners, probe @ probe.mH)

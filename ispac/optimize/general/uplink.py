@@ -105,8 +105,9 @@ class Uplink(Parametrisation):
             self.load = loads.detach() * self.allowed.detach()
             strength = 1 / soft_maximum(torch.cat([loads, 1 / self.allowed], 1), self.width, 1)[:, None]
             with_echo = torch.addcmul(self.disturbance, strength, loudest)
-        self.score = UplinkScore(system, inputs, self.shape * strength.sqrt()[..., None], signal / with_echo)
-        self.intermediates = [self.score.sent, self.score.sinr, self.disturbance, self.given.backoff]
+        probe = self.shape * strength.sqrt()[..., None]
+        self.score = UplinkScore(system, inputs, probe, self.combiners, signal / with_echo)
+        self.intermediates = [self.score.sent, self.score.least_sinr, self.disturbance, self.given.backoff]
         self.intermediates += [] if self.echo is None else [self.echo.powers]
 
     def _combiners(self) -> tuple[Tensor, Tensor]:
@@ -175,21 +176,16 @@ class Uplink(Parametrisation):
             depth = 4 * by_log_echo + LEAST_BY_DEPTH  # the echo goes about as e^−2t
 
         backoff = self.given.backoff  # which moves log p by −u²
-        by_strength = by_log_probe + 2 * (by_sinr * self.score.sinr).abs().sum(1, keepdim=True)
+        by_strength = by_log_probe + 2 * (by_sinr * self.score.least_sinr).abs().sum(1, keepdim=True)
         by_strength = by_strength * (1 + 2 * backoff.square()) + (by_backoff / backoff).abs().nan_to_num(0)
         return UplinkVariables(probe / self.probe_power, asked, depth, off_the_saddle(by_strength, backoff, by_backoff))
 
     def multipliers(self, by_log_target: Tensor) -> Tensor:
         return by_log_target
 
-    def design(self, draws: Draws, phases: Tensor) -> Design:
+    def design(self, draws: Draws) -> Design:
         """The probe's strength follows from the same minimum, now of the full model's echo and without rounding."""
-        shape, combiners, allowed = (
-            each.unflatten(0, (len(phases), -1)) for each in (self.shape, self.combiners, self.allowed)
-        )
-        beams = self.system.link.seen(self.system.composite.assist_rows.mH @ shape)
-        covariance = (self.system.senses * draws.scenario.bs_power * allowed)[..., None] * beams @ beams.mH
-        combiners = torch.nn.functional.normalize(combiners, dim=2, eps=1e-300)
-        design = self.system.design(phases, combiners, covariance)
-        rows = indices(self.load.view(len(phases), -1).amax(1) > NEAR_LIMIT)
+        allowed = self.shape * self.allowed.sqrt()[..., None]
+        design = UplinkScore(self.system, self.inputs, allowed, self.combiners, self.score.least_sinr).design
+        rows = indices(self.load.view(len(draws), -1).amax(1) > NEAR_LIMIT)
         return design.put(rows, with_bearable_probe(draws[rows], design[rows])) if len(rows) else design

@@ -23,8 +23,8 @@ class WeightedCrb:
         self.targets = len(gram) - len(weights)
         gram = gram + ridge * torch.eye(len(gram), dtype=ridge.dtype, device=ridge.device)[..., None, None]
         information, self.along, self.echo_inverse, self.echo_pivots = eliminate_gains(gram, self.targets)
-        inverse, pivots = small.inverse(information)
-        self.solved = small.product(inverse, weights)
+        self.inverse, pivots = small.inverse(information)
+        self.solved = small.product(self.inverse, weights)
         is_definite = torch.cat([self.echo_pivots, pivots]).detach().amin((0, 1)) > 0
         self.value = (self.solved * weights).sum((0, 1, 2)).where(is_definite, torch.inf)
 

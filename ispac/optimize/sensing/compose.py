@@ -15,6 +15,8 @@ from ispac.physics.channels import reflections
 from ispac.physics.echo import product_rule, product_slope, responses
 from ispac.physics.fisher import TargetRows
 from ispac.physics.links import link_of
+from ispac.physics.measures import OF_ECHO_SNR
+from ispac.physics.patterns import echo_sides
 from ispac.physics.quadrature import Nodes
 from ispac.physics.spans import outer, span, table_of
 from ispac.physics.system import Draws, objective_weights
@@ -51,9 +53,12 @@ def _main_basis(rows: Tensor, echoes: Tensor, loss: float) -> Tensor:
     return span(rows, (least / torch.linalg.matrix_norm(rows, 2, keepdim=True))[..., 0], 3)
 
 
-def _assist_basis(rows: Tensor, targets: int, loss: float) -> Tensor:
-    """Ordered by how much they light the targets, which sets the scale of a probe that must be weak there."""
-    basis = span(rows.flatten(2, 4), loss * PROBE_LOSS)
+def _assist_basis(rows: Tensor, targets: int, loss: float, is_whole: bool) -> Tensor:
+    """Ordered by how much they light the targets, which sets the scale of a probe that must be weak there.
+
+    Directions that no target reflects serve only a problem that reads the antennas, which needs the whole space.
+    """
+    basis = identity(rows).expand(*rows.shape[:2], -1, -1) if is_whole else span(rows.flatten(2, 4), loss * PROBE_LOSS)
     on_targets = rows[..., :targets, :].flatten(2, 4) @ basis.mH
     return torch.linalg.eigh(on_targets.mH @ on_targets).eigenvectors.flip(-1).mH @ basis
 
@@ -65,6 +70,17 @@ def _received_echoes(draws: Draws, density: quadrature.Density) -> tuple[Tensor,
     a, b = responses(scenario, states, quadrature.moments(draws, density))
     gain = reflections(scenario, states[..., 1]) * math.sqrt(scenario.bs_power * b.shape[-1] / scenario.noise_power)
     return link.seen(a * gain[:, None, None, ..., None]).flatten(2, 3), link.seen(b).flatten(2, 3) / b.shape[-1] ** 0.5
+
+
+def _echoes_for_snr(draws: Draws, density: quadrature.Density) -> tuple[Tensor, Tensor]:
+    """Both sides (G, M, T, S, n, N), at the centre and then on a grid that has the region's edges."""
+    scenario, link = draws.scenario, link_of(draws.scenario)
+    states = Nodes.of(draws, density, quadrature.lobatto).states
+    if states.shape[1] > 1:
+        states = torch.cat([draws.states[: len(states), None], states], 1)
+    is_read = not draws.problem.reads.isdisjoint(OF_ECHO_SNR)
+    a, b = echo_sides(scenario, states[:, : None if is_read else 0], quadrature.block(draws, density))
+    return link.seen(a) * math.sqrt(scenario.bs_power), link.seen(b)
 
 
 def _gram(rows: Tensor) -> Tensor:
@@ -94,7 +110,8 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
     main, other = link.seen(rows.main) / math.sqrt(scenario.subcarriers), link.seen(rows.other)
     basis = _main_basis(main.flatten(2, 4) * math.sqrt(scenario.subcarriers), echoes, loss)
-    assist = identity(other)[None, None] if sends_main else _assist_basis(other, targets, loss)
+    reads_antennas = draws.problem.reads_antennas
+    assist = identity(other)[None, None] if sends_main else _assist_basis(other, targets, loss, reads_antennas)
     other = other if sends_main else times(other, assist.mH)
 
     roots = (objective_weights(scenario, nodes.states) * nodes.weight[:, None, None]).sqrt().flatten(2)
@@ -121,6 +138,7 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     )
     received = times(echoes, basis.mH)
     _, values, ways = torch.linalg.svd(received.flatten(2, 3) / max(1, received.shape[2]) ** 0.5, full_matrices=False)
+    snr_main, snr_other = _echoes_for_snr(draws, others[1])
     return basis.expand(len(draws), -1, -1, -1), Composite(
         (crb.value / scenario.bs_power).expand(len(draws)).clone(),
         (levels / levels.sum(-1, keepdim=True)).flatten(1).expand(len(draws), -1).clone(),
@@ -132,4 +150,8 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
         *_tables(seen, other, targets, sends_main),
         weights * crb.value.rsqrt()[:, None, None, None],
         ridge,
+        rows.scaled_unmix().movedim(1, -1) / math.sqrt(scenario.bs_power),
+        nodes.weight[None],
+        times(snr_main, basis.mH),
+        snr_other if sends_main else times(snr_other, assist.mH),
     )

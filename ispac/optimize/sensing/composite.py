@@ -6,10 +6,14 @@ the main array, and on the uplink P on L′ rows of the assisting one, for each 
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from ispac.batch import squared_norm
+from ispac.numerics import small
 from ispac.optimize.sensing.base import Sensing, WeightedCrb
 from ispac.physics.echo import product_rule
+from ispac.physics.patterns import echo_snr_of
 from ispac.physics.spans import back, through
 
 
@@ -28,6 +32,11 @@ class Composite(Sensing):
     other_table: Tensor  # empty on the downlink
     weights: Tensor  # W (G, nU, ·, S)
     ridge: Tensor  # (G,) keeps the objective finite where a state cannot be identified
+    unmix: Tensor  # (G, nU, nU, S) with which the CRB is unmix·J⁻¹·unmixᵀ
+    node_weights: Tensor  # (G, S)
+    # The ``echo_sides`` on the rows, under the full budget, at places of their own. Few problems need any.
+    snr_main: Tensor  # (G, M, T, ·, n, L)
+    snr_other: Tensor  # (G, M, T, ·, n, L′), or on the downlink N_b
 
     def _shared(self) -> set[str]:
         return {name for name, value in vars(self).items() if len(value) == 1} - {"unit", "importance"}
@@ -48,6 +57,22 @@ class Composite(Sensing):
         if probe is not None:
             product = product_rule(product, through(self.other_table, probe), self.targets)
         return WeightedCrb(product.sum((2, 3)), self.weights.movedim(0, -1), self.ridge)
+
+    def bounds(self, crb: WeightedCrb) -> Tensor:
+        """The whole CRB (B, S, nU, nU) at each node, in SI units."""
+        unmix = self.unmix.movedim(0, -1)
+        bounds = small.back(small.product(small.product(unmix, crb.inverse), unmix.transpose(0, 1))).transpose(0, 1)
+        return bounds.where(crb.value.isfinite().view(-1, 1, 1, 1), torch.inf)
+
+    def echo_snrs(self, gram: Tensor, probe: Tensor | None = None) -> Tensor:
+        """(B, ·, n) for the same arguments as ``crb``."""
+
+        def gains(rows: Tensor, gram: Tensor) -> Tensor:
+            flat = rows.flatten(2, 4)
+            return torch.linalg.vecdot(flat, flat @ gram).real.unflatten(2, rows.shape[2:5])
+
+        other = squared_norm(self.snr_other) if probe is None else gains(self.snr_other, probe)
+        return echo_snr_of(gains(self.snr_main, gram), other)
 
     def slope(self, gram: Tensor, barrier: Tensor | None = None) -> Tensor:
         return back(self.main_table, self.crb(gram).slope(barrier)[:, :, None, None], gram)

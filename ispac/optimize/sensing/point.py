@@ -9,7 +9,8 @@ from ispac.batch import abs2, identity
 from ispac.optimize.sensing.base import RIDGE, Sensing, WeightedCrb
 from ispac.physics.echo import echo_extras
 from ispac.physics.fisher import TargetRows
-from ispac.physics.goals import POWER, SHARE, SINR, problem_of
+from ispac.physics.goals import further_limits, problem_of
+from ispac.physics.problem import Problem
 from ispac.physics.system import Draws, objective_weights
 from ispac.scenario import Scenario
 
@@ -18,13 +19,13 @@ TARGET, RANGE_BEAM, ANGLE_BEAM = range(3)
 SIZE = 3
 
 
-def beyond_a_point(scenario: Scenario) -> list[str]:
+def beyond_a_point(scenario: Scenario, problem: Problem | None = None) -> list[str]:
     """What a scenario has that this form cannot take, apart from a region, which the draws may have of their own."""
-    problem = problem_of(scenario)
+    problem = problem or problem_of(scenario)
     beyond = {
         "a main array that is one column": not any(scenario.main_array.extent[:2]),
         f'goal = "{scenario.goal}"': not problem.minimises_bound,
-        **{f"the limit {each.name!r}": each.name not in (SINR, POWER, SHARE) for each in problem.subject_to},
+        **{f"the limit {each.name!r}": True for each in further_limits(problem)},
     }
     return echo_extras(scenario) + [name for name, used in beyond.items() if used]
 

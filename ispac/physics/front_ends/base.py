@@ -52,9 +52,9 @@ class FrontEnd(ABC):
         analog = self.matrix(phasor(phases))
         return rows @ analog @ _orthonormaliser(analog)
 
-    def realised(self, phases: Tensor) -> tuple[Tensor, Tensor | None]:
+    def realised(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         """F, and the T (B, M or 1, N_RF, ·) with Q = F·T, or None if F is that basis itself."""
-        analog = self.matrix(phasor(phases))
+        analog = self.matrix(weights)
         return analog, _orthonormaliser(analog)[:, None]
 
     @torch.inference_mode(False)

@@ -33,8 +33,8 @@ class FullyDigital(Batch, FrontEnd):
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return rows
 
-    def realised(self, phases: Tensor) -> tuple[Tensor, Tensor | None]:
-        common = self.matrix(phases)
+    def realised(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        common = self.matrix(weights)
         return common, common.mH[:, None] @ self.basis
 
     def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:

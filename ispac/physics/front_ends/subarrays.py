@@ -48,8 +48,8 @@ class SubArrays(FrontEnd):
     def effective(self, rows: Tensor, phases: Tensor) -> Tensor:
         return combine(rows, phasor(phases), self.rf_chains)
 
-    def realised(self, phases: Tensor) -> tuple[Tensor, Tensor | None]:
-        return self.matrix(phasor(phases)), None
+    def realised(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self.matrix(weights), None
 
     def slopes(self, rows: Tensor, phases: Tensor, by_effective: Tensor) -> tuple[Tensor, Tensor]:
         field = -2 * spread(rows, by_effective) * phasor(-phases)

@@ -1,7 +1,7 @@
 """What is measured at one point of a curve: one value a draw, and their statistics."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.formats.variable import Array
 from ispac.optimize.bounds import Bounds
-from ispac.optimize.direct.digital import fully_digital_score
+from ispac.optimize.direct.digital import fully_digital_scores
 from ispac.optimize.result import Result
+from ispac.physics.goals import to_report
+from ispac.physics.measures import Measure
+from ispac.physics.problem import entries
 from ispac.physics.score import Score
 from ispac.physics.unknowns import UNKNOWNS, split
 from ispac.plugins import Plugin
 from ispac.positioning.search import Region
-from ispac.scenario import Scenario
 from ispac.studies import statistics
 from ispac.studies.locating.trials import Experiment, accuracy, run_trials, true_draws
 
@@ -33,35 +35,52 @@ def _roots(prefix: str, roots: Tensor) -> dict[str, Tensor]:
     }
 
 
-def _figures(scenario: Scenario, score: Score) -> dict[str, Tensor]:
-    return _roots("rcrb_", score.mean_rcrb) | {
+def _one_value(measure: Measure, score: Score) -> Tensor:
+    """(B,): the entry that is nearest to breaking a limit on the measure, or else the mean."""
+    values = entries(measure(score))
+    is_upper = [each.is_upper for each in score.draws.problem.subject_to if each.measure.name == measure.name]
+    if not (is_upper and values.numel()):
+        return values.mean(1)
+    return values.amax(1) if is_upper[0] else values.amin(1)
+
+
+def _figures(score: Score) -> dict[str, Array]:
+    draws = score.draws
+    own = {each.name: _one_value(each, score) for each in to_report(draws.scenario, draws.wishes)}
+    usual = _roots("rcrb_", score.mean_rcrb) | {
         "objective": score.objective,
         "sum_rate": score.sum_rate,
-        "min_rate": torch.nn.functional.pad(score.rates, (0, 1 * (not scenario.users))).amin(-1),
+        "min_rate": torch.nn.functional.pad(score.rates, (0, 1 * (not draws.scenario.users))).amin(-1),
         "power_dbm": 30 + 10 * score.power.log10(),
     }
+    return {name: values.numpy(force=True) for name, values in (own | usual).items()}
 
 
 def bound_columns(result: Result) -> dict[str, Array]:
     """NaN without a design. Root CRBs are means over a region or over the targets."""
-    values = _figures(result.draws.scenario, result.score) | {
+    values = {
         "over_fully_digital": result.score.objective / result.bound,
         "target_share": result.score.target_share.view(len(result), -1).amin(-1),
         "feasible": result.feasible,
         **_roots("worst_rcrb_", result.score.worst_rcrb),
         "iterations": result.iterations,
     }
-    return {name: tensor.numpy() for name, tensor in values.items()} | {
-        "status": np.array(list(map(str, result.status)))
-    }
+    columns = _figures(result.score) | {name: tensor.numpy() for name, tensor in values.items()}
+    return columns | {"status": np.array(list(map(str, result.status)))}
 
 
 def digital_columns(result: Result) -> dict[str, Array]:
-    """The same draws with a fully digital array."""
-    score = result.score.only(torch.zeros_like(result.feasible))
-    if len(rows := indices(~Bounds.known(result.bound).rules_out(result.draws))):
-        score = score.put(rows, fully_digital_score(result.draws[rows]))
-    return {f"fully_digital_{name}": values.numpy() for name, values in _figures(result.draws.scenario, score).items()}
+    """The same draws with a fully digital array. Its F has another shape, so no measure may read the design."""
+    draws = result.draws
+    if any("design" in each.reads for each in draws.wishes.measures):
+        return {}
+    columns = _figures(result.score.only(torch.zeros_like(result.feasible)))
+    rows = indices(~Bounds.known(result.bound).rules_out(draws))
+    if len(rows):
+        parts = [_figures(score) for score in fully_digital_scores(draws[rows])]
+        for name, values in columns.items():
+            values[rows.numpy()] = np.concatenate([part[name] for part in parts])
+    return {f"fully_digital_{name}": values for name, values in columns.items()}
 
 
 def error_columns(result: Result, rows: Sequence[int], estimator: Plugin, trials: int, seed: int) -> dict[str, Array]:
@@ -107,9 +126,26 @@ def _median(name: str, values: Array) -> dict[str, float]:
     return row
 
 
-def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
+def _of_measures(columns: Mapping[str, Array], names: Collection[str]) -> dict[str, float]:
+    """Nothing says what a user's measure would be without a design, so these medians are over the draws with one."""
+    row: dict[str, float] = {}
+    for name in names:
+        values = columns[name][~np.isnan(columns[name])]
+        found = statistics.quantile(name, values, 0.5) if len(values) else {}
+        ends = ("",) if name.startswith("fully_digital_") else ("", "_low", "_high")
+        row |= {name + end: found.get(name + end, math.nan) for end in ends}
+    return row
+
+
+def point_statistics(columns: Mapping[str, Array], measures: Collection[str] = ()) -> dict[str, Any]:
     """Medians over all draws, in which a draw without a design has an infinite bound and power, and no rate."""
-    columns = {name: np.nan_to_num(values) if name.endswith(_RATES) else values for name, values in columns.items()}
+    own = [prefix + name for name in measures if name not in (*_MEDIANS, *_RATES) for prefix in ("", "fully_digital_")]
+    of_measures = _of_measures(columns, [name for name in own if name in columns])
+    columns = {
+        name: np.nan_to_num(values) if name.endswith(_RATES) else values
+        for name, values in columns.items()
+        if name not in own
+    }
     row = {"draws": len(columns["feasible"]), **statistics.share("feasible_share", columns["feasible"])}
     for name in (name for name in (*_MEDIANS, *_RATES) if name in columns):
         row |= _median(name, columns[name])
@@ -121,4 +157,4 @@ def point_statistics(columns: Mapping[str, Array]) -> dict[str, Any]:
         if math.isnan(row[f"{name}_low"]) and math.isfinite(row[name]):
             middle = np.argsort(columns[name])[(len(columns[name]) - 1) // 2]
             row |= {name + end: float(columns[name + end][middle]) for end in ("_low", "_high")}
-    return row
+    return row | of_measures

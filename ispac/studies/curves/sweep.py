@@ -18,13 +18,16 @@ from ispac.files.store import claim
 from ispac.formats.output import PathLike, write_summary
 from ispac.formats.variable import Array
 from ispac.learn.model import model_path
+from ispac.physics.goals import to_report
+from ispac.physics.problem import Problem
 from ispac.plugins import Plugin, distinct
 from ispac.positioning.estimators import ESTIMATORS, estimator_for
 from ispac.scenario import POSITION_KEYS, Scenario, ScenarioLike, as_scenario, read_positions
 from ispac.studies.curves.measures import bound_columns, digital_columns, error_columns
 from ispac.studies.curves.tabulate import SHARDS, combinations, tabulate
 from ispac.studies.designing.methods import METHODS
-from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases
+from ispac.studies.designing.own import Measures, Own, listed_measures, require_taken
+from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases, warn_of_other_aims
 from ispac.studies.designing.starts import STARTS
 from ispac.studies.locating.diagnosis import warn_of_sweep
 from ispac.studies.running.shards import Plan, fill_shards
@@ -44,21 +47,45 @@ class _Point:
     estimator: Plugin | None
 
     @classmethod
-    def of(cls, base: Scenario, keys: dict[str, Any]) -> "_Point":
-        scenario = base.replace(**{key: keys[key] for key in keys.keys() - RUN_KEYS})
+    def of(cls, base: Scenario, keys: dict[str, Any], own_for: Callable[[Mapping[str, Any]], Own]) -> "_Point":
+        """Those of the ``keys`` that are neither the scenario's nor the run's are the user's parameters."""
+        scenario = base.replace(**{key: keys[key] for key in keys if key in Scenario.model_fields})
+        parameters = _parameters_among(keys)
         solver = Solver.of(keys["method"], keys["start"], keys["refine"], keys["tolerance"], keys["restarts"])
-        return cls(scenario, solver, keys["estimator"] and estimator_for(scenario, keys["estimator"]))
+        estimator = keys["estimator"] and estimator_for(scenario, keys["estimator"]).given(parameters)
+        return cls(scenario, solver.with_own(own_for(parameters), parameters), estimator)
 
     @property
     def plugins(self) -> list[Plugin]:
-        return [plugin for plugin in (self.solver.method, self.solver.start, self.estimator) if plugin]
+        return [plugin for plugin in (*self.solver.plugins, self.estimator) if plugin]
+
+    @property
+    def measures(self) -> list[str]:
+        return [each.name for each in to_report(self.scenario, self.solver.own.wishes)]
+
+
+def _parameters_among(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if key not in {*Scenario.model_fields, *RUN_KEYS}}
+
+
+def _own_settings(points: list[_Point], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Only those that are used, so that a sweep without them has the settings that it always had."""
+    first = points[0].solver.own.settings
+    problems = list(dict.fromkeys(point.solver.own.settings.get("problem") for point in points))
+    settings = first | {
+        "problem": problems[0] if len(problems) == 1 else problems,
+        "measures": list(dict.fromkeys(name for point in points for name in point.measures)),
+        "parameters": parameters,
+    }
+    return {key: value for key, value in settings.items() if value}
 
 
 def _solve_shard(point: _Point, users: ShardUsers, trials: int, seed: int) -> dict[str, Array]:
-    result = point.solver(users.draws(point.scenario, seed), seed)
+    solver = point.solver
+    result = solver(solver.own.with_channels(users.draws(point.scenario, seed), seed, users.rows.start), seed)
     columns = bound_columns(result) | {
         "draw": np.array(users.rows),
-        **shard_findings(result, point.solver.method.is_users, result.unsure),
+        **shard_findings(result, solver.tells_violations(result.draws.problem), result.unsure),
     }
     columns |= {} if point.scenario.fully_digital else digital_columns(result)
     return columns | (error_columns(result, users.rows, point.estimator, trials, seed) if point.estimator else {})
@@ -119,6 +146,9 @@ def sweep(
     tolerance: float | None = None,
     restarts: int | None = None,
     overwrite: bool = False,
+    problem: Problem | Callable[..., Problem] | None = None,
+    measures: Measures = (),
+    parameters: Mapping[str, Any] = {},
 ) -> list[dict[str, Any]]:
     """Design the same draws at every combination of some values, plot the curves, and return the rows of sweep.csv.
 
@@ -126,8 +156,8 @@ def sweep(
     arguments that are not listed here are as for `design`.
 
     Args:
-        vary: Lists of values, by scenario key or by "method", "start", "refine", "estimator", "tolerance" or
-            "restarts".
+        vary: Lists of values, by scenario key, by a keyword-only parameter of one of your functions, or by "method",
+            "start", "refine", "estimator", "tolerance" or "restarts".
         out: The folder for the tables and the figure.
         count: The draws at each point. By default they are 100, or all that `channels` or `positions` hold.
         workers: How many local processes share the work.
@@ -160,7 +190,12 @@ def sweep(
     labels = combinations(vary, together)
     varied = [keys | {key: arrays[keys[key]] for key in POSITION_KEYS if keys.get(key)} for keys in labels]
     base, users = given_users(base, channels, positions, count, COUNT)
-    points = [_Point.of(base, options | keys) for keys in varied]
+    own_for = partial(Own.of, problem, listed_measures(measures), channels)
+    points = [_Point.of(base, dict(parameters) | options | keys, own_for) for keys in varied]
+    require_taken({**parameters, **_parameters_among(vary)}, [plugin for point in points for plugin in point.plugins])
+    for key in parameters.keys() & vary.keys():
+        warn(f"the parameter {key} has no effect: it is varied")
+    own = points[0].solver.own.wishes.problem
     users.require_fit(scenarios := [point.scenario for point in points], vary)
     points, count = _with_models(points, model), users.count
     size = min(point.solver.shard_size(count, [point.scenario], 1) for point in points)
@@ -172,6 +207,7 @@ def sweep(
         "method": options["method"].name,
         "seed": seed,
         **users.settings,
+        **_own_settings(points, parameters),
     }
     settings |= {key: _named(value) for key, value in options.items() if _named(value) != RUN_KEYS[key]}
     settings |= {name: value for name, value in (("together", together), ("arrays", arrays)) if value}
@@ -189,15 +225,20 @@ def sweep(
     def place(shard: int) -> str:
         return ", ".join(f"{key} = {_named(value)}" for key, value in labels[shard // parts].items())
 
+    def task(shard: int) -> tuple[str, Problem]:
+        point = points[shard // parts]
+        return point.solver.method.name, point.solver.problem(point.scenario)
+
     plan = Plan(len(points) * parts, rows, job, lambda shard: points[shard // parts].plugins, place)
     inputs = channels, positions, model
     with claim(out, "sweep", settings | {"shard_size": size}, overwrite, inputs) as folder:
-        tell_system(scenarios[0], list(vary))
+        tell_system(scenarios[0], list(vary), own=own)
+        warn_of_other_aims((point.solver, point.scenario) for point in points)
         tell_of_borrowed_phases(point.solver for point in points)
-        warn_of_idle_among(scenarios, users.source, vary)
+        warn_of_idle_among(scenarios, users.source, vary, own=own)
         report_scenarios(list(dict.fromkeys(scenarios)))
         fill_shards(folder, folder / SHARDS, plan, pool, progress)
-        report_shards(folder / SHARDS, plan.shards, lambda shard: points[shard // parts].solver.method.name)
+        report_shards(folder / SHARDS, plan.shards, task)
         table = tabulate(folder)
         warn_of_sweep([(point.scenario, point.estimator) for point in points], table, trials)
         write_summary(folder, "sweep", settings | users.record | {"points": table})

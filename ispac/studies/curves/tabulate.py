@@ -12,6 +12,7 @@ from ispac.errors import InputError, require_choice, require_count, suggestion
 from ispac.files.store import claim, read_shard, shard_path
 from ispac.formats.output import MANIFEST, PathLike, write_csv
 from ispac.formats.text import read_json
+from ispac.physics.goals import problem_of
 from ispac.physics.unknowns import UNKNOWNS
 from ispac.plots.curves import Panel, curve_plot
 from ispac.plots.labels import axis_title, legend_text
@@ -21,12 +22,14 @@ from ispac.studies.curves.measures import point_statistics
 
 SHARDS = "shards"
 MOST_POINTS = 10_000
+WIDE = 20  # the ratio of a measure's values, above which its axis is logarithmic
 PANELS = ("range", "angle", "feasible")  # by default; sweeps add the rate, and their goal's own panel
 _OTHERS = {
     "rate": ("sum_rate", "sum rate (bit/s/Hz),\nmedian"),
     "min-rate": ("min_rate", "worst user's rate\n(bit/s/Hz), median"),
     "power": ("power_dbm", "power sent (dBm),\nmedian"),
 }
+_OF_FIGURE = {"sum_rate": "rate", "min_rate": "min-rate", "objective": "range"}  # measures that have a panel of ours
 _AXES = {each.name: (each.swept, each.unit) for each in UNKNOWNS}
 
 
@@ -63,7 +66,16 @@ def _beside(keys: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _panel_of_measure(name: str, table: Sequence[Mapping[str, Any]]) -> Panel:
+    values = np.array([row.get(name, math.nan) for row in table])
+    values = values[np.isfinite(values)]
+    is_wide = bool(len(values) and 0 < WIDE * values.min() < values.max())
+    digital = [(f"fully_digital_{name}", "fully digital")] * any(f"fully_digital_{name}" in row for row in table)
+    return Panel(name, f"{axis_title(name)},\nmedian", is_wide, tuple(digital))
+
+
 def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
+    """``name`` is one of ours, or else that of a measure."""
     if name == "feasible":
         return Panel("feasible_share", "feasible\nshare")
     columns = {column for row in table for column in row}
@@ -77,6 +89,8 @@ def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
             False,
             ((f"fully_digital_{column}", "fully digital"),) * (f"fully_digital_{column}" in columns),
         )
+    if name not in _AXES:
+        return _panel_of_measure(name, table)
     axis, unit = _AXES[name]
     if table and f"rcrb_{axis}" not in columns:
         raise InputError(f"the {name} is no unknown in this sweep")
@@ -89,7 +103,7 @@ def panel_for(name: str, table: Sequence[Mapping[str, Any]] = ()) -> Panel:
 def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | None, panels: Sequence[str]) -> Plot:
     """By default the first numeric key is the x axis. Each combination of the other groups is a curve."""
     keys = [key for group in groups for key in group]
-    numeric = [key for key in keys if all(type(row[key]) in (int, float) for row in table)]
+    numeric = [key for key in keys if all(type(row[key]) in (int, float) and math.isfinite(row[key]) for row in table)]
     require_choice("across", across := across or (numeric or keys)[0], keys)
     others = [key for group in groups if across not in group for key in group]
     plain = "" if "fully_digital_objective" not in table[0] or "rmse_range_m" in table[0] else "hybrid"
@@ -97,12 +111,16 @@ def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | No
     return Plot(curve_plot(rows, across, axis_title(across), [panel_for(name, table) for name in panels]).figure, table)
 
 
-def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario]) -> list[str]:
+def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario], settings: Mapping[str, Any]) -> list[str]:
+    """The measures come first. Under a user's problem the bounds are drawn only where they are finite throughout."""
     goals = {scenario.goal for scenario in scenarios}
     bounds = [name for name, (axis, _) in _AXES.items() if any(f"rcrb_{axis}" in row for row in table)]
-    bounds *= any(scenario.senses for scenario in scenarios)
+    bounds *= any("objective" in problem_of(scenario).reads or scenario.min_target_share for scenario in scenarios)
+    if "problem" in settings or "echo-snr" in goals:
+        bounds *= all(math.isfinite(row["rcrb_range_m"]) for row in table if row["feasible_share"] > 0.5)
     rates = ["rate"] * any(row.get("sum_rate") for row in table)
-    return [*bounds, *rates, *(name for name in _OTHERS if name in goals), "feasible"]
+    measures = [_OF_FIGURE.get(name, name) for name in settings.get("measures", ())]
+    return list(dict.fromkeys([*measures, *bounds, *rates, *(name for name in _OTHERS if name in goals), "feasible"]))
 
 
 def _settings(folder: Path) -> dict[str, Any]:
@@ -112,10 +130,15 @@ def _settings(folder: Path) -> dict[str, Any]:
     return dict(manifest["settings"])
 
 
+def measures_of(folder: Path) -> list[str]:
+    return list(_settings(folder).get("measures", ()))
+
+
 def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | None = None) -> list[dict[str, Any]]:
     """Writes draws.csv, and sweep.csv with its figure. Returns the rows of that."""
     settings, table, each, scenarios = _settings(folder), [], [], []
     vary, together = settings["vary"], settings.get("together", ())
+    measures = measures_of(folder)
     parts = math.ceil(settings["count"] / settings["shard_size"])
     for number, keys in enumerate(combinations(vary, together)):
         shards = range(number * parts, (number + 1) * parts)
@@ -132,9 +155,9 @@ def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | No
         arrays = {key: settings["arrays"][own[key]] for key in POSITION_KEYS if own.get(key)}
         scenarios.append(scenario := Scenario.over(settings["scenario"], own | arrays))
         keys |= {key: getattr(scenario, key) for key in own.keys() - arrays}
-        table.append(_beside(keys, point_statistics(columns)))
+        table.append(_beside(keys, point_statistics(columns, measures)))
         each += [_beside(keys, dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
-    plot = _plot(table, _groups(vary, together), across, panels or _usual_panels(table, scenarios))
+    plot = _plot(table, _groups(vary, together), across, panels or _usual_panels(table, scenarios, settings))
     write_csv(folder / "draws.csv", each)
     write_plot(folder, "sweep", plot)
     return table
@@ -146,10 +169,12 @@ def redraw(sweep: PathLike, *, across: str | None = None, panels: Sequence[str] 
     Args:
         sweep: The sweep's folder.
         across: The varied key on the x axis.
-        panels: Any of "range", "angle", "elevation", "velocity", "rate", "min-rate", "power" and "feasible".
+        panels: Any of "range", "angle", "elevation", "velocity", "rate", "min-rate", "power" and "feasible", and
+            the names of the sweep's measures.
     """
+    settings = _settings(Path(sweep))
     for name in () if panels is None else panels or [""]:
-        require_choice("panel", name, (*_AXES, *_OTHERS, "feasible"))
-    with claim(sweep, "sweep", _settings(Path(sweep))) as folder:
+        require_choice("panel", name, (*_AXES, *_OTHERS, "feasible", *settings.get("measures", ())))
+    with claim(sweep, "sweep", settings) as folder:
         tabulate(folder, across, panels)
     return folder / "sweep.pdf"

@@ -5,32 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ispac.errors import InputError, require_choice, warn
-from ispac.files.axes import as_real
+from ispac.errors import InputError, require_choice
+from ispac.formats.tensors import as_real
 from ispac.optimize.direct.loss import exact_loss
 from ispac.physics.arrays import steering, wavenumbers
-from ispac.physics.links import link_of
+from ispac.physics.goals import further_limits, problem_of
+from ispac.physics.patterns import pattern, places_of
 from ispac.physics.system import Draws
-from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.scenario import ScenarioLike, as_scenario
 from ispac.studies.designing.given import DesignLike, given_design
-
-
-def _places(scenario: Scenario, angle: Any, distance: Any, elevation: Any) -> Tensor:
-    if elevation is None and any(scenario.elevations):
-        warn("no elevation is given, so it is 0, which the scenario's target is not at; pass elevation=")
-    parts = {"angle": angle, "distance": distance, "elevation": 0.0 if elevation is None else elevation}
-    parts = {name: as_real(values, name) for name, values in parts.items()}
-    if not (
-        all((parts[name].abs() <= torch.pi / 2 + 1e-6).all() for name in ("angle", "elevation"))
-        and (parts["distance"] > 0).all()
-    ):
-        raise InputError("angles must be in radians from broadside, within ±π/2, and distances positive")
-    device = next((part.device for part in parts.values() if part.device.type != "cpu"), "cpu")
-    try:
-        return torch.stack(torch.broadcast_tensors(*(part.to(device) for part in parts.values())), -1)
-    except RuntimeError:
-        shapes = " and ".join(f"{name} {tuple(part.shape)}" for name, part in parts.items() if part.ndim)
-        raise InputError(f"{shapes} do not broadcast") from None
 
 
 def response(
@@ -54,7 +37,7 @@ def response(
     """
     require_choice("array", array, ("main", "assist"))
     system = scenario.scenario if isinstance(scenario, Draws) else as_scenario(scenario)
-    places = _places(system, angle, distance, elevation)
+    places = places_of(system, angle, distance, elevation)
     try:
         number = (
             system.wavenumber
@@ -82,11 +65,8 @@ def beampattern(
     """
     given = given_design(scenario, design)
     system = given.draws.scenario
-    places = _places(system, angle, distance, elevation).to(given.design.analog.device)
-    numbers = wavenumbers(system, places)[:, None, None, None]
-    rows = steering(system.main_array, places.view(-1, 1, 3), system.target_wavefront, numbers)
-    pattern = link_of(system).main_gram(given.design, rows[None]).real
-    return pattern.reshape(*pattern.shape[:2], *places.shape[:-1]).squeeze(1)
+    places = places_of(system, angle, distance, elevation).to(given.design.analog.device)
+    return pattern(system, given.design, places).squeeze(1)
 
 
 def loss(draws: Draws, phases: Any) -> Tensor:
@@ -102,7 +82,9 @@ def loss(draws: Draws, phases: Any) -> Tensor:
         raise InputError(f"loss takes the draws that ispac.draw gives, not {draws!r:.60}")
     if draws.scenario.goal != "crb":
         raise InputError(f'loss is that of the CRB, and does not take goal = "{draws.scenario.goal}"')
+    for limit in further_limits(problem_of(draws.scenario)):
+        raise InputError(f"loss is that of the paper's problem, and does not take the limit on {limit.name}")
     phases, shape = as_real(phases, "phases").to(draws.channels.device), draws.scenario.phase_shape
     if phases.shape not in (shape, (1, *shape), (len(draws), *shape)) or not phases.isfinite().all():
         raise InputError(f"the phases must be finite and of shape {(len(draws), *shape)}, not {tuple(phases.shape)}")
-    return exact_loss(draws, phases.expand(len(draws), *shape).flatten(1))
+    return exact_loss(draws.for_the_crb(), phases.expand(len(draws), *shape).flatten(1))

@@ -1,9 +1,11 @@
 """``draw`` and ``design``: for drawn channels, for users at given positions, or for the caller's channels."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torch import Tensor
 
 from ispac.diagnostics import table
 from ispac.diagnostics.channels import Channels
@@ -17,10 +19,13 @@ from ispac.files.positions import given_positions
 from ispac.files.results import result_arrays
 from ispac.formats.output import PathLike, require_unused, result_folder
 from ispac.optimize.result import Result
+from ispac.physics.goals import NO_WISHES, is_papers
+from ispac.physics.problem import Problem
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
+from ispac.studies.designing.own import Measures, Own, require_taken
 from ispac.studies.designing.report import write_design, write_pictures
-from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases
+from ispac.studies.designing.solve import Solver, tell_of_borrowed_phases, warn_of_other_aims
 from ispac.studies.designing.starts import given_start
 
 LARGE_BYTES = 2**27  # take some ten seconds to compress
@@ -45,13 +50,18 @@ class Cases:
         seed: int,
         fits: SizeCheck,
         progress: Progress | None = None,
+        own: Own | None = None,
     ) -> "Cases":
+        """A channel model among the user's ``own`` is given the cases that there would be without it."""
         require_seed(seed)
+        if own and own.channel_model:
+            cases = cls.of(scenario, None, count, positions, seed, fits, progress)
+            return replace(cases, draws=own.with_channels(cases.draws, seed))
         if isinstance(scenario, Draws):
             if not (channels is None and count is None and positions is None):
                 raise InputError("the draws are given, so channels, count and positions do not go with them")
             fits(scenario.scenario, len(scenario))
-            return cls(scenario.merge(lambda tensor: tensor.detach()), None)
+            return cls(scenario.with_wishes(NO_WISHES).merge(Tensor.detach), None)
         scenario = as_scenario(scenario)
         if channels is None:
             draws = _drawn(scenario, count, positions, seed, fits, progress)
@@ -62,9 +72,9 @@ class Cases:
         fits(scenario := fit_scenario(scenario, values.shape[-2], "the channels"), len(values))
         return cls(Draws.of(scenario, values.detach()), "file" if record else "array", record)
 
-    def advise(self, frames: int = 1) -> None:
+    def advise(self, frames: int = 1, own: Problem = NO_WISHES.problem) -> None:
         if self.source:
-            warn_of_idle_among([self.draws.scenario], self.source, frames=frames)
+            warn_of_idle_among([self.draws.scenario], self.source, frames=frames, own=own)
             report(table.CHANNELS, Channels(self.draws, self.source))
 
 
@@ -97,9 +107,12 @@ def draw(
     count: int | None = None,
     seed: int = 0,
     positions: Any = None,
+    parameters: Mapping[str, Any] = {},
 ) -> Draws:
     """The cases that `design` would solve with the same arguments."""
-    cases = Cases.of(scenario, channels, count, positions, seed, _require_room)
+    own = Own.of(channels=channels, parameters=parameters)
+    require_taken(parameters, own.plugins)
+    cases = Cases.of(scenario, channels, count, positions, seed, _require_room, own=own)
     cases.advise()
     return cases.draws
 
@@ -139,13 +152,16 @@ def design(
     tolerance: float | None = None,
     restarts: int | None = None,
     fallback: bool = False,
+    problem: Problem | Callable[..., Problem] | None = None,
+    measures: Measures = (),
+    parameters: Mapping[str, Any] = {},
 ) -> Result:
     """The best design for each draw: by default, the lowest CRB under the SINR, power and unit-modulus constraints.
 
     Args:
         scenario: The system, or draws from `draw`.
         channels: Your channels, as an array (B, K, N_a), or (B, M, K, N_a) in a band, or a file.
-            Without them, channels are drawn.
+            Without them, channels are drawn. Your channel model `f(draws)` is given those, and returns others.
         count: How many draws to make.
         positions: Where the users are: a CSV file, or (B, K, 2) angles in radians and ranges in metres. A
             third column is the elevation.
@@ -164,29 +180,37 @@ def design(
         restarts: direct and pdd-ao give every draw at least so many more starts, or with 0 none. By default each
             draw gets as many as it seems to need.
         fallback: Whether direct takes the draws on which the method "learned" fails.
+        problem: Your own objective and constraints: a `Problem`, or a function that returns one.
+        measures: Names of figures, or functions `f(score)`, that are reported and stored. A dict gives them names.
+        parameters: Values for the keyword-only parameters of your functions, by name.
     """
     require_unused(out, overwrite)
     is_phases = not (isinstance(start, str) or callable(start))
     steps = {"analog_step": analog_step, "digital_step": digital_step}
     solver = Solver.of(method, "auto" if is_phases else start, refine, tolerance, restarts, fallback, **steps)
-    cases = Cases.of(scenario, channels, count, positions, seed, solver.require, progress)
+    own = Own.of(problem, measures, channels, parameters)
+    solver = solver.with_own(own, parameters)
+    require_taken(parameters, solver.plugins)
+    cases = Cases.of(scenario, channels, count, positions, seed, solver.require, progress, own)
     draws, system = cases.draws, cases.draws.scenario
     if is_phases:
         solver = Solver.of(method, given_start(start, draws), refine, tolerance, restarts, fallback, **steps)
-    solver = solver.with_model(system, model)
+    solver = solver.with_own(own, parameters).with_model(system, model)
 
-    tell_system(system)
+    tell_system(system, own=own.wishes.problem)
+    warn_of_other_aims([(solver, system)])
     tell_of_borrowed_phases([solver])
     _warn_of_idle_options(system, solver, model)
     report_scenarios([system])
-    cases.advise()
+    cases.advise(own=own.wishes.problem)
     result, name = solver(draws, seed, progress), solver.method.name
-    report_flags(design_flags(Scored(draws, result.design, result.score, result.unsure)), system)
-    if not fallback:
+    report_flags(design_flags(Scored(result.draws, result.design, result.score, result.unsure)), system)
+    if not fallback or not is_papers(result.draws.problem):
         report(table.OUTCOME, solver.outcome(result))
     if out is not None:
         settings = {"seed": seed, "method": name, "refine": refine, "model": model, "tolerance": tolerance}
-        settings |= {"restarts": restarts, "fallback": fallback}
+        settings |= {"restarts": restarts, "fallback": fallback} | own.settings
+        settings |= {"parameters": parameters} if parameters else {}
         settings |= {"read": {"channels": cases.record}} if cases.record else {}
         _write(result, settings | solver.steps | {"start": solver.start.name}, out, overwrite)
     return result

@@ -28,6 +28,8 @@ from ispac.files.renumber import renumbered
 from ispac.formats.arrays import ArrayFile
 from ispac.formats.output import PathLike
 from ispac.optimize.result import Result
+from ispac.physics.goals import NO_WISHES
+from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
 
@@ -42,9 +44,9 @@ class Given:
     source: Source | None  # of the channels
     own: Scenario | None  # of the given draws, or that a design of ispac's was made for
 
-    def advise(self, frames: int = 1) -> None:
+    def advise(self, frames: int = 1, own: Problem = NO_WISHES.problem) -> None:
         scenario, changed = self.draws.scenario, changed_keys(self.draws.scenario, self.own)
-        idle = idle_keys(scenario, self.source or "array", frames)
+        idle = idle_keys(scenario, self.source or "array", frames, own)
         if scenario.max_rcrb_m is None:
             idle["goal"] = "the design is given, and without max_rcrb_m every goal has the same constraints"
         warn_of_idle(changed, idle)
@@ -162,4 +164,4 @@ def given_design(
     if is_doubtful or convention != "transpose":
         draws, arranged = _in_convention(draws, arranged, convention)
         record |= {"channels": record["channels"] | {"convention": convention}} if "channels" in record else {}
-    return Given(draws, arranged, record, source, own)
+    return Given(draws.with_wishes(NO_WISHES), arranged, record, source, own)

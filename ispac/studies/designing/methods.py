@@ -17,8 +17,10 @@ from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
 from ispac.physics import quadrature
 from ispac.physics.fisher import REASONS, TargetRows
-from ispac.physics.hardware import realise
+from ispac.physics.goals import GOALS
+from ispac.physics.measures import OF_ECHO, OF_ECHO_SNR, OF_USERS
 from ispac.physics.precision import repaired, with_rounding_marked
+from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws, design_shapes
 from ispac.plugins import Plugin
 from ispac.scenario import Scenario
@@ -62,17 +64,31 @@ LIMITS: dict[str, Callable[..., None]] = {
 }
 
 
-def require_supported(method: Plugin, scenario: Scenario, refine: bool, **steps: str) -> None:
-    if scenario.goal != "crb" and not (method.is_users or method.function is solve_direct):
+def _require_something_to_design(scenario: Scenario, problem: Problem) -> None:
+    """Where the base station sends only its probe, the least power is none unless something is asked of that."""
+    is_idle = not problem.senses and problem.reads.isdisjoint(OF_USERS - {"sinr_margin"})
+    if problem.minimize == GOALS["power"].minimize and is_idle and (scenario.link == "uplink" or not scenario.users):
+        raise InputError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
+
+
+def aims_for_any_problem(method: Plugin) -> bool:
+    return method.is_users or method.function is solve_direct
+
+
+def require_supported(method: Plugin, scenario: Scenario, problem: Problem, refine: bool, **steps: str) -> None:
+    if scenario.goal != "crb" and not aims_for_any_problem(method):
         raise InputError(
             f'{method.name} minimises the CRB, and does not take goal = "{scenario.goal}"; use --method direct'
         )
+    if not any(each.function for each in problem.measures):
+        _require_something_to_design(scenario, problem)
     target = Draws.of(scenario, torch.zeros(1, scenario.users, 0))
-    reason = int(TargetRows.of(target, quadrature.DESIGN).unidentifiable) if scenario.senses else 0
+    reads_bound = not problem.reads.isdisjoint(OF_ECHO - OF_ECHO_SNR)
+    reason = int(TargetRows.of(target, quadrature.DESIGN).unidentifiable) if reads_bound else 0
     if reason:
         raise InputError(REASONS[reason])
     if method.name in LIMITS:
-        LIMITS[method.name](scenario, refine, **steps)
+        LIMITS[method.name](target.for_the_crb().scenario, refine, **steps)
 
 
 def _users_design(method: Plugin, found: Any, draws: Draws, possible: Tensor) -> Design:
@@ -102,8 +118,7 @@ def _users_result(method: Plugin, found: Any, draws: Draws) -> Result:
             "single precision, and were given the small margin that mends it"
         )
     result = Result.checked(draws, design, bound, Status.CONVERGED)
-    realised = realise(draws.scenario, result.design).design
-    return replace(result, design=realised, score=with_rounding_marked(draws, design, result.score))
+    return replace(result, score=with_rounding_marked(draws, design, result.score))
 
 
 def checked(method: Plugin, found: Any, draws: Draws) -> Result:

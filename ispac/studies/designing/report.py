@@ -93,6 +93,7 @@ def write_design(
         "shortfall": score.shortfall,
         "unidentifiable": score.unidentifiable,
     }
+    each |= score.measures
     if scenario.has_region:
         for name, values in (("mean", score.mean_rcrb), ("worst", score.worst_rcrb)):
             each |= {f"{name}_rcrb_{axis}": part for axis, part in by_unknown(values).items()}

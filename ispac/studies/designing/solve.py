@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,15 +13,25 @@ from ispac.diagnostics.designs import Outcome
 from ispac.errors import InputError, Progress, require_memory, tell, warn
 from ispac.formats.output import PathLike
 from ispac.learn.model import Model, load_model, require_learnable
-from ispac.optimize.direct.solve import Watch
+from ispac.optimize.direct.solve import Watch, solve_direct
 from ispac.optimize.result import START_NAMES, Result, Status
 from ispac.optimize.sensing.compose import table_chunks
 from ispac.optimize.system import ReducedSystem, without_gradients
+from ispac.physics.goals import CAP, further_limits, is_papers, problem_of
+from ispac.physics.problem import Problem
 from ispac.physics.score import score_design
 from ispac.physics.system import Draws, design_bytes
 from ispac.plugins import Plugin
 from ispac.scenario import Scenario
-from ispac.studies.designing.methods import LARGEST_SHARD, METHODS, USERS_SHARD, checked, require_supported
+from ispac.studies.designing.methods import (
+    LARGEST_SHARD,
+    METHODS,
+    USERS_SHARD,
+    aims_for_any_problem,
+    checked,
+    require_supported,
+)
+from ispac.studies.designing.own import Own
 from ispac.studies.designing.starts import STARTS, Chosen, run_start
 
 SHARD_BYTES = 2**27
@@ -41,6 +51,7 @@ class Solver:
     model: Model | None = None
     restarts: int | None = None
     fallback: bool = False  # whether direct takes the draws that the method fails on
+    own: Own = field(default_factory=Own)
 
     @classmethod
     def of(
@@ -85,6 +96,17 @@ class Solver:
             warn(f"--no-refine has no effect on {name}, which refines no start")
         return solver
 
+    def with_own(self, own: Own, parameters: Mapping[str, Any]) -> "Solver":
+        """For a user's problem, and with the ``parameters`` of a user's method and start."""
+        return replace(self, own=own, method=self.method.given(parameters), start=self.start.given(parameters))
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [self.method, self.start, *self.own.plugins]
+
+    def problem(self, scenario: Scenario) -> Problem:
+        return problem_of(scenario, self.own.wishes.problem)
+
     def require(self, scenario: Scenario, count: int = 1) -> None:
         """Refuse what cannot be done, before any memory is taken."""
         require_memory(
@@ -97,7 +119,7 @@ class Solver:
             require_memory(
                 f"a descent on {phases:,} phases", PHASE_BYTES * phases, "use fewer rf_chains or main_antennas"
             )
-        require_supported(self.method, scenario, self.refine, **self.steps)
+        require_supported(self.method, scenario, self.problem(scenario), self.refine, **self.steps)
 
     def shard_size(self, count: int, scenarios: Collection[Scenario], least_shards: int) -> int:
         for scenario in scenarios:
@@ -135,17 +157,25 @@ class Solver:
             warn(f"outside the model's trained range: {'; '.join(outside)}")
         return replace(self, model=model)
 
+    def tells_violations(self, problem: Problem) -> bool:
+        """Whether a draw without a design is explained by the constraints that its attempt broke."""
+        return self.method.is_users or any(each.name != CAP or each.is_own for each in further_limits(problem))
+
     def outcome(self, result: Result) -> Outcome:
         """For the checks. The network is too quick to wait for the bounds that could prove a draw infeasible."""
         status = result.status_so_far if self.method.name == "learned" else result.status
-        violations = result.score.violations.numpy(force=True) if self.method.is_users else None
-        return Outcome(self.method.name, status, violations)
+        problem = result.draws.problem
+        violations = result.score.violations.numpy(force=True) if self.tells_violations(problem) else None
+        return Outcome(self.method.name, status, violations, problem)
 
     def _begin(self, draws: Draws, system: ReducedSystem, rows: slice, seed: int) -> Chosen:
         if system.subarray == 1 or "phases" not in self.method.options:
             name = "learned" if self.method.name == "learned" else "given" if system.subarray == 1 else "none"
             code = START_NAMES.index(name)
             return Chosen(system.zero_phases(), torch.full_like(system.index, code))
+        if self.start.name == "learned" and not is_papers(draws.problem):  # the network knows only the paper's
+            draws = draws.for_the_crb()
+            return replace(self._begin(draws, ReducedSystem.of(draws), rows, seed), prediction=None)
         descends = self.refine and "tolerance" in self.method.options
         ours: dict[str, Any] = {
             "system": system,
@@ -175,13 +205,20 @@ class Solver:
         if not (self.fallback and missed):
             return result
         tell(f"direct takes the {len(missed)} of {len(draws)} draws that the network has no design for")
-        found = replace(Solver.of(), model=self.model)(draws[missed], seed)
+        found = replace(Solver.of(), model=self.model)._solved(draws[missed], seed, None, None)
         return result.put(system.index.new_tensor(missed), replace(found, seconds=0 * found.seconds))
 
     def __call__(
         self, draws: Draws, seed: int = 0, progress: Progress | None = None, watch: Watch | None = None
     ) -> Result:
         """The result's ``seconds`` cover the start, the method and the model's check."""
+        draws = self.own.posed(draws, is_optimised=self.method.function is solve_direct)
+        if aims_for_any_problem(self.method) or is_papers(draws.problem):
+            return self._solved(draws, seed, progress, watch)
+        with torch.no_grad():
+            return self._solved(draws.for_the_crb(), seed, progress, watch).under_problem_of(draws)
+
+    def _solved(self, draws: Draws, seed: int, progress: Progress | None, watch: Watch | None) -> Result:
         if progress:
             progress(0, len(draws))
         parts, names = [], (*START_NAMES, self.start.name)
@@ -215,13 +252,27 @@ def tell_of_borrowed_phases(solvers: Iterable[Solver]) -> None:
         )
 
 
+def warn_of_other_aims(points: Iterable[tuple[Solver, Scenario]]) -> None:
+    """Our other methods solve the paper's problem, whatever is asked."""
+    names = {
+        solver.method.name: None
+        for solver, scenario in points
+        if not (aims_for_any_problem(solver.method) or is_papers(solver.problem(scenario)))
+    }
+    for name in names:
+        warn(
+            f"{name} only minimises the CRB under the SINRs, the power and the share. Its designs are then checked "
+            "against the rest of your problem, which --method direct aims for"
+        )
+
+
 def _after(progress: Progress, before: int, total: int, done: int, _: int) -> None:
     progress(before + done, total)
 
 
 def solve(draws: Draws, seed: int = 0) -> Result:
     """By ``direct``, from a start that needs no training."""
-    return Solver.of()(draws, seed)
+    return Solver.of()._solved(draws, seed, None, None)
 
 
 def design_draws(scenario: Scenario, rows: range, seed: int, method: Any = "direct") -> Result:

@@ -13,7 +13,7 @@ from ispac.diagnostics import table
 from ispac.diagnostics.report import report
 from ispac.diagnostics.starts import Start
 from ispac.errors import InputError, warn
-from ispac.files.axes import as_real
+from ispac.formats.tensors import as_real
 from ispac.learn.digital import cost_of, predicted_beams
 from ispac.learn.model import Model, unlearnable
 from ispac.learn.network import Prediction
@@ -23,6 +23,7 @@ from ispac.optimize.direct.digital import best_objective
 from ispac.optimize.result import START_NAMES
 from ispac.optimize.starts import analog_gain, fixed_point_phases, focus_phases, random_phases
 from ispac.optimize.system import ReducedSystem
+from ispac.physics.goals import is_papers
 from ispac.physics.system import Draws
 from ispac.plugins import Plugin
 
@@ -97,9 +98,9 @@ def _auto(
     draws: Draws, *, system: ReducedSystem, descends: bool, model: Model | None = None, judge: Judge | None = None
 ) -> Chosen:
     """Before a descent, the network runs only where it saves more than it costs. Else the best start is measured."""
-    if unlearnable(draws.scenario):
+    if unlearnable(draws.scenario) or not is_papers(draws.problem):
         model = None
-    if not descends and draws.scenario.goal == "crb":
+    if not descends and is_papers(draws.problem):
         unlearned = LABEL_STARTS[: 1 + (system.is_point and system.has_subarrays)]
         return _best_of(("learned",) * bool(model) + unlearned, system, model, judge)
     # Beyond a point, it helps the uplink only by keeping the echo from the users. On the downlink it may choose a

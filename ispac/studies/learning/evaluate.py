@@ -15,7 +15,7 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.diagnostics.system import tell_system
 from ispac.errors import InfeasibleError, InputError, IspacWarning, Progress, require_count, require_seed, tell, warn
-from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of, tally
+from ispac.files.dataset import Dataset, Labelled, load_rows, plan_batches, recipe_of, require_papers_labels, tally
 from ispac.formats.output import PathLike, require_unused
 from ispac.learn.model import REGION_KEYS, Model, load_model, require_learnable, unlearnable
 from ispac.learn.nearest import NearestLabel
@@ -192,6 +192,7 @@ def evaluate(
     require_seed(seed)
     require_unused(out, overwrite)
     recipe = recipe_of(data)
+    require_papers_labels(data, "so evaluate cannot compare with it")
     for scenario in recipe.corners():
         if "learned" in starts or "untrained" in starts or scenario.goal != "crb":
             require_learnable(scenario, "so this dataset cannot be evaluated with it")

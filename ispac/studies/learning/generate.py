@@ -20,10 +20,12 @@ from ispac.files.store import claim
 from ispac.formats.output import SUMMARY, PathLike, write_summary
 from ispac.formats.text import read_json
 from ispac.formats.variable import Array
+from ispac.physics.problem import Problem
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
 from ispac.scenario import Scenario, ScenarioLike, as_scenario
-from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.own import Own, require_taken
+from ispac.studies.designing.solve import Solver, warn_of_other_aims
 from ispac.studies.learning.labels import report_labels
 from ispac.studies.running.shards import Plan, fill_shards
 from ispac.studies.running.users import ShardUsers, given_users
@@ -41,12 +43,13 @@ def draw_rows(recipe: Recipe, shard: int, users: ShardUsers, seed: int) -> Draws
 
 
 def _label_shard(recipe: Recipe, solver: Solver, seed: int, shard: int, users: ShardUsers) -> dict[str, Array]:
-    result = solver(draw_rows(recipe, shard, users, seed), seed)
+    result = solver(solver.own.with_channels(draw_rows(recipe, shard, users, seed), seed, users.rows.start), seed)
     splits = np.array([recipe.row_split(row) for row in users.rows])
     return result_arrays(result, solver.method.name) | {
         "row": np.array(users.rows),
         "split": splits,
-        **shard_findings(result, solver.method.is_users),  # unsure labels get a statement of their own
+        # Unsure labels get a statement of their own.
+        **shard_findings(result, solver.tells_violations(result.draws.problem)),
     }
 
 
@@ -77,7 +80,7 @@ def generate(
     *,
     count: int | None = None,
     out: PathLike,
-    method: str | Callable[..., Any] = "pdd-ao",
+    method: str | Callable[..., Any] | None = None,
     seed: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
@@ -89,6 +92,8 @@ def generate(
     digital_step: str | None = None,
     restarts: int | None = None,
     overwrite: bool = False,
+    problem: Problem | Callable[..., Problem] | None = None,
+    parameters: Mapping[str, Any] = {},
 ) -> Dataset:
     """Make a dataset of model-labelled rows, or finish an earlier call with the same settings.
 
@@ -99,14 +104,18 @@ def generate(
         recipe: A scenario, or a mapping or TOML file that also has ranges of its keys.
         count: How many rows. With `channels` or `positions`, it is by default all that they hold.
         out: The dataset's folder.
+        method: By default "pdd-ao", or "direct" for a problem of your own.
         workers: How many local processes share the work.
         scheduler: The address of a Dask scheduler, to work there instead.
         overwrite: Whether to replace an earlier run in `out`, and not resume it. Other files there are kept.
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
+    own = Own.of(problem, (), channels, parameters)
+    method = method or ("direct" if own.wishes.is_posed else "pdd-ao")
     solver = Solver.of(
         method, tolerance=tolerance, restarts=restarts, analog_step=analog_step, digital_step=digital_step
-    )
+    ).with_own(own, parameters)
+    require_taken(parameters, solver.plugins)
     require_seed(seed)
     scenario, users = given_users(recipe.scenario, channels, positions, count, None)
     plan, count = replace(recipe, scenario=scenario), users.count
@@ -122,6 +131,8 @@ def generate(
         **{name: value for name, value in (("tolerance", tolerance), ("restarts", restarts)) if value is not None},
         **solver.steps,
         **users.settings,
+        **own.settings,
+        **({"parameters": parameters} if parameters else {}),
     }
 
     def rows(shard: int) -> range:
@@ -130,14 +141,18 @@ def generate(
     def job(shard: int, some: range) -> Job:
         return partial(_label_shard, plan, solver, seed, shard, users.of(some, plan.shard_scenario(shard, seed)))
 
-    work = Plan(math.ceil(count / size), rows, job, lambda shard: [solver.method], partial(_place, plan, seed))
+    def task(shard: int) -> tuple[str, Problem]:
+        return solver.method.name, solver.problem(plan.shard_scenario(shard, seed))
+
+    work = Plan(math.ceil(count / size), rows, job, lambda shard: solver.plugins, partial(_place, plan, seed))
     with claim(out, "dataset", settings, overwrite, (channels, positions)) as folder:
-        tell_system(plan.scenario, sorted(plan.varied))
-        warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices])
+        tell_system(plan.scenario, sorted(plan.varied), own=own.wishes.problem)
+        warn_of_other_aims((solver, each) for each in corners)
+        warn_of_idle_among(corners, users.source, [*plan.ranges, *plan.choices], own=own.wishes.problem)
         report_scenarios(corners)
         made = fill_shards(folder, folder, work, pool, progress)
         dataset = Dataset(folder)
-        report_shards(folder, work.shards, lambda shard: solver.method.name)
+        report_shards(folder, work.shards, task)
         counts = tally(dataset)
         report_labels(counts, "generate")
         summary = read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else {}

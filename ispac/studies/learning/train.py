@@ -22,7 +22,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, log_level, require_choice, require_count, require_seed, warn
-from ispac.files.dataset import Dataset, has_multipliers, recipe_of, tally
+from ispac.files.dataset import Dataset, has_multipliers, recipe_of, require_papers_labels, tally
 from ispac.files.store import START_ANEW, claim
 from ispac.formats.output import SUMMARY, PathLike, require_folder, write_summary
 from ispac.learn.checkpoints import LAST_FILE, KeepBest, SafeCheckpoints, read_checkpoint
@@ -201,6 +201,7 @@ def train(
     if not (math.isfinite(learning_rate) and learning_rate > 0):
         raise InputError(f"the learning rate must be positive, not {learning_rate}")
     folder, recipe = require_folder(out), recipe_of(data)
+    require_papers_labels(data, "so train cannot learn from it")
     own = None if network is None else OwnNetwork(network)
     for scenario in recipe.corners():
         if own is None or scenario.goal != "crb":

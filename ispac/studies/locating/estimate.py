@@ -17,13 +17,14 @@ from ispac.diagnostics.report import report
 from ispac.diagnostics.searches import Fitted, Search
 from ispac.diagnostics.system import tell_system
 from ispac.errors import InputError, Progress, tell, warn
-from ispac.files.axes import arrange_together, as_complex, require_finite
+from ispac.files.axes import arrange_together, require_finite
 from ispac.files.conventions import Convention, require_convention
 from ispac.files.designs import is_own, open_design, read_role, require_roles, tell_read
 from ispac.files.echoes import Recording, arrange_echo
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.formats.arrays import ArrayFile
 from ispac.formats.output import PathLike, require_unused
+from ispac.formats.tensors import as_complex
 from ispac.physics.echo import velocity_period
 from ispac.physics.system import design_shapes
 from ispac.plots.positions import position_plot

@@ -1,7 +1,7 @@
 """``simulate`` and ``locate``: echoes of a design, and the targets' positions from them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, get_args
@@ -28,6 +28,7 @@ from ispac.errors import (
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.formats.output import PathLike, require_unused
 from ispac.physics.fisher import range_without_delay
+from ispac.physics.problem import Problem
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
 from ispac.plots.frames import frames_plot, track_plot
@@ -41,7 +42,8 @@ from ispac.scenario import Scenario, ScenarioLike
 from ispac.scenario.checks import SPREAD_KEYS
 from ispac.studies.designing.design import Cases
 from ispac.studies.designing.given import DesignLike, given_design
-from ispac.studies.designing.solve import Solver
+from ispac.studies.designing.own import NONE, Own, require_taken
+from ispac.studies.designing.solve import Solver, warn_of_other_aims
 from ispac.studies.locating.diagnosis import diagnose, warn_if_too_good
 from ispac.studies.locating.frames import frame_table, require_trackable, run_frames
 from ispac.studies.locating.report import Positions, positions_of, state_columns, write_positions
@@ -62,22 +64,34 @@ def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Des
     for row in range(tried):
         if (result := solver(draws[[row]], seed)).feasible:
             return _alone(draws, row), result.design
-    if solver.method.is_users:
+    if solver.tells_violations(result.draws.problem):
         report(table.OUTCOME, solver.outcome(result))
-    remedy = "lower min_sinr_db" + ", or try --method direct" * (solver.method.name != "direct")
+    remedy = "loosen a limit, such as min_sinr_db" if solver.own.wishes.is_posed else "lower min_sinr_db"
+    remedy += ", or try --method direct" * (solver.method.name != "direct")
     raise InfeasibleError(f"none of {tried} channel draws has a feasible design; {remedy}")
 
 
 def _first_given(
-    scenario: ScenarioLike | Draws, design: DesignLike, channels: Any, frames: int = 1, orders: Orders | None = None
+    scenario: ScenarioLike | Draws,
+    design: DesignLike,
+    channels: Any,
+    frames: int = 1,
+    orders: Orders | None = None,
+    own: Own = NONE,
+    seed: int = 0,
 ) -> tuple[Draws, Design]:
-    given = given_design(scenario, design, channels, orders=orders)
-    given.advise(frames)
+    given = given_design(scenario, design, None if own.channel_model else channels, orders=orders)
+    given = replace(given, draws=own.with_channels(given.draws, seed))
+    given.advise(frames, own.wishes.problem)
     rows = given.design.analog.isfinite().flatten(1).all(-1).nonzero()[:1, 0]
     if not len(rows):
         raise InfeasibleError("no draw of the given design is feasible")
     if len(given.draws) > 1:
         tell(f"Using draw {int(rows)}, the first of the {len(given.draws)} that has a design")
+    if own.wishes.is_posed:
+        unmet = score_design(own.posed(given.draws[rows], is_optimised=False), given.design[rows]).unmet[0]
+        if unmet:
+            warn(f"the given design breaks these constraints of your problem: {', '.join(unmet)}")
     return _alone(given.draws, int(rows)), given.design[rows]
 
 
@@ -174,6 +188,8 @@ def locate(
     true_spread: Span | None = None,
     antenna_order: AntennaOrder = "columns",
     subcarrier_order: SubcarrierOrder = "rising",
+    problem: Problem | Callable[..., Problem] | None = None,
+    parameters: Mapping[str, Any] = {},
 ) -> Positions:
     """Simulate echoes of one design, estimate the position from each, and compare the errors with the CRB.
 
@@ -207,24 +223,28 @@ def locate(
             while the design and the search stay as they are. An estimator then cannot know it.
         antenna_order: How a given `design` numbers a panel's antennas, as for `score`.
         subcarrier_order: The same for its subcarriers.
+        problem: That the design is made for, as for `design`. A given design is checked against it.
+        parameters: Of your functions, as for `design`.
     """
     require_count("trials", trials)
     require_count("frames", frames, 1, MOST_FRAMES)
     require_choice("sic", sic, get_args(Cancellation))
     require_seed(seed)
     require_unused(out, overwrite)
-    solver = Solver.of(method)
+    own = Own.of(problem, (), channels, parameters)
+    solver = Solver.of(method).with_own(own, parameters)
     orders = Orders(antenna_order, subcarrier_order)
     if design is None:
         for name in orders.unusual():
             raise InputError(f"{name} describes a given design; for channels alone, give it to ChannelFile")
-        count = None if isinstance(scenario, Draws) or channels is not None else DRAWS_TRIED
-        cases = Cases.of(scenario, channels, count, None, seed, lambda system, _: solver.require(system))
+        count = None if isinstance(scenario, Draws) or not (channels is None or own.channel_model) else DRAWS_TRIED
+        cases = Cases.of(scenario, channels, count, None, seed, lambda system, _: solver.require(system), own=own)
         draws = cases.draws
     else:
-        draws, chosen = _first_given(scenario, design, channels, frames, orders)
+        draws, chosen = _first_given(scenario, design, channels, frames, orders, own, seed)
     system = draws.scenario
-    finder = estimator_for(system, estimator, frames)
+    finder = estimator_for(system, estimator, frames).given(parameters)
+    require_taken(parameters, [*solver.plugins, finder])
     true = {"elevation_deg": true_elevation_deg, "velocity_mps": true_velocity_mps}
     true |= {"angle_deg": true_angle_deg, "range_m": true_range_m}
     real = true_scenario(system, true_wavefront, **true)
@@ -238,11 +258,12 @@ def locate(
     require_room(system, Region.around(system, sector_deg, range_m, elevation_deg), trials, frames, out is not None)
 
     solver = solver.with_model(system)
-    tell_system(system)
+    tell_system(system, own=own.wishes.problem)
     if progress:
         progress(0, trials)
     if design is None:
-        cases.advise(frames)
+        cases.advise(frames, own.wishes.problem)
+        warn_of_other_aims([(solver, system)])
         draws, chosen = _first_feasible(draws, solver, seed)
     elif frames == 1 and solver.method.name != "direct":
         warn("method has no effect: the design is given")

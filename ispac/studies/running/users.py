@@ -19,6 +19,7 @@ from ispac.files.positions import given_positions
 from ispac.files.rows import ChannelRows
 from ispac.physics.system import Draws
 from ispac.scenario import Scenario
+from ispac.studies.designing.own import is_channel_model
 
 SCAN_VALUES = 2**19  # channel entries in memory at a time, while a file is checked
 
@@ -32,11 +33,10 @@ class ShardUsers:
     places: Tensor | None = None
 
     def draws(self, scenario: Scenario, seed: int) -> Draws:
-        return (
-            Draws.drawn(scenario, self.rows, seed, self.places)
-            if self.channels is None
-            else Draws.of(scenario, self.channels)
-        )
+        """Before any channel model."""
+        if self.channels is None:
+            return Draws.drawn(scenario, self.rows, seed, self.places)
+        return Draws.of(scenario, self.channels)
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,7 @@ def given_users(
     scenario: Scenario, channels: Any, positions: Any, count: int | None, default: int | None
 ) -> tuple[Scenario, Users]:
     """The users, and the scenario with their number. ``default`` is the count where nothing else gives one."""
+    channels = None if is_channel_model(channels) else channels
     if channels is not None and positions is not None:
         raise InputError("give --channels or --positions, not both")
     if channels is not None:
