@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import energy
+from ispac.numerics.multipliers import are_met
 from ispac.optimize.general.downlink import Downlink
 from ispac.optimize.general.downlink_variables import from_beams
 from ispac.optimize.general.merit import GeneralMerit
@@ -50,5 +51,5 @@ def bearable_uplink(system: ReducedSystem, phases: Tensor) -> Uplink:
 
 def cost_of(beams: Downlink) -> Tensor:
     """(B,), infinite where they miss a constraint."""
-    is_feasible = (GeneralMerit(beams.system).constraints(beams.score) <= 0).all(1)
+    is_feasible = are_met(GeneralMerit(beams.system).constraints(beams.score))
     return beams.score.objective.where(is_feasible, torch.inf).nan_to_num(torch.inf, torch.inf)

@@ -24,6 +24,12 @@ FIRST_SHIFT = -2.5  # at which λ = π/13 on the boundary
 LEAST_SHIFT, MOST_SHIFT = -6.0, 3.0  # from which an inactive constraint can return, and at which λ is nearly π
 FAR_OFF = 0.5  # the g at which the first round's λ is nearly π
 MOST_ROUNDS = 12
+ROUNDING = 1e-10  # of a g that the variables hold at zero by construction
+
+
+def are_met(constraints: Tensor) -> Tensor:
+    """(B,), for g (B, m)."""
+    return (constraints <= ROUNDING).all(1)
 
 
 @dataclass(frozen=True)
@@ -64,5 +70,5 @@ class Shifts(Batch):
 
     def can_go_on(self, constraints: Tensor) -> Tensor:
         """(B,): whether another round may help. Once an unmet constraint has all of π, only a higher penalty can."""
-        is_saturated = ((self.values >= MOST_SHIFT) & (constraints > 0)).any(1)
+        is_saturated = ((self.values >= MOST_SHIFT) & (constraints > ROUNDING)).any(1)
         return (self.rounds < MOST_ROUNDS) & ~is_saturated

@@ -18,7 +18,7 @@ from ispac.batch import Batch, indices
 from ispac.numerics.barrier import Barrier
 from ispac.numerics.constrained import TOLERANCE
 from ispac.numerics.iterate import Tuning
-from ispac.numerics.multipliers import Shifts
+from ispac.numerics.multipliers import Shifts, are_met
 from ispac.numerics.scaling import Scale
 from ispac.numerics.vectors import packed, packed_diagonal, unpacked
 from ispac.optimize.general.downlink import Downlink
@@ -172,7 +172,7 @@ class GeneralMerit(DesignMerit):
         curvature = packed_diagonal(forward.curvature(gradients[len(leaves) :]), self.parametrisation.slots(system))
 
         constraints = constraints.detach()
-        feasible = (constraints <= 0).all(1)
+        feasible = are_met(constraints)
         slackness = (multipliers * constraints.abs()).sum(1)
         corners = (barrier.weight * by_inputs.smoothing).abs()  # smoothing costs about in proportion to its width
         if smoothed is not objective:  # a logarithmic barrier costs its weight for each of its factors

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch
+from ispac.numerics.multipliers import are_met
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.merit import DesignIterate
 
@@ -34,7 +35,7 @@ class _Trial(Batch):
         return cls(variables, objective, constraints)
 
     def if_better_than(self, other: "_Trial") -> "_Trial":
-        return self.where((self.constraints <= 0).all(1) & (self.objective <= other.objective + ROUNDING), other)
+        return self.where(are_met(self.constraints) & (self.objective <= other.objective + ROUNDING), other)
 
 
 def _with_weakest_sensing(merit: GeneralMerit, iterate: DesignIterate, best: _Trial) -> _Trial:
