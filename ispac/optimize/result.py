@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -35,8 +36,8 @@ class Result(Batch):
     """Designs that the model has re-checked. A draw without a feasible design keeps its row, with NaN.
 
     Attributes:
-        draws (Draws): What was solved.
-        design (Design): The designs.
+        draws: What was solved.
+        design: The designs.
         score: What the model says of them.
         status (list[str]): For each draw, "converged", "budget", "infeasible", "not-found" or "failed".
         feasible (Tensor): (B,) whether it has a design.
@@ -50,6 +51,8 @@ class Result(Batch):
         history: (B, S, 5) pdd-ao's round, seconds, objective, best objective and violation, padded with NaN.
     """
 
+    draws: Draws
+    design: Design
     score: Score
     bounds: Bounds  # as far as the method has computed them
     iterations: Tensor
@@ -80,6 +83,8 @@ class Result(Batch):
         if not feasible.all():
             score = score.only(feasible)
         return cls(
+            draws=draws,
+            design=score.design,
             score=score,
             bounds=bounds,
             iterations=zeros + iterations,
@@ -101,18 +106,21 @@ class Result(Batch):
         """A part keeps the bounds that have been read of the whole."""
         return Batch.__getitem__(vars(self).get("_with_all_bounds", self), rows)
 
-    @property
-    def draws(self) -> Draws:
-        return self.score.draws
+    def _of_score(self) -> list[str]:
+        """The fields that are the score's own. They follow it, so that no selection of rows copies them twice."""
+        return [name for name in ("draws", "design") if getattr(self, name) is getattr(self.score, name)]
 
-    @property
-    def design(self) -> Design:
-        return self.score.design
+    def _batched(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._batched().items() if name not in self._of_score()}
+
+    def changed(self, **changes: Any) -> Self:
+        following = {name: getattr(changes.get("score", self.score), name) for name in self._of_score()}
+        return super().changed(**following | changes)
 
     def under_problem_of(self, draws: Draws) -> "Result":
         """These designs, checked against the problem of other ``draws``, which has all of this one's constraints."""
         again = Result.checked(draws, self.design, self.bounds, self._codes, self.iterations)
-        return replace(self, score=again.score, _codes=again._codes, multipliers=again.multipliers)
+        return self.changed(score=again.score, _codes=again._codes, multipliers=again.multipliers)
 
     def with_multipliers(self, multipliers: Tensor) -> "Result":
         """From (B, M, K). Only those of the paper's problem are kept."""

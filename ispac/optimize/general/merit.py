@@ -173,7 +173,7 @@ class GeneralMerit(DesignMerit):
 
         constraints = constraints.detach()
         feasible = are_met(constraints)
-        slackness = (multipliers * constraints.abs()).sum(1)
+        slackness = shifts.slackness(constraints, multipliers)
         corners = (barrier.weight * by_inputs.smoothing).abs()  # smoothing costs about in proportion to its width
         if smoothed is not objective:  # a logarithmic barrier costs its weight for each of its factors
             corners = corners + barrier.weight * system.sensing.targets
@@ -217,7 +217,7 @@ class GeneralMerit(DesignMerit):
         if near is None:
             return self.evaluate(self.best_start(phases, barrier), barrier)
         variables = torch.cat([phases, near.variables[:, near.phase_count :]], 1)
-        shifts = near.state.shifts.resumed(barrier.penalty == near.barrier.penalty)
+        shifts = near.state.shifts.resumed(near.state.constraints, barrier.penalty == near.barrier.penalty)
         iterate = self.evaluate(variables, barrier, near.state.guess, shifts)
         lost = indices(iterate.value.isinf())
         return iterate.put(lost, self[lost].start(phases[lost], barrier[lost])) if len(lost) else iterate

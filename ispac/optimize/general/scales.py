@@ -36,6 +36,7 @@ def _sampled(merit: GeneralMerit, iterate: DesignIterate, variables: list[Tensor
     """What ``unscaled`` gives for each of the ``variables``, along a second axis, or NaN where they give no design."""
     tiled = torch.arange(len(merit), device=iterate.value.device).repeat(len(variables))
     score = merit[tiled].forward(iterate[tiled].changed(variables=torch.cat(variables))).score
+    score = score.with_corners()  # so that a clamp shows its exact zero
     has_design = score.power.isfinite()
     values, centres = merit[tiled].unscaled(score)
     values = values.where(has_design[:, None] & values.isfinite(), math.nan)

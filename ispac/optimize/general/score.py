@@ -6,8 +6,9 @@ applies: in autograd's graph it is one step, where ``@`` is six.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from ispac.physics.score import Score, unchecked_score
 from ispac.physics.system import Design, Draws
 
 LEAST_WIDTH = 3.0  # times the smoothing, over which a least or a largest value is rounded off
+NO_SMOOTHING = 1e-14
 
 
 class Inputs(NamedTuple):
@@ -150,6 +152,12 @@ class SampledScore(Figures, ABC):
     @property
     def target_share(self) -> Tensor:  # type: ignore[override]
         return self.system.sensing.shares(self.grams[-1]).squeeze(1)
+
+    def with_corners(self) -> Self:
+        """Before any figure has been read: the same design, with nothing rounded off."""
+        exact = copy(self)
+        exact.inputs = self.inputs._replace(smoothing=torch.full_like(self.inputs.smoothing, NO_SMOOTHING))
+        return exact
 
     def least(self, values: Tensor) -> Tensor:
         """A little under the least, and smooth."""

@@ -118,7 +118,7 @@ def _users_result(method: Plugin, found: Any, draws: Draws) -> Result:
             "single precision, and were given the small margin that mends it"
         )
     result = Result.checked(draws, design, bound, Status.CONVERGED)
-    return replace(result, score=with_rounding_marked(draws, design, result.score))
+    return result.changed(score=with_rounding_marked(draws, design, result.score))
 
 
 def checked(method: Plugin, found: Any, draws: Draws) -> Result:
