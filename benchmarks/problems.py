@@ -74,7 +74,7 @@ def relaxation(seed, count=8):
     draws = fully_digital(12, count, seed)
     for name, (problem, figure, statement) in relaxations.kinds(12).items():
         ours = figure(ispac.design(draws, problem=problem).score).numpy()
-        best = np.array([relaxations.optimum(draws[row], statement, solver="CLARABEL") for row in range(count)])
+        best = np.array([relaxations.optimum(draws[row], statement, solver="SCS", eps=1e-6) for row in range(count)])
         apart = np.abs(ours / best - 1)[np.isfinite(best)]
         print(f"{name}: {len(apart)} draws, {spread(apart, '.3%')}", flush=True)
 

@@ -14,6 +14,7 @@ once could then hardly move, neither to lower the objective nor to reach the oth
 at first, and comes nearer from round to round. This is a continuation in the limit.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -38,6 +39,11 @@ def are_met(constraints: Tensor) -> Tensor:
     return (constraints <= ROUNDING).all(1)
 
 
+def _shared_among(constraints: Tensor) -> float:
+    """How much lower the shifts begin. The multipliers of many constraints add up to about that of one."""
+    return math.log(max(1, constraints.shape[1]))
+
+
 @dataclass(frozen=True)
 class Shifts(Batch):
     values: Tensor  # ℓ (B, m)
@@ -48,7 +54,7 @@ class Shifts(Batch):
     @classmethod
     def first(cls, constraints: Tensor) -> "Shifts":
         return cls(
-            values=torch.full_like(constraints, FIRST_SHIFT),
+            values=torch.full_like(constraints, FIRST_SHIFT - _shared_among(constraints)),
             narrowed=constraints.new_ones(len(constraints), 1),
             relaxed=(constraints.detach() - STRIDE).clamp(min=0).nan_to_num(0, 0),
             rounds=constraints.new_zeros(len(constraints), dtype=torch.long),
@@ -76,7 +82,7 @@ class Shifts(Batch):
         """For the next round, after one that ended at these ``constraints``."""
         in_widths = (constraints - self.relaxed) / self._width(penalty)
         worst = torch.nn.functional.pad(in_widths, (0, 1)).amax(1, keepdim=True)
-        values = (self.values + in_widths + MARGIN).clamp(LEAST_SHIFT, MOST_SHIFT)
+        values = (self.values + in_widths + MARGIN).clamp(LEAST_SHIFT - _shared_among(constraints), MOST_SHIFT)
         relaxed = self.relaxed.minimum(constraints - STRIDE).clamp(min=0)
         has_moved = (relaxed < self.relaxed - STRIDE / 2).any(1) | ((relaxed == 0) & (self.relaxed > 0)).any(1)
         narrowed = self.changed(narrowed=self.narrowed * worst.clamp(NARROWING, 1), rounds=self.rounds + 1)

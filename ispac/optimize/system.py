@@ -23,7 +23,7 @@ from ispac.physics.front_ends import front_end_of
 from ispac.physics.front_ends.base import FrontEnd
 from ispac.physics.front_ends.fully_digital import FullyDigital
 from ispac.physics.front_ends.subarrays import SubArrays
-from ispac.physics.goals import LEAST_SINR, POWER, SINR, limit_named
+from ispac.physics.goals import LEAST_SINR, POWER, SINR, further_limits, limit_named
 from ispac.physics.links import LinkModel, link_of
 from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws, banded
@@ -199,6 +199,11 @@ class ReducedSystem(Batch):
             front_end=FullyDigital(basis),
             echoes=None,
         )
+
+    def for_the_crb(self) -> "ReducedSystem":
+        """Of a problem that minimises the CRB: without its further limits, which can only raise that."""
+        kept = [each for each in self.problem.subject_to if each not in further_limits(self.problem)]
+        return replace(self, problem=Problem("objective", subject_to=kept))
 
     def without_users(self) -> "ReducedSystem":
         rows = self.by_subcarrier(self.rows)[:, :, self.users :].flatten(1, 2)

@@ -195,6 +195,11 @@ def sinr(draws: Draws, design: Design) -> Tensor:
     return signal / torch.where(disturbance == 0, 1.0, disturbance)
 
 
+def central_sinr(draws: Draws, design: Design) -> Tensor:
+    """The same with the target at the centre of its region."""
+    return sinr(replace(draws, spread=0 * draws.spread), design)
+
+
 def with_bearable_probe(draws: Draws, design: Design) -> Design:
     """With the uplink's probe weakened until every user has its SINR, or switched off where that is not enough."""
     if not (draws.scenario.hears_echo and draws.scenario.users):
@@ -236,17 +241,17 @@ def _violations(realised: Realised, score: Score) -> Tensor:
 def unchecked_score(draws: Draws, design: Design) -> Score:
     """The figures of the design as it is, without its violations."""
     sensed, worst_sinr = over_region(draws, design), sinr(draws, design)
-    central_sinr, central_crb = worst_sinr, sensed.crb
+    at_centre, central_crb = worst_sinr, sensed.crb
     if draws.spread.any():
-        central_sinr = sinr(replace(draws, spread=0 * draws.spread), design)
+        at_centre = central_sinr(draws, design)
         central_crb = crb_and_reason(draws, design)[0]
-        worst_sinr = torch.minimum(worst_sinr, central_sinr)
+        worst_sinr = torch.minimum(worst_sinr, at_centre)
     return Score(
         draws=draws,
         design=design,
         crb=central_crb,
         objective=sensed.objective,
-        sinr=central_sinr.squeeze(1),
+        sinr=at_centre.squeeze(1),
         target_share=sensed.share.squeeze(1),
         mean_rcrb=sensed.mean_rcrb,
         worst_rcrb=sensed.worst_rcrb,

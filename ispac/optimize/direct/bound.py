@@ -135,7 +135,7 @@ def cannot_serve(system: ReducedSystem) -> Tensor:
 
 def rough_digital_beams(system: ReducedSystem) -> Tensor:
     """A nearly optimal fully digital downlink design, as the ``warm_beams`` of a hybrid one."""
-    digital = system.fully_digital()
+    digital = system.for_the_crb().fully_digital()
     merit = GeneralMerit(digital)
     beams = merit.forward(digital_minimum(merit, digital.zero_phases(), ROUGH_TOLERANCE)).score.sent
     return digital.by_subcarrier(digital.rows) @ beams.unflatten(0, (len(system), -1))
@@ -143,13 +143,13 @@ def rough_digital_beams(system: ReducedSystem) -> Tensor:
 
 def rough_bound(merit: DesignMerit, with_users: bool) -> Tensor:
     """About the downlink's bound (B,). Without the users, draws with the same targets share the work."""
-    system = merit.system
+    system = merit.system.for_the_crb()
     if system.is_point and not with_users:  # where only the unknown that weighs most counts
         return system.unit * system.point.weights[:, 0] ** 2 / system.point.by_receiver[:, 0, 0].clamp(min=1)
     digital = system.fully_digital() if with_users else _alone(system)
     if system.is_point:
         return exact_objective(digital, digital.zero_phases(), ROUGH_TOLERANCE / 3)
     assert isinstance(merit, GeneralMerit)
-    merit = merit.changed(system=digital) if with_users else GeneralMerit(digital)
+    merit = merit.changed(system=digital, scale=None) if with_users else GeneralMerit(digital)
     cost = digital_minimum(merit, digital.zero_phases(), ROUGH_TOLERANCE).cost
     return (cost / (1 + ROUGH_TOLERANCE)).nan_to_num(0, 0).expand(len(system))

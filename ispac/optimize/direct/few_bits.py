@@ -139,4 +139,6 @@ def quantised(merit: DesignMerit, continuous: DesignIterate, bits: int, attempts
     iterate = _searched(merit, merit.start(nearest_on_grid(iterate.phases, bits), barrier, iterate), bits)
     if system.is_point:  # whose digital part is solved already
         return iterate
-    return minimise(merit.digital_only(), merit.digital_only().under(iterate, barrier))[0]
+    digital = merit.digital_only()
+    end = minimise(digital, digital.under(iterate, barrier))[0]
+    return merit.at(end.variables, end)  # in the coordinates of all other iterates, which may have nulls

@@ -26,7 +26,6 @@ from ispac.optimize.result import Result
 from ispac.optimize.starts import analog_gain
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.front_ends import front_end_of
-from ispac.physics.goals import is_papers
 
 # A draw needs one confirmation for each such factor between its objective and its bound:
 FAR = 1.25  # in general, since good hybrid designs lie up to about that far above the fully digital bound
@@ -102,7 +101,7 @@ class Search(Batch):
         """
         has_spare_chains = system.rf_chains - system.users >= FEW_CHAINS and system.echoes is None
         needed = torch.full_like(self.bound, 1 if has_spare_chains else 2)
-        if is_papers(system.problem):
+        if system.problem.minimises_bound:
             needed = self._needed_by_gap(system, tolerance)
             if has_spare_chains and system.hears_echo and not system.is_point:
                 needed = needed.masked_fill(self.result.multipliers.flatten(1).sum(1) > LIMITING, 1)
@@ -163,7 +162,7 @@ def _after_more_starts(search: Search, merit: DesignMerit, seed: int, counts: Te
 
 def _with_rough_bounds(search: Search, merit: DesignMerit, tolerance: float) -> Search:
     """Those are evidence enough. A draw gets the proved bound only if that may rule it out."""
-    if search.result.bounds.is_final.all() or not is_papers(merit.system.problem):
+    if search.result.bounds.is_final.all() or not merit.system.problem.minimises_bound:
         return search
     search = replace(search, bound=rough_bound(merit, with_users=False))
     rows = indices(search.needed(merit.system, tolerance) > 1)

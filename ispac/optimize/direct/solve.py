@@ -34,7 +34,7 @@ from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid, phasor
-from ispac.physics.goals import cap_of, is_papers
+from ispac.physics.goals import cap_of
 from ispac.physics.system import Draws
 
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
@@ -148,7 +148,7 @@ def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
 
     Where a user stands near the target, the textbook starts send little there, and a descent can stall.
     """
-    if warm_beams is None and is_papers(system.problem) and not (system.is_point or system.link.combines):
+    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
         warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
     return merit_of(system, warm_beams)
 

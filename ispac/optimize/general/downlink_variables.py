@@ -21,7 +21,6 @@ SEED = 1e-3
 LEAST_ROOM = 0.1  # of the budget, that a start shares out also where the users seem to leave less
 STRAY = 0.1  # the interference beside a sensing beam of 1. With none, a probe that only the users hear could not grow.
 DUALITY_ROUNDS = 20
-FREE_BEAMS = 6  # of a probe that must shape a whole pattern
 LEAST_RATE_GAIN = 0.3  # nats; a smaller gain from leaving one out is one that a descent finds by itself
 
 
@@ -35,9 +34,10 @@ class DownlinkVariables(NamedTuple):
 
 def column_count(system: ReducedSystem) -> int:
     """r. Optimal covariances have a low rank, and the users' streams carry most of it."""
-    if system.problem.reads_antennas:
-        return system.users + min(system.rf_chains, max(FREE_BEAMS, 3 + system.size // 4))
-    return max(system.users + 1, min(system.rf_chains, 3 + system.size // 4))
+    probe_beams = 3 + system.size // 4
+    if system.problem.reads_antennas:  # which may tell the probe from the streams
+        return system.users + min(system.rf_chains, probe_beams)
+    return max(system.users + 1, min(system.rf_chains, probe_beams))
 
 
 def free_rows(system: ReducedSystem) -> int:

@@ -20,7 +20,7 @@ from ispac.optimize.sensing.base import WeightedCrb
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.figures import Figures, Shown, signal_and_interference
 from ispac.physics.measures import Measure
-from ispac.physics.score import Score, unchecked_score
+from ispac.physics.score import central_sinr
 from ispac.physics.system import Design, Draws
 
 LEAST_WIDTH = 3.0  # times the smoothing, over which a least or a largest value is rounded off
@@ -85,11 +85,6 @@ class SampledScore(Figures, ABC):
         return self._design()
 
     @cached_property
-    def _in_full(self) -> Score:
-        """For the few figures that need a region's centre or edges, which the nodes lack. It is far slower."""
-        return unchecked_score(self.draws, self.design)
-
-    @cached_property
     def _crb(self) -> WeightedCrb:
         return self.system.sensing.crb(*self.grams)
 
@@ -108,7 +103,7 @@ class SampledScore(Figures, ABC):
 
     @property
     def crb(self) -> Tensor:
-        return self._crb_at_nodes[:, 0] if self.system.sensing.nodes == 1 else self._in_full.crb
+        return self._crb_at_nodes[:, 0]
 
     @property
     def mean_rcrb(self) -> Tensor:
@@ -116,9 +111,7 @@ class SampledScore(Figures, ABC):
 
     @property
     def worst_rcrb(self) -> Tensor:
-        if self.system.sensing.nodes > 1:
-            return self._in_full.worst_rcrb
-        return 1 / self.least(1 / self._roots[:, 0].mT)
+        return 1 / self.least(1 / self._roots.flatten(1, 2).mT)
 
     @cached_property
     def _echo_snrs(self) -> Tensor:
@@ -139,7 +132,10 @@ class SampledScore(Figures, ABC):
 
     @property
     def sinr(self) -> Tensor:
-        return self._in_full.sinr if self.system.hears_echo and self.system.sensing.nodes > 1 else self.worst_sinr
+        """The nodes lack a region's centre, so where that matters the full model is asked."""
+        if self.system.hears_echo and self.system.sensing.nodes > 1:
+            return central_sinr(self.draws, self.design).squeeze(1)
+        return self.worst_sinr
 
     @property
     def min_sinr(self) -> Tensor:  # type: ignore[override]

@@ -1,6 +1,7 @@
 """From draws to a ``Composite``: the few rows that span all responses and derivatives, and the tables on them."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -72,6 +73,17 @@ def _received_echoes(draws: Draws, density: quadrature.Density) -> tuple[Tensor,
     return link.seen(a * gain[:, None, None, ..., None]).flatten(2, 3), link.seen(b).flatten(2, 3) / b.shape[-1] ** 0.5
 
 
+def _bound_nodes(draws: Draws, density: quadrature.Density) -> Nodes:
+    """Those of a region's mean. A problem may also need its centre, which comes first, or its edges, at no weight."""
+    nodes, reads = Nodes.of(draws, density, quadrature.gauss), draws.problem.reads
+    if len(nodes.weight) == 1:
+        return nodes
+    centre = draws.states[: len(nodes.states), None][:, : int("crb" in reads)]
+    to_edges = Nodes.of(draws, density, quadrature.lobatto).states[:, : None if "worst_rcrb" in reads else 0]
+    weight = torch.nn.functional.pad(nodes.weight, (centre.shape[1], to_edges.shape[1]))
+    return replace(nodes, states=torch.cat([centre, nodes.states, to_edges], 1), weight=weight)
+
+
 def _echoes_for_snr(draws: Draws, density: quadrature.Density) -> tuple[Tensor, Tensor]:
     """Both sides (G, M, T, S, n, N), at the centre and then on a grid that has the region's edges."""
     scenario, link = draws.scenario, link_of(draws.scenario)
@@ -104,7 +116,7 @@ def compose(draws: Draws, fineness: float = 1) -> tuple[Tensor, Composite]:
     """The sensing rows (B, M, L, N_a), the most important first, and their objective."""
     scenario, link, targets = draws.scenario, link_of(draws.scenario), draws.scenario.targets
     density, *others = (quadrature.finer(draws, each, fineness) for each in (quadrature.DESIGN, ECHO_NODES, WATCHED))
-    nodes, (moments, shares) = Nodes.of(draws, density, quadrature.gauss), quadrature.block(draws, density)
+    nodes, (moments, shares) = _bound_nodes(draws, density), quadrature.block(draws, density)
     rows = TargetRows.at(scenario, nodes.states, (moments, shares))
     (echoes, _), (echo_main, echo_assist) = (_received_echoes(draws, each) for each in others)
     loss, sends_main = REGION_LOSS if len(nodes.weight) > 1 else POINT_LOSS, not link.combines
