@@ -14,7 +14,7 @@ from ispac.batch import indices
 from ispac.numerics.barrier import Barrier
 from ispac.numerics.descent import Observer, descend
 from ispac.numerics.iterate import IterateT, Merit, Tuning
-from ispac.numerics.stopping import Race, Stop
+from ispac.numerics.stopping import EARLY_ROUND, Race, Stop
 
 MAX_EVALUATIONS = 1000
 TOLERANCE = 1e-3  # about how far above its minimum a descent stops
@@ -52,7 +52,9 @@ def minimise(
     The last barrier may cost the ``tolerance``, or a larger ``gap``.
     """
     tuning = merit.tuning
-    stop = Stop(least_decrease(tuning, tolerance), max(gap, tolerance), tightens=True)
+    # A saddle is left far sooner under a soft barrier, so a finer tolerance also makes the early rounds finer.
+    early_round = EARLY_ROUND * min(1, math.sqrt(tolerance / TOLERANCE))
+    stop = Stop(least_decrease(tuning, tolerance), max(gap, tolerance), tightens=True, early_round=early_round)
     budget = torch.zeros_like(start.value, dtype=torch.long) + evaluations
     iterate, left = descend(merit, start, stop, budget, observer, race)
     was_infeasible = ~iterate.feasible

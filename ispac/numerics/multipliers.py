@@ -14,7 +14,6 @@ once could then hardly move, neither to lower the objective nor to reach the oth
 at first, and comes nearer from round to round. This is a continuation in the limit.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -39,22 +38,21 @@ def are_met(constraints: Tensor) -> Tensor:
     return (constraints <= ROUNDING).all(1)
 
 
-def _shared_among(constraints: Tensor) -> float:
-    """How much lower the shifts begin. The multipliers of many constraints add up to about that of one."""
-    return math.log(max(1, constraints.shape[1]))
-
-
 @dataclass(frozen=True)
 class Shifts(Batch):
     values: Tensor  # ℓ (B, m)
+    sharing: Tensor  # (B, m) the log of how many entries each one's constraint has
     narrowed: Tensor  # (B, 1) w over that of the first round
     relaxed: Tensor  # (B, m) the g that this round takes for the limit
     rounds: Tensor  # (B,) so far
 
     @classmethod
-    def first(cls, constraints: Tensor) -> "Shifts":
+    def first(cls, constraints: Tensor, sharing: Tensor | float = 0.0) -> "Shifts":
+        """The entries of one constraint share its multiplier, so with many of them each begins lower."""
+        sharing = torch.zeros_like(constraints) + sharing
         return cls(
-            values=torch.full_like(constraints, FIRST_SHIFT - _shared_among(constraints)),
+            values=FIRST_SHIFT - sharing,
+            sharing=sharing,
             narrowed=constraints.new_ones(len(constraints), 1),
             relaxed=(constraints.detach() - STRIDE).clamp(min=0).nan_to_num(0, 0),
             rounds=constraints.new_zeros(len(constraints), dtype=torch.long),
@@ -62,7 +60,8 @@ class Shifts(Batch):
 
     def resumed(self, constraints: Tensor, still_fit: Tensor) -> "Shifts":
         """For a new descent from these ``constraints``, with these shifts in the rows (B,) where they ``still_fit``."""
-        return self.changed(rounds=torch.zeros_like(self.rounds)).where(still_fit, Shifts.first(constraints))
+        first = Shifts.first(constraints, self.sharing)
+        return self.changed(rounds=first.rounds).where(still_fit, first)
 
     def _width(self, penalty: Tensor) -> Tensor:
         width = (WIDTH * self.narrowed / penalty[:, None]).clamp(min=NARROWEST)
@@ -82,7 +81,7 @@ class Shifts(Batch):
         """For the next round, after one that ended at these ``constraints``."""
         in_widths = (constraints - self.relaxed) / self._width(penalty)
         worst = torch.nn.functional.pad(in_widths, (0, 1)).amax(1, keepdim=True)
-        values = (self.values + in_widths + MARGIN).clamp(LEAST_SHIFT - _shared_among(constraints), MOST_SHIFT)
+        values = (self.values + in_widths + MARGIN).maximum(LEAST_SHIFT - self.sharing).clamp(max=MOST_SHIFT)
         relaxed = self.relaxed.minimum(constraints - STRIDE).clamp(min=0)
         has_moved = (relaxed < self.relaxed - STRIDE / 2).any(1) | ((relaxed == 0) & (self.relaxed > 0)).any(1)
         narrowed = self.changed(narrowed=self.narrowed * worst.clamp(NARROWING, 1), rounds=self.rounds + 1)

@@ -25,6 +25,7 @@ class Stop:
     gap: float = 0.0  # the duality gap that may remain. A row that is proved to be so near its minimum stops too.
     tightens: bool = False  # whether a row goes through further rounds, until it is feasible and within that gap
     when_feasible: bool = False
+    early_round: float = EARLY_ROUND
 
     def needs_another_round(self, iterate: Iterate) -> Tensor:
         is_short = (iterate.duality_gap > self.gap) | ~iterate.feasible
@@ -33,7 +34,7 @@ class Stop:
     def convergence(self, state: SolverState[Any], is_early_round: Tensor) -> tuple[Tensor, Tensor]:
         """(B,) each: whether a row is at the minimum under its barrier, and its new count of ``small_steps``."""
         iterate, predicted = state.iterate, state.predicted_decrease
-        least = (EARLY_ROUND * iterate.duality_gap * is_early_round).clamp(min=self.least_decrease)
+        least = (self.early_round * iterate.duality_gap * is_early_round).clamp(min=self.least_decrease)
         small_steps = (state.small_steps + 1).masked_fill(predicted > least, 0)
         is_moving = small_steps < (1 if self.least_decrease > LOOSE else PATIENCE)
         is_moving &= predicted * state.length > NEGLIGIBLE * least

@@ -93,7 +93,7 @@ def again_if_stalled(
     at a wall with negative multipliers. The second try solves the digital part first.
     """
     rows = indices((end.multipliers.sum(-1) < -STALLED).any(1) & (left > 0))
-    if not len(rows):
+    if merit.system.link.combines or not len(rows):
         return end, left
     digital, barrier = merit[rows].digital_only(), start.barrier[rows]
     solved, still_left = minimise(digital, digital.under(start[rows], barrier), tolerance, left[rows])

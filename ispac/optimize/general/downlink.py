@@ -39,7 +39,7 @@ from ispac.optimize.general.downlink_variables import (
     inverse_gram,
     textbook_starts,
 )
-from ispac.optimize.general.parametrisation import MEMORY, Parametrisation, Variables, elasticity
+from ispac.optimize.general.parametrisation import MEMORY, Parametrisation, Variables, elasticity, off_the_saddle
 from ispac.optimize.general.score import DownlinkScore, Inputs
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.goals import POWER, SINR
@@ -115,7 +115,8 @@ class Downlink(Parametrisation):
         columns = columns + step * zero_forcing.detach().bmm(signal_slope[..., None] * own_stream)
         self.score = DownlinkScore(system, inputs, columns * (noise[..., None] + step).rsqrt())
 
-        self.system, self.inputs, self.intermediates = system, inputs, [user_rows, inputs.sensing_rows]
+        self.system, self.inputs = system, inputs
+        self.intermediates = [user_rows, inputs.sensing_rows, given.unused]
         self.intermediates += [self.score.radiated] if system.problem.reads_antennas else []
         self.noise, self.sinr, self.beam_cost = noise, sinr.detach(), diagonal(inverse.detach())
         self.disturbance = 1 + leaked.detach() / noise
@@ -148,11 +149,11 @@ class Downlink(Parametrisation):
         Stronger channels are as good as more power. So μ follows from the merit function's *elasticity* by
         their gains, which is its derivative by their log.
         """
-        (user_rows, sensing_rows, *_), beams = self.intermediates, self.score.sent
+        (user_rows, sensing_rows, unused, *_), beams = self.intermediates, self.score.sent
         by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
         by_log_power = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
         if self.system.problem.reads_antennas:  # whose figures may also hang on the beams' shape alone
-            by_log_power = by_log_power + (energy(gradients[2]) * energy(beams)).sqrt()[:, None]
+            by_log_power = by_log_power + (energy(gradients[3]) * energy(beams)).sqrt()[:, None]
         by_log_power = by_log_power.clamp(min=LEAST_ELASTICITY / self.system.subcarriers) / self.noise
         by_power = by_log_power / energy(beams)[:, None]
         illumination = squared_norm(sensing_rows.bmm(beams))
@@ -165,7 +166,7 @@ class Downlink(Parametrisation):
             sensing=(by_power * by_row)[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_ELASTICITY))[..., None],
             surplus=by_power * signal_cost,
-            unused=by_log_power,
+            unused=off_the_saddle(by_log_power, unused, gradients[2]),
         )
 
     def multipliers(self, by_log_target: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ constraints that the link's parametrisation meets by construction, and its terms
 autograd gives the gradient, and all that the preconditioner, the multipliers and the gap need.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -120,6 +121,10 @@ class GeneralMerit(DesignMerit):
         """g (B, m) of the ``limits``, without any corrections."""
         return torch.cat([self.system.unit.new_zeros(len(self), 0), *self._by_limit(score)], 1)
 
+    def _first_shifts(self, score: Figures, constraints: Tensor) -> Shifts:
+        sharing = [math.log(part.shape[1]) for part in self._by_limit(score) for _ in range(part.shape[1])]
+        return Shifts.first(constraints, constraints.new_tensor(sharing))
+
     def multipliers_of(self, name: str, iterate: DesignIterate, score: Figures) -> Tensor:
         """(B, entries) of the constraint with this ``name``, at an ``iterate`` with this ``score``."""
         parts: Sequence[Tensor] = iterate.state.multipliers.split([each.shape[1] for each in self._by_limit(score)], 1)
@@ -162,7 +167,7 @@ class GeneralMerit(DesignMerit):
         with torch.enable_grad():
             forward = self.parametrisation(system, inputs, digital, guess)
             objective, smoothed, constraints = self.terms(forward)
-            shifts = shifts or Shifts.first(constraints)
+            shifts = shifts or self._first_shifts(forward.score, constraints)
             penalties, multipliers = shifts.penalties(constraints.detach(), barrier.penalty)
             lagrangian = smoothed.sum() + (multipliers * constraints).sum()  # whose gradient is the value's
         leaves = [*inputs, *digital]
@@ -209,7 +214,7 @@ class GeneralMerit(DesignMerit):
         inputs = merit.inputs(phases[tiled], barrier.weight)
         forward = self.parametrisation(merit.system, inputs, merit.unpack(variables)[1], None)
         _, smoothed, constraints = merit.terms(forward)
-        values = smoothed + Shifts.first(constraints).penalties(constraints, barrier.penalty)[0]
+        values = smoothed + merit._first_shifts(forward.score, constraints).penalties(constraints, barrier.penalty)[0]
         best = values.nan_to_num(torch.inf, torch.inf, torch.inf).view(len(starts), -1).argmin(0)
         return variables[best * len(self) + rows]
 
