@@ -26,6 +26,7 @@ NARROWING, NARROWEST = 0.2, 5e-4  # the most that w shrinks in a round, and its 
 MARGIN = 0.25  # widths inside its constraint that a round aims at, so that it ends feasible
 FIRST_SHIFT = -2.5  # at which λ = π/13 on the boundary
 LEAST_SHIFT, MOST_SHIFT = -6.0, 3.0  # from which an inactive constraint can return, and at which λ is nearly π
+FEW_ENTRIES = 4  # such as the SINRs of the paper's users, on which those shifts were chosen
 FAR_OFF = 0.5  # the g at which the first round's λ is nearly π
 MOST_ROUNDS = 12  # after the last relaxed one
 STRIDE = 1.0  # the most by which one round must lower a g. At 2.5, descents into deep nulls stalled.
@@ -41,15 +42,15 @@ def are_met(constraints: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Shifts(Batch):
     values: Tensor  # ℓ (B, m)
-    sharing: Tensor  # (B, m) the log of how many entries each one's constraint has
+    sharing: Tensor  # (B, m) by how much the first and the least shift are lowered
     narrowed: Tensor  # (B, 1) w over that of the first round
     relaxed: Tensor  # (B, m) the g that this round takes for the limit
     rounds: Tensor  # (B,) so far
 
     @classmethod
-    def first(cls, constraints: Tensor, sharing: Tensor | float = 0.0) -> "Shifts":
-        """The entries of one constraint share its multiplier, so with many of them each begins lower."""
-        sharing = torch.zeros_like(constraints) + sharing
+    def first(cls, constraints: Tensor, entries: Tensor | int = 1) -> "Shifts":
+        """The ``entries`` of one constraint share its multiplier, so with more than a few each begins lower."""
+        sharing = (torch.zeros_like(constraints) + entries / FEW_ENTRIES).clamp(min=1).log()
         return cls(
             values=FIRST_SHIFT - sharing,
             sharing=sharing,
@@ -60,7 +61,7 @@ class Shifts(Batch):
 
     def resumed(self, constraints: Tensor, still_fit: Tensor) -> "Shifts":
         """For a new descent from these ``constraints``, with these shifts in the rows (B,) where they ``still_fit``."""
-        first = Shifts.first(constraints, self.sharing)
+        first = Shifts.first(constraints, FEW_ENTRIES * self.sharing.exp())
         return self.changed(rounds=first.rounds).where(still_fit, first)
 
     def _width(self, penalty: Tensor) -> Tensor:

@@ -83,8 +83,9 @@ def first_run(
     end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))
     result = replace(checked_end(draws, merit, end, bounds, left > 0, tolerance), iterations=evaluations - left)
 
-    # Cut short, the descent may stand just outside the constraints, and then the start can be better.
-    rows = indices(~(end.feasible & result.feasible))
+    # Cut short or rounded, the descent may stand just outside the constraints, and then the start can be better.
+    has_given_up = ~continuous.feasible & continuous.value.isfinite() & (left > 0) & (not system.is_point)
+    rows = indices(~(end.feasible & result.feasible) & ~has_given_up)
     if len(rows):
         at_start = _digital_only(draws[rows], system[rows], phases[rows], bounds[rows], Status.BUDGET)
         result = result.put(rows, result[rows].better(at_start))

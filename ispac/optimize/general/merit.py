@@ -8,7 +8,6 @@ constraints that the link's parametrisation meets by construction, and its terms
 autograd gives the gradient, and all that the preconditioner, the multipliers and the gap need.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -122,8 +121,8 @@ class GeneralMerit(DesignMerit):
         return torch.cat([self.system.unit.new_zeros(len(self), 0), *self._by_limit(score)], 1)
 
     def _first_shifts(self, score: Figures, constraints: Tensor) -> Shifts:
-        sharing = [math.log(part.shape[1]) for part in self._by_limit(score) for _ in range(part.shape[1])]
-        return Shifts.first(constraints, constraints.new_tensor(sharing))
+        entries = [part.shape[1] for part in self._by_limit(score) for _ in range(part.shape[1])]
+        return Shifts.first(constraints, constraints.new_tensor(entries))
 
     def multipliers_of(self, name: str, iterate: DesignIterate, score: Figures) -> Tensor:
         """(B, entries) of the constraint with this ``name``, at an ``iterate`` with this ``score``."""
