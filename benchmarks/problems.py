@@ -154,7 +154,7 @@ def mixes(first, count=100, draws=2):
     ratios = np.array(ratios)
     print(
         f"{broken} broken; of {len(ratios)} draws with a design, {(ratios > 1.05).sum()} are over 5% above the better "
-        f"run, and of those {np.isinf(ratios).sum()} have a design only in the second; {spread(ratios[ratios < np.inf])}"
+        f"run, and {np.isinf(ratios).sum()} of those had no design at first; {spread(ratios[ratios < np.inf])}"
     )
 
 

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names all that is public."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -9,9 +10,6 @@ from helpers import ROOT, expects
 
 import ispac
 
-STORED = ROOT / "tests" / "stored" / "v1"
-LATER = ["ChannelFile", "redraw", "Draws", "Echoes", "beampattern", "draw", "loss", "response", "simulate"]
-LATER += ["load_positions"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -58,9 +56,24 @@ def test_every_public_name_is_in_the_reference():
     assert set(ispac.__all__) <= set(listed)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").rglob("*.py")), ids=lambda script: script.name)
 def test_examples_are_short_and_use_only_public_names(script):
-    """.ci/check-install runs them from a wheel."""
+    """.ci/check-install runs those beside the gallery from a wheel."""
     text = script.read_text()
-    assert len(text.splitlines()) < 40 and set(re.findall(r"^(?:from|import) (\S+)", text, re.M)) == {"torch", "ispac"}
+    assert len(text.splitlines()) <= 40 and set(re.findall(r"^(?:from|import) (\S+)", text, re.M)) <= {"torch", "ispac"}
     assert set(re.findall(r"\bispac\.(\w+)", text)) <= set(ispac.__all__) and not re.search(r"\._[a-z]", text)
+
+
+@expects("grating lobes", "barely lights", "Rayleigh distance", "larger than the range itself")
+@pytest.mark.parametrize("script", sorted((ROOT / "examples" / "gallery").glob("*.py")), ids=lambda script: script.stem)
+def test_the_gallery_runs_at_its_last_point(script, monkeypatch, tmp_path):
+    def at_one_point(scenario, *, vary, count, **options):
+        last = {key: values if key == "method" else values[-1:] for key, values in vary.items()}
+        rows.extend(sweep(scenario, vary=last, count=1, seed=2, **options))
+
+    sweep, rows = ispac.sweep, []
+    monkeypatch.setattr(ispac, "sweep", at_one_point)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    assert rows and all(row["feasible_share"] == 1 for row in rows)
+    assert f"gallery/{script.name}" in (ROOT / "docs" / "gallery.md").read_text()

@@ -1,11 +1,9 @@
-"""Send the power over a sector, and still serve the users: python beampattern.py [DRAWS]
+"""Send the power over a sector, and still serve the users: python beampattern.py
 
     minimise  mean_θ (a(θ)ᵀ·Q·a(θ)* − d(θ))²   subject to   SINR_k ≥ γ
 
 Q is the covariance of all that is sent. The wanted pattern d has the whole budget, evenly within ±20°.
 """
-
-import sys
 
 import torch
 
@@ -23,10 +21,10 @@ def mismatch(score):
 
 if __name__ == "__main__":
     ispac.sweep(
-        {"main_antennas": 32, "spacing_wavelengths": 0.5},
+        {"main_antennas": 32, "spacing_wavelengths": 0.5, "users": 3},
         problem=ispac.Problem(minimize=mismatch),
-        vary={"min_sinr_db": [0, 5, 10, 15], "rf_chains": [8, 16]},
-        count=int(sys.argv[1]) if sys.argv[1:] else 16,
+        vary={"min_sinr_db": [5, 10, 15, 20], "rf_chains": [8, 16]},
+        count=16,
         out="runs/beampattern",
     )
     print(ispac.redraw("runs/beampattern", panels=["mismatch"]))

@@ -1,12 +1,10 @@
-"""The most rate at which a faint target is still detected: python detection.py [DRAWS]
+"""The most rate at which a faint target is still detected: python detection.py
 
     maximise  Σ_k log₂(1 + SINR_k)   subject to   P_d = Q₁(√(2·SNR), √(−2·ln P_fa)) ≥ least
 
 SNR is that of a steady target's echo behind the matched filter, and P_fa the probability of a false alarm. Marcum's Q₁
 is a Poisson mixture of incomplete gamma functions, which torch can differentiate.
 """
-
-import sys
 
 import torch
 
@@ -32,7 +30,7 @@ if __name__ == "__main__":
         {"min_sinr_db": 0, "sensing_snr_db": -34},
         problem=problem,
         vary={"least_probability": [0.1, 0.5, 0.9, 0.999]},
-        count=int(sys.argv[1]) if sys.argv[1:] else 16,
+        count=16,
         out="runs/detection",
     )
     print(ispac.redraw("runs/detection", panels=["rate", "detection_probability"]))

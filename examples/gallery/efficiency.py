@@ -1,11 +1,9 @@
-"""The most bits for each joule: python efficiency.py [DRAWS]
+"""The most bits for each joule: python efficiency.py
 
     maximise  Σ_k log₂(1 + SINR_k) / (P/η + P_c)   subject to   root CRB ≤ cap
 
 P is the power that is sent, η the amplifiers' efficiency, and P_c the power of all other circuits.
 """
-
-import sys
 
 import ispac
 
@@ -18,11 +16,11 @@ def efficiency(score, *, circuits_w=1.0):
 
 if __name__ == "__main__":
     ispac.sweep(
-        {"min_sinr_db": 0},
+        {"min_sinr_db": 0, "min_target_share": 0.02},
         problem=ispac.Problem(maximize=efficiency),
         measures=["power"],
         vary={"max_rcrb_m": [0.05, 0.1, 0.2, 0.4], "circuits_w": [0.5, 2]},
-        count=int(sys.argv[1]) if sys.argv[1:] else 16,
+        count=16,
         out="runs/efficiency",
     )
     print(ispac.redraw("runs/efficiency", panels=["efficiency", "power"]))

@@ -1,11 +1,9 @@
-"""The paper's problem on Rician channels, over their factor κ: python rician.py [DRAWS]
+"""The paper's problem on Rician channels, over their factor κ: python rician.py
 
     h = √(κ/(1 + κ))·h_los + √(1/(1 + κ))·w
 
 h_los is the line of sight, and w is white and Gaussian, with the same mean power.
 """
-
-import sys
 
 import torch
 
@@ -24,7 +22,7 @@ if __name__ == "__main__":
         {"scatterers": 0, "min_sinr_db": 20, "min_target_share": 0.1},
         channels=rician,
         vary={"factor_db": [-10, 0, 10, 20], "method": ["direct", "zero-forcing"]},
-        count=int(sys.argv[1]) if sys.argv[1:] else 16,
+        count=16,
         out="runs/rician",
     )
     print(ispac.redraw("runs/rician", panels=["range", "feasible"]))

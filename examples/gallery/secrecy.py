@@ -1,11 +1,9 @@
-"""The target listens in. Keep the users' data from it, and still locate it: python secrecy.py [DRAWS]
+"""The target listens in. Keep the users' data from it, and still locate it: python secrecy.py
 
     maximise  Σ_k max(0, log₂(1 + SINR_k) − log₂(1 + SINR′_k))   subject to   root CRB ≤ cap
 
 SINR′_k is that of user k's stream at the target, which hears all other beams as interference.
 """
-
-import sys
 
 import torch
 
@@ -28,10 +26,10 @@ def sum_rate_only(draws):
 
 if __name__ == "__main__":
     ispac.sweep(
-        {"min_sinr_db": 0, "min_target_share": 0.1},
+        {"min_sinr_db": 0, "min_target_share": 0.3},
         problem=ispac.Problem(maximize=secrecy_rate),
-        vary={"max_rcrb_m": [0.05, 0.07, 0.1, 0.2], "method": ["direct", sum_rate_only]},
-        count=int(sys.argv[1]) if sys.argv[1:] else 16,
+        vary={"max_rcrb_m": [0.055, 0.07, 0.1, 0.2], "method": ["direct", sum_rate_only]},
+        count=16,
         out="runs/secrecy",
     )
     print(ispac.redraw("runs/secrecy", panels=["secrecy_rate", "rate"]))

@@ -97,9 +97,10 @@ def _limits(panel: Panel, table: Sequence[Row]) -> tuple[float, float]:
             each[np.isfinite(each)] for each in (map(np.log, (values, ends)) if panel.log else (values, ends))
         )
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    reach = high - low + math.log(2)
-    low, high = max(low - reach, ends.min(initial=low)), min(high + reach, ends.max(initial=high))
-    margin = max(0.08 * (high - low), (math.log(FLATTEST) - (high - low)) / 2)
+    unit = 1.0 if panel.log else min(1.0, max(abs(low), abs(high))) or 1.0  # a user's measure may be tiny
+    room = high - low + unit * math.log(2)
+    low, high = max(low - room, ends.min(initial=low)), min(high + room, ends.max(initial=high))
+    margin = max(0.08 * (high - low), (unit * math.log(FLATTEST) - (high - low)) / 2)
     return (math.exp(low - margin), math.exp(high + margin)) if panel.log else (low - margin, high + margin)
 
 

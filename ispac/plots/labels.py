@@ -68,11 +68,15 @@ _WORDS = {
     "tolerance": "tolerance",
     "restarts": "restarts",
 }
+_UNITS = {"db": "dB", "dbm": "dBm", "deg": "°", "m": "m", "w": "W", "mhz": "MHz", "ghz": "GHz"}
 _SELF_EXPLAINING = ("link", "method", "estimator")
 
 
 def axis_title(key: str) -> str:
-    """A user's parameter or measure has only its name."""
+    """A user's parameter or measure has only its name, which may end in a unit."""
+    words, _, last = key.rpartition("_")
+    if key not in _WORDS and words and last in _UNITS:
+        return f"{words.replace('_', ' ')} ({_UNITS[last]})"
     return _WORDS.get(key, key.replace("_", " "))
 
 

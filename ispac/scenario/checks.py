@@ -46,6 +46,9 @@ def _users(scenario: Keys) -> None:
         raise ValueError(f"min_sinr_db lists {len(scenario.min_sinr_db)} values for users = {scenario.users}")
     if scenario.goal in ("sum-rate", "min-rate") and not scenario.users:
         raise ValueError(f'goal = "{scenario.goal}" needs users, and there are none')
+    senses = scenario.max_rcrb_m or scenario.min_target_share or scenario.min_echo_snr_db is not None
+    if scenario.goal == "power" and not senses and (scenario.link == "uplink" or not scenario.users):
+        raise ValueError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
 
 
 def _band(scenario: Keys) -> None:

@@ -68,6 +68,8 @@ OTHER = {
     "main_axes": "yxz",
     "assist_axes": "yxz",
     "empty_subcarriers": [1],
+    "min_echo_snr_db": 40,
+    "max_antenna_power_dbm": 17,
 }
 
 

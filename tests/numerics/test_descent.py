@@ -67,7 +67,11 @@ class Textbook(Batch):
         return self.at(iterate.variables + step, iterate.barrier, iterate.shifts)
 
     def under(self, iterate, barrier):
-        return self.at(iterate.variables, barrier, iterate.shifts.resumed(barrier.penalty == iterate.barrier.penalty))
+        return self.at(
+            iterate.variables,
+            barrier,
+            iterate.shifts.resumed(iterate.constraints, barrier.penalty == iterate.barrier.penalty),
+        )
 
     def tightened(self, iterate):
         shifts = iterate.shifts.updated(iterate.constraints, iterate.barrier.penalty)

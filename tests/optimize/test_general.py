@@ -1,6 +1,5 @@
-"""The general descent: its figures against the check's, and problems that no goal names."""
+"""The general descent: its figures against the check's, and cases on which it once ended poorly."""
 
-from dataclasses import replace
 
 import pytest
 import torch
@@ -8,12 +7,11 @@ from helpers import INPUTS, expects, small
 
 import ispac
 from ispac.numerics.constrained import minimise
-from ispac.optimize.direct.run import final_score
 from ispac.optimize.general.merit import GeneralMerit
 from ispac.optimize.starts import fixed_point_phases
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.goals import problem_of
-from ispac.physics.problem import Problem, at_least
+from ispac.physics.goals import Wishes
+from ispac.physics.measures import NAMED
 from ispac.physics.score import score_design
 
 pytestmark = expects("grating lobes", "barely lights", "probe must be weak")
@@ -21,24 +19,30 @@ pytestmark = expects("grating lobes", "barely lights", "probe must be weak")
 BAND = {"subcarriers": 2, "bandwidth_mhz": 100}
 
 
-def first_iterate(draws, problem=None):
-    system = ReducedSystem.of(draws)
-    merit = GeneralMerit(replace(system, problem=problem or system.problem))
-    return merit, merit.start(fixed_point_phases(system), merit.first_barrier())
+def first_iterate(draws):
+    merit = GeneralMerit(ReducedSystem.of(draws))
+    return merit, merit.start(fixed_point_phases(merit.system), merit.first_barrier())
 
 
-def solved(draws, problem):
-    merit, start = first_iterate(draws, problem)
-    return final_score(draws, merit, minimise(merit, start)[0], 1e-3)
-
-
-@pytest.mark.parametrize("keys", [BAND, {"target_angle_deg": [10, 40]}], ids=str)
-def test_the_descent_and_the_check_give_the_same_figures(link, keys):
-    draws = ispac.draw(small(link=link, cancel_echo=link == "uplink", **keys), count=2)
+@pytest.mark.parametrize(
+    ("keys", "tolerance"),
+    [
+        (BAND, 1e-5),
+        ({"target_angle_deg": [10, 40], "connection": "full"}, 1e-5),
+        ({"target_velocity_mps": [3, 5]}, 1e-3),
+        ({"target_spread_deg": 1, "target_spread_m": 2}, 0.03),
+    ],
+    ids=str,
+)
+def test_the_descent_and_the_check_give_the_same_figures(link, keys, tolerance):
+    wishes = Wishes(ispac.Problem(subject_to=[ispac.at_most(name, 1e30) for name in NAMED]))
+    draws = ispac.draw(small(link=link, cancel_echo=link == "uplink", **keys), count=2).with_wishes(wishes)
     merit, iterate = first_iterate(draws)
-    sampled, checked = merit.forward(iterate).score, score_design(draws, merit.design(draws, iterate))
-    for name in ("objective", "worst_sinr", "min_sinr", "rates", "sum_rate", "power", "target_share"):
-        torch.testing.assert_close(getattr(sampled, name), getattr(checked, name), rtol=1e-5, atol=0, msg=name)
+    iterate = minimise(merit, iterate, evaluations=20)[0]  # a start may have blind spots between the nodes
+    sampled, checked = merit.forward(iterate).score.with_corners(), score_design(draws, merit.design(draws, iterate))
+    for name in NAMED:
+        torch.testing.assert_close(getattr(sampled, name), getattr(checked, name), rtol=tolerance, atol=0, msg=name)
+    torch.testing.assert_close(sampled.beams @ sampled.beams.mH, checked.beams @ checked.beams.mH)
 
 
 @pytest.mark.parametrize("keys", [BAND, {"target_angle_deg": [10, 40]}, {"target_spread_deg": 2}], ids=str)
@@ -49,37 +53,6 @@ def test_the_slope_that_the_network_reads_is_autograds(keys):
     crb = sensing.crb(gram.requires_grad_())
     (expected,) = torch.autograd.grad(-(crb.value.log() + 0.1 * crb.darkness()).sum(), gram)
     torch.testing.assert_close(own, (expected + expected.mH) / 2, rtol=1e-6, atol=1e-8 * float(own.abs().max()))
-
-
-def test_a_new_objective_and_a_new_limit_need_only_their_formulas(link):
-    """The most even rates for the sum that they are held to."""
-
-    def fair_rate(score):
-        return score.rates.log().mean(-1).exp()
-
-    draws = ispac.draw(small(link=link, goal="sum-rate", min_sinr_db=-10, max_rcrb_m=0.5), count=2)
-    limits = problem_of(draws.scenario).subject_to
-    most, fair = (solved(draws, Problem(maximize=each, subject_to=limits)) for each in ("sum_rate", fair_rate))
-    assert fair.feasible.all() and (fair_rate(fair) > 0.999 * fair_rate(most)).all()
-
-    floor = 0.9 * float(most.sum_rate.min())
-    sensing = solved(draws, Problem(minimize="objective", subject_to=(*limits, at_least("sum_rate", floor))))
-    assert (sensing.sum_rate >= floor).all() and (sensing.objective < 0.9 * most.objective).all()
-
-
-def test_a_further_limit_takes_a_point_target_to_the_general_descent_and_keeps_its_bound(monkeypatch):
-    def with_limit(scenario):
-        problem = problem_of(scenario)
-        return replace(problem, subject_to=(*problem.subject_to, at_least("sum_rate", 12, "CRB cap")))
-
-    draws = ispac.draw(small(min_target_share=0.3), count=2)
-    plain = ispac.design(draws)
-    assert (plain.bound > 0).all() and (plain.score.sum_rate < 12).all()
-    for module in ("optimize.system", "optimize.sensing.point", "physics.score"):
-        monkeypatch.setattr(f"ispac.{module}.problem_of", with_limit)
-    limited = ispac.design(draws, start="fixed-point")
-    assert (limited.score.sum_rate >= 12).all()
-    torch.testing.assert_close(limited.bound, plain.bound, rtol=0.03, atol=0)
 
 
 @expects("far from the best", "there are no users")
@@ -95,6 +68,18 @@ def test_the_sum_rate_does_not_fall_as_the_cap_loosens():
         [ispac.design(keys | {"max_rcrb_m": cap}, count=2).score.sum_rate for cap in (0.0538, 0.054412)]
     )
     assert (rates[1] >= rates[0]).all() and rates[1, 1] > 29.06
+
+
+@expects("far from the best")
+def test_users_with_nearly_one_channel_are_dropped_where_that_gives_more_rate():
+    keys = {"goal": "sum-rate", "min_sinr_db": -torch.inf, "user_angle_deg": [40, 50], "scatterers": 0}
+    result = ispac.design(keys | {"max_rcrb_m": 0.06}, count=2)
+    assert (result.score.sum_rate > torch.tensor([33.0, 18.0])).all()
+
+
+def test_an_sinr_that_holds_by_construction_needs_no_higher_penalty():
+    result = ispac.design({"link": "uplink", "subcarriers": 64, "bandwidth_mhz": 400}, seed=7100)
+    assert result.iterations < 400 and result.cost < 1.07 * result.bound
 
 
 def test_it_runs_inside_inference_mode(link):

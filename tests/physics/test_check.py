@@ -1,5 +1,6 @@
 """The model's check has no holes: tolerances buy nothing, misses are told, and a region's figures are the true ones."""
 
+import dataclasses
 import logging
 import warnings
 
@@ -104,7 +105,7 @@ def test_the_mean_and_the_worst_over_a_rough_region_are_the_true_ones():
     scenario = small(target_range_m=3, target_spread_deg=1, target_spread_m=0.5, rf_chains=4, users=0)
     point = ispac.design(scenario.replace(target_spread_deg=0, target_spread_m=0, min_target_share=0.05))
     score = ispac.score(scenario, point.design)
-    region = point.changed(draws=ispac.draw(scenario))
+    region = dataclasses.replace(point, draws=ispac.draw(scenario))
     weights, variances = on_a_grid(region, 301, 31)
     torch.testing.assert_close(score.objective[0], weights @ variances.sum(1), rtol=3e-3, atol=0)
     torch.testing.assert_close(score.worst_rcrb[0], variances.amax(0).sqrt(), rtol=5e-3, atol=0)

@@ -10,10 +10,10 @@ from torch import Tensor
 from ispac.batch import chunks
 from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
 from ispac.optimize.chunks import WORKING_BYTES, working_chunks, working_parts, working_rows
+from ispac.optimize.direct.run import descended
 from ispac.optimize.exact import downlink, uplink
 from ispac.optimize.general.correction import corrected_score
 from ispac.optimize.general.merit import GeneralMerit
-from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.general.slack import without_slack
 from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
@@ -51,11 +51,8 @@ def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, correcte
     """It is ``corrected`` under the full model, unless it is only a part of a design, which that cannot score."""
     if system.is_point:
         return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
-    merit = GeneralMerit(system).digital_only()
-    if not system.problem.is_positive:
-        merit = with_scale(merit, merit.start(phases, merit.first_barrier()))
-    iterate, left = minimise(merit, merit.start(phases, merit.first_barrier()), FINE)
-    merit, iterate, _ = with_fresh_scale(merit, iterate, left, FINE)
+    merit, iterate, _ = descended(GeneralMerit(system).digital_only(), phases, FINE, MAX_EVALUATIONS)
+    assert isinstance(merit, GeneralMerit)
     if not (corrected and iterate.state.constraints.numel()):
         return merit.design(draws, without_slack(merit, iterate))
     if isinstance(system.front_end, FullyDigital):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import Batch, indices
-from ispac.numerics.constrained import MAX_EVALUATIONS, far_barrier, minimise
+from ispac.numerics.constrained import MAX_EVALUATIONS, PENALTIES, far_barrier, minimise
 from ispac.numerics.multistart import MOST_CONFIRMATIONS, NEAR, Tally, lowest_of_each
 from ispac.numerics.scaling import Scale
 from ispac.numerics.stopping import Race
@@ -98,13 +98,15 @@ class Search(Batch):
 
         No bound tells the gap under another goal, nor where the users are what limits the probe of an uplink beyond a
         point. There the first run is enough if there are chains to spare, since the minima then lie close together.
+        That does not hold for a run that could hardly serve its users, and so had to raise its penalty.
         """
         has_spare_chains = system.rf_chains - system.users >= FEW_CHAINS and system.echoes is None
         needed = torch.full_like(self.bound, 1 if has_spare_chains else 2)
         if system.problem.minimises_bound:
             needed = self._needed_by_gap(system, tolerance)
             if has_spare_chains and system.hears_echo and not system.is_point:
-                needed = needed.masked_fill(self.result.multipliers.flatten(1).sum(1) > LIMITING, 1)
+                is_limited = self.result.multipliers.flatten(1).sum(1) > LIMITING
+                needed = needed.masked_fill(is_limited & (self.penalty == PENALTIES[0]), 1)
         needed = needed.maximum(self._cost_of_bits / math.log(FAR_BY_BITS)).where(self.result.feasible, math.inf)
         return needed.ceil().nan_to_num(MOST_CONFIRMATIONS).clamp(max=MOST_CONFIRMATIONS)
 

@@ -8,11 +8,14 @@ from torch import Tensor
 from ispac.batch import indices
 from ispac.numerics.barrier import Barrier
 from ispac.numerics.constrained import PENALTIES, far_barrier, minimise, until_feasible
+from ispac.numerics.descent import Observer
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.exact.downlink_merit import ExactDownlink
 from ispac.optimize.exact.uplink_merit import ExactUplink
 from ispac.optimize.general.correction import corrected_score
 from ispac.optimize.general.merit import GeneralMerit
+from ispac.optimize.general.other_starts import after_other_starts
+from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.nulls import nulled
 from ispac.optimize.result import Result, Status
@@ -22,7 +25,6 @@ from ispac.physics.score import Score, score_design
 from ispac.physics.system import Draws
 
 EXACT: dict[str, type[ExactDownlink | ExactUplink]] = {"downlink": ExactDownlink, "uplink": ExactUplink}
-STALLED = 0.1  # how far under zero the users' multipliers must sum, to be more than a rough descent's error
 
 
 def merit_of(system: ReducedSystem, warm_beams: Tensor | None = None) -> DesignMerit:
@@ -75,7 +77,7 @@ def first_iterate(
     return iterate
 
 
-def first_of_run(merit: DesignMerit, phases: Tensor) -> DesignIterate:
+def _first_of_run(merit: DesignMerit, phases: Tensor) -> DesignIterate:
     """The ``first_iterate``, or that behind nulls of the echo where it is better."""
     iterate = first_iterate(merit, phases)
     if merit.system.echoes is None:
@@ -84,22 +86,18 @@ def first_of_run(merit: DesignMerit, phases: Tensor) -> DesignIterate:
     return behind_nulls.where(behind_nulls.value < iterate.value, iterate)
 
 
-def again_if_stalled(
-    merit: DesignMerit, start: DesignIterate, end: DesignIterate, left: Tensor, tolerance: float
-) -> tuple[DesignIterate, Tensor]:
-    """The ``end`` of a descent and its evaluations ``left``, after a second try where that is no minimum.
-
-    From poor downlink beams, the phases can gain by making the users' beams dearer, which drowns those beams. That ends
-    at a wall with negative multipliers. The second try solves the digital part first.
-    """
-    rows = indices((end.multipliers.sum(-1) < -STALLED).any(1) & (left > 0))
-    if merit.system.link.combines or not len(rows):
-        return end, left
-    digital, barrier = merit[rows].digital_only(), start.barrier[rows]
-    solved, still_left = minimise(digital, digital.under(start[rows], barrier), tolerance, left[rows])
-    again, still_left = minimise(merit[rows], merit[rows].under(solved, barrier), tolerance, still_left)
-    better = again.where(again.attained < end.attained[rows], end[rows])
-    return end.put(rows, better), left.index_put((rows,), still_left)
+def descended(
+    merit: DesignMerit, phases: Tensor, tolerance: float, evaluations: int, observer: Observer | None = None
+) -> tuple[DesignMerit, DesignIterate, Tensor]:
+    """The merit function with any scale that it has found, the end of its descent, and the ``evaluations`` left."""
+    if isinstance(merit, GeneralMerit) and not merit.system.problem.is_positive:
+        merit = with_scale(merit, _first_of_run(merit, phases))
+    start = _first_of_run(merit, phases)
+    end, left = minimise(merit, start, tolerance, evaluations, observer)
+    if not isinstance(merit, GeneralMerit):
+        return merit, end, left
+    end, left = after_other_starts(merit, start.phases, end, left, tolerance)
+    return with_fresh_scale(merit, end, left, tolerance, observer)
 
 
 def final_score(draws: Draws, merit: DesignMerit, iterate: DesignIterate, tolerance: float) -> Score:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ispac.batch import indices
 from ispac.errors import InputError, Progress
-from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE, minimise
+from ispac.numerics.constrained import MAX_EVALUATIONS, TOLERANCE
 from ispac.numerics.multistart import NEAR
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.chunks import working_chunks, working_rows
@@ -17,18 +17,8 @@ from ispac.optimize.direct.bound import cannot_serve, deferred, fully_digital_bo
 from ispac.optimize.direct.digital import digital_design
 from ispac.optimize.direct.few_bits import quantised
 from ispac.optimize.direct.restarts import Search, phases_of, restarted, with_hybrid_bound
-from ispac.optimize.direct.run import (
-    again_if_stalled,
-    checked_end,
-    find_feasible,
-    first_of_run,
-    merit_of,
-    serve_users,
-    toward_full_probe,
-)
+from ispac.optimize.direct.run import checked_end, descended, find_feasible, merit_of, serve_users, toward_full_probe
 from ispac.optimize.exact import downlink
-from ispac.optimize.general.merit import GeneralMerit
-from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
 from ispac.optimize.starts import fixed_point_phases
@@ -73,13 +63,7 @@ def first_run(
 
     if watch:
         watch(system, phases, None)
-    if isinstance(merit, GeneralMerit) and not system.problem.is_positive:
-        merit = with_scale(merit, first_of_run(merit, phases))
-    start = first_of_run(merit, phases)
-    continuous, left = minimise(merit, start, tolerance, evaluations, observer)
-    continuous, left = again_if_stalled(merit, start, continuous, left, tolerance)
-    if isinstance(merit, GeneralMerit):
-        merit, continuous, left = with_fresh_scale(merit, continuous, left, tolerance, observer)
+    merit, continuous, left = descended(merit, phases, tolerance, evaluations, observer)
     end = continuous if bits is None else quantised(merit, continuous, bits, torch.zeros_like(left))
     result = replace(checked_end(draws, merit, end, bounds, left > 0, tolerance), iterations=evaluations - left)
 

@@ -27,7 +27,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ispac.batch import diagonal, energy, identity, squared_norm
+from ispac.batch import energy, identity, squared_norm
 from ispac.numerics.iterate import Tuning
 from ispac.numerics.vectors import Slot
 from ispac.optimize.general.downlink_variables import (
@@ -36,8 +36,8 @@ from ispac.optimize.general.downlink_variables import (
     column_count,
     free_rows,
     from_beams,
-    inverse_gram,
     textbook_starts,
+    zero_forcing_beams,
 )
 from ispac.optimize.general.parametrisation import MEMORY, Parametrisation, Variables, elasticity, off_the_saddle
 from ispac.optimize.general.score import DownlinkScore, Inputs
@@ -46,6 +46,7 @@ from ispac.physics.goals import POWER, SINR
 from ispac.physics.system import Design, Draws
 
 NEWTON_STEPS, NEWTON_ACCURACY = 30, 1e-10
+ROUNDING = 1e-14  # of the terms in x's equation, which nearly cancel where users have nearly one channel
 DARK = 0.005  # the CRB's curvature by a row of X, times the power along that row. A row with little is stiff.
 TURNING = 0.6  # the curvature by Z, over the root of the users' power; fitted to the Hessians at some minima
 LEAST_ELASTICITY = 1e-3  # by the power, which keeps the curvature positive
@@ -68,7 +69,7 @@ def _noise(
         half_slope = torch.addcmul(cross, own, signal)
         excess = rest + (signal * (half_slope + cross)).sum(-1, keepdim=True) - noise
         slope = (by_noise * half_slope).sum(-1, keepdim=True) - 1
-        is_open = excess.abs() > NEWTON_ACCURACY * noise
+        is_open = excess.abs() > NEWTON_ACCURACY * noise + ROUNDING * rest
         if not is_open.any():
             break
         noise = (noise - excess / slope).maximum(noise / 10).where(slope < 0, math.nan)
@@ -96,17 +97,17 @@ class Downlink(Parametrisation):
             free = anywhere.baddbmm(inputs.sensing_rows.mH, along_rows)
         else:
             free = inputs.sensing_rows.mH.bmm(turned)
-        inverse = inverse_gram(user_rows)
-        zero_forcing = user_rows.mH.bmm(inverse)
+        zero_forcing = zero_forcing_beams(user_rows, inputs.min_sinr)
         columns = free.baddbmm(zero_forcing, interference.baddbmm(user_rows, free, alpha=-1))
 
         leaked, surplus, unused = squared_norm(interference), given.surplus.square(), given.unused.square()
         with torch.no_grad():
             cross = torch.linalg.vecdot(zero_forcing, columns[..., : system.users], dim=1).real
+            beam_cost = squared_norm(zero_forcing.mT)
             rest = energy(columns)[:, None] + unused
             terms = inputs.min_sinr, inputs.min_sinr * leaked + surplus, surplus * leaked
             first = torch.ones_like(rest) if guess is None else guess.view_as(rest)
-            noise, signal_slope, slope = _noise(terms, rest, cross, diagonal(inverse), first)
+            noise, signal_slope, slope = _noise(terms, rest, cross, beam_cost, first)
         sinr = torch.addcdiv(inputs.min_sinr, surplus, noise)
         columns = columns.baddbmm(zero_forcing, (sinr * (leaked + noise)).sqrt()[..., None] * own_stream)
 
@@ -116,9 +117,9 @@ class Downlink(Parametrisation):
         self.score = DownlinkScore(system, inputs, columns * (noise[..., None] + step).rsqrt())
 
         self.system, self.inputs = system, inputs
-        self.intermediates = [user_rows, inputs.sensing_rows, given.unused]
+        self.intermediates = [user_rows, inputs.sensing_rows, given.surplus, given.unused]
         self.intermediates += [self.score.radiated] if system.problem.reads_antennas else []
-        self.noise, self.sinr, self.beam_cost = noise, sinr.detach(), diagonal(inverse.detach())
+        self.noise, self.sinr, self.beam_cost = noise, sinr.detach(), beam_cost
         self.disturbance = 1 + leaked.detach() / noise
         self.guess = noise.view(len(system), -1)
 
@@ -149,11 +150,11 @@ class Downlink(Parametrisation):
         Stronger channels are as good as more power. So μ follows from the merit function's *elasticity* by
         their gains, which is its derivative by their log.
         """
-        (user_rows, sensing_rows, unused, *_), beams = self.intermediates, self.score.sent
+        (user_rows, sensing_rows, surplus, unused, *_), beams = self.intermediates, self.score.sent
         by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
         by_log_power = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
         if self.system.problem.reads_antennas:  # whose figures may also hang on the beams' shape alone
-            by_log_power = by_log_power + (energy(gradients[3]) * energy(beams)).sqrt()[:, None]
+            by_log_power = by_log_power + (energy(gradients[4]) * energy(beams)).sqrt()[:, None]
         by_log_power = by_log_power.clamp(min=LEAST_ELASTICITY / self.system.subcarriers) / self.noise
         by_power = by_log_power / energy(beams)[:, None]
         illumination = squared_norm(sensing_rows.bmm(beams))
@@ -165,8 +166,8 @@ class Downlink(Parametrisation):
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
             sensing=(by_power * by_row)[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_ELASTICITY))[..., None],
-            surplus=by_power * signal_cost,
-            unused=off_the_saddle(by_log_power, unused, gradients[2]),
+            surplus=off_the_saddle(by_power * signal_cost, surplus, gradients[2]),
+            unused=off_the_saddle(by_log_power, unused, gradients[3]),
         )
 
     def multipliers(self, by_log_target: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ispac.batch import abs2, diagonal, energy, identity, mmse_errors
+from ispac.batch import abs2, diagonal, energy, identity, mmse_errors, squared_norm
 from ispac.optimize.exact.power_control import beam_powers, virtual_uplink_powers
 from ispac.optimize.general.score import Inputs
 from ispac.optimize.starts import mixing
 from ispac.optimize.system import ReducedSystem
-from ispac.physics.goals import may_want_more_sinr
+from ispac.physics.goals import LEAST_SINR, may_want_more_sinr
 
 RIDGE = 1e-13  # of GGᴴ, for users with one channel
 # A variable that enters as its square could never grow from zero, so every start gives each this share of the power.
@@ -45,10 +45,14 @@ def free_rows(system: ReducedSystem) -> int:
     return system.rf_chains * system.problem.reads_antennas
 
 
-def inverse_gram(user_rows: Tensor) -> Tensor:
-    """(GGᴴ)⁻¹. Its diagonal is the power of each user's zero-forcing beam, for a signal of 1."""
+def zero_forcing_beams(user_rows: Tensor, min_sinr: Tensor) -> Tensor:
+    """G⁺ = Gᴴ(GGᴴ + diag ρ)⁻¹ (D, N_RF, K). Row k of G·G⁺ is that of the identity wherever ρ_k is 0.
+
+    So only a user without an SINR target gets a ridge ρ_k, of the noise's size. It may then share another's channel.
+    """
     gram = user_rows.bmm(user_rows.mH)
-    return torch.linalg.inv_ex(gram + RIDGE * identity(gram) * gram.detach()).inverse
+    ridge = RIDGE * diagonal(gram.detach()) + (min_sinr <= LEAST_SINR)
+    return user_rows.mH.bmm(torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse)
 
 
 def _with_columns(matrices: Tensor, count: int) -> Tensor:
@@ -102,7 +106,7 @@ def _regularised_gains(user_rows: Tensor) -> list[Tensor]:
     return found
 
 
-def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tuple[Tensor, Tensor]:
+def _sensing_beams(system: ReducedSystem, inputs: Inputs, zero_forcing: Tensor) -> tuple[Tensor, Tensor]:
     """U and X of beams along the important sensing rows, which take about the power 1."""
     users, count, user_rows = system.users, column_count(system), inputs.user_rows
     sensing = system.sensing.importance.view(len(user_rows), -1, 1).sqrt() * mixing(system.size, count, user_rows)
@@ -110,8 +114,8 @@ def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tu
     # The interference that costs its user as much power as one entry's share of these beams.
     costly = (system.snr.flatten(0, 1) / (1 + inputs.min_sinr) * energy(free)[:, None] / max(1, users * count)).sqrt()
     stray = STRAY * costly[..., None] * mixing(users, count, free) * (1 - identity(free)[:users])
-    power = energy(free - user_rows.mH @ inverse @ user_rows @ free)
-    power = power + ((1 + inputs.min_sinr) * diagonal(inverse) * abs2(stray).sum(-1)).sum(-1)
+    power = energy(free - zero_forcing @ user_rows @ free)
+    power = power + ((1 + inputs.min_sinr) * squared_norm(zero_forcing.mT) * abs2(stray).sum(-1)).sum(-1)
     scale = power.rsqrt()[:, None, None] * system.senses
     anywhere = STRAY * mixing(free_rows(system), count, free) * (energy(free) / free[0].numel()).sqrt()[:, None, None]
     return scale * stray, scale * torch.cat([sensing, anywhere], 1)
@@ -119,17 +123,18 @@ def _sensing_beams(system: ReducedSystem, inputs: Inputs, inverse: Tensor) -> tu
 
 def textbook_starts(system: ReducedSystem, inputs: Inputs) -> list[DownlinkVariables]:
     """Each has some precoders, and shares out the power that the users' targets leave."""
-    count, inverse = column_count(system), inverse_gram(inputs.user_rows)
+    zero_forcing = zero_forcing_beams(inputs.user_rows, inputs.min_sinr)
+    count, beam_cost = column_count(system), squared_norm(zero_forcing.mT)
     # What zero-forcing beams at the SINR targets leave of the budget.
-    room = (1 - (inputs.min_sinr * diagonal(inverse)).sum(-1, keepdim=True)).clamp(min=LEAST_ROOM)
+    room = (1 - (inputs.min_sinr * beam_cost).sum(-1, keepdim=True)).clamp(min=LEAST_ROOM)
     has_surplus = may_want_more_sinr(system.problem)  # else s stays 0, where it cannot make plateaus
-    stray, sensing_beams = _sensing_beams(system, inputs, inverse)
+    stray, sensing_beams = _sensing_beams(system, inputs, zero_forcing)
 
     def start(gains: Tensor | None, sensing: float, users: float = SEED, unused: float = SEED) -> DownlinkVariables:
         """Without ``gains`` G·W it is zero forcing. The ``users`` share comes on top of what the gains give them."""
         amplitude = (sensing * room).sqrt()[..., None]
         interference = amplitude * stray
-        surplus = users * room / (max(1, system.users) * diagonal(inverse))
+        surplus = users * room / (max(1, system.users) * beam_cost)
         if gains is not None:
             leaked = _with_columns(gains * (1 - identity(gains)), count)
             sinr = diagonal(gains) ** 2 / (abs2(leaked).sum(-1) + 1)

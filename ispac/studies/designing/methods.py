@@ -1,7 +1,6 @@
 """The built-in methods, and the model's check of what any method returns."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,8 +16,7 @@ from ispac.optimize.direct.solve import solve_direct
 from ispac.optimize.result import Result, Status
 from ispac.physics import quadrature
 from ispac.physics.fisher import REASONS, TargetRows
-from ispac.physics.goals import GOALS
-from ispac.physics.measures import OF_ECHO, OF_ECHO_SNR, OF_USERS
+from ispac.physics.measures import OF_ECHO, OF_ECHO_SNR
 from ispac.physics.precision import repaired, with_rounding_marked
 from ispac.physics.problem import Problem
 from ispac.physics.system import Design, Draws, design_shapes
@@ -64,13 +62,6 @@ LIMITS: dict[str, Callable[..., None]] = {
 }
 
 
-def _require_something_to_design(scenario: Scenario, problem: Problem) -> None:
-    """Where the base station sends only its probe, the least power is none unless something is asked of that."""
-    is_idle = not problem.senses and problem.reads.isdisjoint(OF_USERS - {"sinr_margin"})
-    if problem.minimize == GOALS["power"].minimize and is_idle and (scenario.link == "uplink" or not scenario.users):
-        raise InputError('goal = "power" needs max_rcrb_m here: the base station sends only its probe')
-
-
 def aims_for_any_problem(method: Plugin) -> bool:
     return method.is_users or method.function is solve_direct
 
@@ -80,8 +71,6 @@ def require_supported(method: Plugin, scenario: Scenario, problem: Problem, refi
         raise InputError(
             f'{method.name} minimises the CRB, and does not take goal = "{scenario.goal}"; use --method direct'
         )
-    if not any(each.function for each in problem.measures):
-        _require_something_to_design(scenario, problem)
     target = Draws.of(scenario, torch.zeros(1, scenario.users, 0))
     reads_bound = not problem.reads.isdisjoint(OF_ECHO - OF_ECHO_SNR)
     reason = int(TargetRows.of(target, quadrature.DESIGN).unidentifiable) if reads_bound else 0

@@ -50,7 +50,7 @@ class Versions:
         """For stored work that these ``plugins`` made together, and do not give again."""
         plugins = list(plugins)
         suspects = [plugin for plugin in plugins if self.edits(plugin)] or plugins
-        edits = [name for plugin in suspects for name in self.edits(plugin)]
+        edits = list(dict.fromkeys(name for plugin in suspects for name in self.edits(plugin)))
         cause = "Something that it calls or reads must have changed"
         if self.changed_files:
             cause = f"Changed during the run: {', '.join(self.changed_files[:MOST_NAMED])}"
