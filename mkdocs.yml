@@ -8,6 +8,8 @@ nav:
   - problem.md
   - glossary.md
   - own-ideas.md
+  - own-problem.md
+  - gallery.md
   - model.md
   - optimisers.md
   - positioning.md

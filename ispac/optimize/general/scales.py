@@ -20,6 +20,7 @@ from ispac.optimize.starts import mixing
 from ispac.physics.problem import entries
 
 DISTURBANCES, DISTURBANCE = 4, 0.3  # designs near a given one, and how far they are: in radians, or as a share
+STARTS_AT_THE_END = 0.03  # the weight of the starts' values in a spread, once a descent has left them behind
 REFITS = 3
 ACTIVE = 1e-4  # the multiplier, under which a constraint's scale does not matter
 
@@ -49,7 +50,8 @@ def _fitted(merit: GeneralMerit, iterate: DesignIterate) -> tuple[Scale, Tensor]
     sampled, centres = _sampled(merit, iterate, [iterate.variables, *_disturbed(merit, iterate.variables), *starts])
     values, samples = sampled[:, 0], sampled[:, 1:]
     nearby, at_starts = (samples - values[:, None]).abs().tensor_split([DISTURBANCES], 1)
-    spread = nearby.nan_to_num(0).amax(1).fmax(at_starts.nanmedian(1).values)
+    weight = 1 if merit.scale is None else STARTS_AT_THE_END
+    spread = nearby.nan_to_num(0).amax(1).fmax(weight * at_starts.nanmedian(1).values)
     return (merit.scale or Scale.unfitted(values)).fitted(values, centres, samples, spread), centres
 
 
