@@ -70,29 +70,27 @@ def fully_digital(antennas, count, seed):
 
 
 def relaxation(seed, count=8):
-    """How far from cvxpy's optimum, at 12 antennas. Draws that it finds infeasible are left out."""
+    """How far from cvxpy's optimum, at 12 antennas. Draws that it does not solve are left out."""
     draws = fully_digital(12, count, seed)
     for name, (problem, figure, statement) in relaxations.kinds(12).items():
         ours = figure(ispac.design(draws, problem=problem).score).numpy()
-        best = np.array([relaxations.optimum(draws[row], statement, solver="SCS", eps=1e-6) for row in range(count)])
+        best = np.array([relaxations.optimum(draws[row], statement, solver="CLARABEL") for row in range(count)])
         apart = np.abs(ours / best - 1)[np.isfinite(best)]
         print(f"{name}: {len(apart)} draws, {spread(apart, '.3%')}", flush=True)
 
 
 def cvxpy(seed):
-    """At 64 antennas, one draw by SCS against a draw in a batch."""
-    draws = fully_digital(64, BATCH, seed)
-    for name, (problem, figure, statement) in relaxations.kinds(64).items():
-        ispac.design(draws[0], problem=problem)
-        found = []
-        ours = seconds(lambda: found.append(ispac.design(draws, problem=problem))) / BATCH  # noqa: B023
-        theirs = seconds(lambda: found.append(relaxations.optimum(draws[0], statement, solver="SCS")))  # noqa: B023
-        ratio = float(figure(found[0].score)[0]) / found[1]
-        print(
-            f"{name}: {ours:.3f} s against {theirs:.0f} s, {theirs / ours:.0f} times; {ratio:.4f} of its value; "
-            f"{int(found[0].feasible.sum())} solved",
-            flush=True,
-        )
+    """The echo's SNR at 64 antennas: one draw by SCS, against a draw in a batch."""
+    draws, found = fully_digital(64, BATCH, seed), []
+    problem, figure, statement = relaxations.kinds(64)["echo"]
+    ispac.design(draws[0], problem=problem)
+    ours = seconds(lambda: found.append(ispac.design(draws, problem=problem))) / BATCH
+    theirs = seconds(lambda: found.append(relaxations.optimum(draws[0], statement, solver="SCS")))
+    result, optimum = found
+    print(
+        f"{ours:.3f} s against {theirs:.0f} s, {theirs / ours:.0f} times as fast; "
+        f"{float(figure(result.score)[0]) / optimum:.4f} of its value; {int(result.feasible.sum())} solved"
+    )
 
 
 def paper(seed, count=64):

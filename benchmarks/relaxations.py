@@ -79,5 +79,8 @@ def optimum(draws, statement, **options):
         unit, strength = channel / channel.norm(), float(channel.norm()) ** 2
         limits.append((1 + 1 / target) * _gain(unit, own) >= _gain(unit, covariance) + 1 / strength)
     problem = cp.Problem(objective, limits)
-    problem.solve(**options)
+    try:
+        problem.solve(**options)
+    except cp.SolverError:
+        return np.nan
     return problem.value if problem.status.startswith("optimal") else np.nan

@@ -24,7 +24,7 @@ if __name__ == "__main__":
         {"main_antennas": 32, "spacing_wavelengths": 0.5, "users": 3},
         problem=ispac.Problem(minimize=mismatch),
         vary={"min_sinr_db": [5, 10, 15, 20], "rf_chains": [8, 16]},
-        count=16,
+        count=24,
         out="runs/beampattern",
     )
     print(ispac.redraw("runs/beampattern", panels=["mismatch"]))

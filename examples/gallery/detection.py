@@ -30,7 +30,7 @@ if __name__ == "__main__":
         {"min_sinr_db": 0, "sensing_snr_db": -34},
         problem=problem,
         vary={"least_probability": [0.1, 0.5, 0.9, 0.999]},
-        count=16,
+        count=24,
         out="runs/detection",
     )
     print(ispac.redraw("runs/detection", panels=["rate", "detection_probability"]))

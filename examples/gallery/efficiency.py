@@ -20,7 +20,7 @@ if __name__ == "__main__":
         problem=ispac.Problem(maximize=efficiency),
         measures=["power"],
         vary={"max_rcrb_m": [0.05, 0.1, 0.2, 0.4], "circuits_w": [0.5, 2]},
-        count=16,
+        count=24,
         out="runs/efficiency",
     )
     print(ispac.redraw("runs/efficiency", panels=["efficiency", "power"]))

@@ -29,7 +29,7 @@ if __name__ == "__main__":
         {"min_sinr_db": -torch.inf, "user_angle_deg": [-2, 2], "scatterers": 0},
         problem=ispac.Problem(maximize=worst_rate),
         vary={"max_rcrb_m": [0.05, 0.07, 0.1, 0.2], "method": ["direct", private_only]},
-        count=16,
+        count=24,
         out="runs/rate-splitting",
     )
     print(ispac.redraw("runs/rate-splitting", panels=["worst_rate"]))

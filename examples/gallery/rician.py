@@ -22,7 +22,7 @@ if __name__ == "__main__":
         {"scatterers": 0, "min_sinr_db": 20, "min_target_share": 0.1},
         channels=rician,
         vary={"factor_db": [-10, 0, 10, 20], "method": ["direct", "zero-forcing"]},
-        count=16,
+        count=24,
         out="runs/rician",
     )
     print(ispac.redraw("runs/rician", panels=["range", "feasible"]))

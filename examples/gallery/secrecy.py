@@ -29,7 +29,7 @@ if __name__ == "__main__":
         {"min_sinr_db": 0, "min_target_share": 0.3},
         problem=ispac.Problem(maximize=secrecy_rate),
         vary={"max_rcrb_m": [0.055, 0.07, 0.1, 0.2], "method": ["direct", sum_rate_only]},
-        count=16,
+        count=24,
         out="runs/secrecy",
     )
     print(ispac.redraw("runs/secrecy", panels=["secrecy_rate", "rate"]))

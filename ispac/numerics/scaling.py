@@ -58,7 +58,7 @@ class Scale(Batch):
         # Where a clamp holds a quantity still, its size or its former scale must stand in.
         stand_in = values.abs().maximum(centre.abs()).nan_to_num(0, 0)
         stand_in = stand_in.where(stand_in > 0, self.knee.masked_fill(self.knee == UNFITTED_KNEE, 1))
-        spread = spread.where(spread > 0, stand_in)
+        spread = spread.where(spread > 0, stand_in).fmax((values - centre).abs() / 2)  # it must go that far anyway
         knee = torch.where(has_one_sign, centre.abs().nan_to_num(1, 1) / LOG_RANGE, SIGNED_KNEE * spread)
         gain = (values.abs() / (OFFSET * spread)).nan_to_num(1, 1).clamp(1, MOST_GAIN)
         return Scale(knee, gain, lowest, highest)

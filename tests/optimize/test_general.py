@@ -1,6 +1,5 @@
 """The general descent: its figures against the check's, and cases on which it once ended poorly."""
 
-
 import pytest
 import torch
 from helpers import INPUTS, expects, small

@@ -123,6 +123,10 @@ class Downlink(Parametrisation):
         self.disturbance = 1 + leaked.detach() / noise
         self.guess = noise.view(len(system), -1)
 
+    @property
+    def real_size(self) -> Tensor:  # type: ignore[override]
+        return self.noise.sqrt()
+
     @staticmethod
     def slots(system: ReducedSystem) -> list[Slot]:
         users, count = system.users, column_count(system)

@@ -26,6 +26,7 @@ class Parametrisation(ABC):
 
     score: SampledScore
     guess: Tensor | None = None  # (B, M) from which a nearby pass may begin its own iteration
+    real_size: Tensor | float = 1.0  # (D, 1) the change of a real variable that changes the design much
     intermediates: list[Tensor]  # the tensors of this pass by which ``curvature`` needs the merit function's gradient
 
     @abstractmethod

@@ -25,10 +25,11 @@ REFITS = 3
 ACTIVE = 1e-4  # the multiplier, under which a constraint's scale does not matter
 
 
-def _disturbed(merit: GeneralMerit, variables: Tensor) -> list[Tensor]:
+def _disturbed(merit: GeneralMerit, iterate: DesignIterate) -> list[Tensor]:
     """Real variables hold power back or hand it to users. They must move also from zero."""
+    variables, real_size = iterate.variables, merit.forward(iterate).real_size
     phases, digital = merit.unpack(variables)
-    sizes = [each.abs() * (1 + 1j) if each.is_complex() else each.abs() + 1 for each in digital]
+    sizes = [each.abs() * (1 + 1j) if each.is_complex() else each.abs() + real_size for each in digital]
     noise = DISTURBANCE * math.sqrt(2) * mixing(DISTURBANCES, variables.shape[1], variables).real
     return list(variables + noise[:, None] * merit.pack(torch.ones_like(phases), sizes))
 
@@ -47,7 +48,7 @@ def _sampled(merit: GeneralMerit, iterate: DesignIterate, variables: list[Tensor
 def _fitted(merit: GeneralMerit, iterate: DesignIterate) -> tuple[Scale, Tensor]:
     """The scale for the neighbourhood of this ``iterate``, and the values (B, m) that it is centred on."""
     starts = merit.starts(iterate.phases, iterate.barrier)
-    sampled, centres = _sampled(merit, iterate, [iterate.variables, *_disturbed(merit, iterate.variables), *starts])
+    sampled, centres = _sampled(merit, iterate, [iterate.variables, *_disturbed(merit, iterate), *starts])
     values, samples = sampled[:, 0], sampled[:, 1:]
     nearby, at_starts = (samples - values[:, None]).abs().tensor_split([DISTURBANCES], 1)
     weight = 1 if merit.scale is None else STARTS_AT_THE_END

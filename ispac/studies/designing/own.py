@@ -130,8 +130,8 @@ class Own:
                 values = model.tensor(values, name, tuple(given.shape), given.dtype).detach().to(given.device)
                 fields[name] = model.finite(values, name)
         # Users' places still stand only where the model has said so, by returning draws.
-        places = fields.pop("places", None) if isinstance(found, Draws) else None
-        return replace(draws, **fields | {"places": places})
+        fields["places"] = fields.get("places") if isinstance(found, Draws) else None
+        return replace(draws, **fields)
 
     def with_channels(self, draws: Draws, seed: int, first_row: int = 0) -> Draws:
         """Each part of a long run has a seed of its own, which is the same at every point of a sweep."""
