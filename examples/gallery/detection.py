@@ -33,4 +33,4 @@ if __name__ == "__main__":
         count=24,
         out="runs/detection",
     )
-    print(ispac.redraw("runs/detection", panels=["rate", "detection_probability"]))
+    print(ispac.redraw("runs/detection", panels=["rate"]))

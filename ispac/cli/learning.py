@@ -17,7 +17,7 @@ def generate(
     count: Annotated[int | None, Option(help="Rows to make. [default: all that are given]")] = None,
     problem: o.ProblemName = None,
     method: Annotated[
-        str | None, Option(metavar="NAME", help=f"{o.METHOD_HELP} [default: pdd-ao, or direct with --problem]")
+        str | None, Option(metavar="NAME", help=f"{o.METHOD_HELP} [default: pdd-ao, or direct for another problem]")
     ] = None,
     tolerance: o.Tolerance = None,
     restarts: o.Restarts = None,
@@ -44,7 +44,7 @@ def generate(
     from ispac.files.settings import load_recipe, parse_overrides
 
     sets, parameters = code.split_sets(sets, problem, channels, method)
-    recipe, method = load_recipe(scenario, parse_overrides(sets)), method or ("direct" if problem else "pdd-ao")
+    recipe = load_recipe(scenario, parse_overrides(sets))
     file = o.channel_file(channels, variable, axes, convention, parts, group, antenna_order, subcarrier_order)
     given = [str(channels) if callable(file) else file, positions, tolerance, analog_step, digital_step, group]
     given += [restarts is not None and f"{restarts} restarts", problem, parameters]
@@ -66,9 +66,10 @@ def generate(
         with progress_bar("shards", resumes=True, overwrite=overwrite) as progress:
             return ispac.generate(recipe, out=folder, progress=progress, **chosen)
 
-    _, dataset = in_resumable_folder(work, out, prefix, recipe.table(), count, method, seed, *filter(None, given))
+    name = method or "pdd-ao"
+    _, dataset = in_resumable_folder(work, out, prefix, recipe.table(), count, name, seed, *filter(None, given))
     if not print_dataset(dataset):
-        raise InfeasibleError("no row has a feasible design; lower min_sinr_db, or see the warnings")
+        raise InfeasibleError("no row has a feasible design; loosen a limit such as min_sinr_db, or see the warnings")
 
 
 def train(

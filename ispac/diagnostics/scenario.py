@@ -28,6 +28,11 @@ def _in_unit(scenario: Scenario, key: str, unit: str, meant: str, values: list[f
     return {"key": key, "value": getattr(scenario, key), "unit": unit, "meant": meant, "converted": converted}
 
 
+def cap_on_the_angle(scenario: Scenario) -> Iterator[Facts]:
+    if scenario.objective == "angle" and scenario.max_rcrb_m is not None:
+        yield {"value": scenario.max_rcrb_m, "degrees": math.degrees(scenario.max_rcrb_m)}
+
+
 def other_units(scenario: Scenario) -> Iterator[Facts]:
     for key, most in RADIANS.items():
         values = np.ravel(getattr(scenario, key) or 0)

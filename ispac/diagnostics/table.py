@@ -41,6 +41,11 @@ SCENARIO = (
     *AXES,
     Check(scenario.other_units, "{key} = {value} is in {unit}", "if you meant {meant}, write {converted}"),
     Check(
+        scenario.cap_on_the_angle,
+        'with objective = "angle", max_rcrb_m = {value:g} is in radians, which is {degrees:.3g}°',
+        'to cap an error in metres, set objective = "position"',
+    ),
+    Check(
         scenario.loud_noise,
         "noise_dbm = {value} is in dBm, which is louder than any receiver",
         "a minus sign may be missing",

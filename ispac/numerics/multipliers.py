@@ -74,9 +74,9 @@ class Shifts(Batch):
         What is relaxed costs a constant, so that the sums at different first points still compare.
         """
         width, penalty = self._width(penalty), penalty[:, None]
-        odds = torch.addcdiv(self.values, constraints - self.relaxed, width)
-        terms = torch.addcmul(self.relaxed, width, torch.nn.functional.softplus(odds))
-        return (penalty * terms).sum(1), penalty * odds.sigmoid()
+        logits = torch.addcdiv(self.values, constraints - self.relaxed, width)
+        terms = torch.addcmul(self.relaxed, width, torch.nn.functional.softplus(logits))
+        return (penalty * terms).sum(1), penalty * logits.sigmoid()
 
     def updated(self, constraints: Tensor, penalty: Tensor) -> "Shifts":
         """For the next round, after one that ended at these ``constraints``."""
@@ -85,6 +85,7 @@ class Shifts(Batch):
         values = (self.values + in_widths + MARGIN).maximum(LEAST_SHIFT - self.sharing).clamp(max=MOST_SHIFT)
         relaxed = self.relaxed.minimum(constraints - STRIDE).clamp(min=0)
         has_moved = (relaxed < self.relaxed - STRIDE / 2).any(1) | ((relaxed == 0) & (self.relaxed > 0)).any(1)
+        # A limit that is still on its way has not been tried yet, so the round does not count.
         narrowed = self.changed(narrowed=self.narrowed * worst.clamp(NARROWING, 1), rounds=self.rounds + 1)
         return self.where(has_moved, narrowed).changed(values=values, relaxed=relaxed)
 

@@ -5,8 +5,8 @@ stalls at such a corner. So the code is handed ``Smooth`` tensors, on which torc
 
     max(x) ≈ w·log Σ_i exp(x_i/w)
 
-(Nesterov, 2005). The width w is a share of the values' own size, so that their unit does not matter. The descent
-lowers that share from round to round.
+(Nesterov, 2005). The width w is a share of the values' own size, so that their unit does not matter, and a positive
+value stays so. The descent lowers that share from round to round.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-OTHERS = 0.1  # the weight of the values' mean size beside the largest value's, which may be near zero
+OTHERS = 0.1  # of the mean size of a row's entries, which a corner at zero takes for its own
 _SHARE: ContextVar[Tensor | None] = ContextVar("share", default=None)
 
 
@@ -32,8 +32,8 @@ def smoothed_by(share: Tensor) -> Iterator[None]:
         _SHARE.reset(token)
 
 
-def _width(largest: Tensor, sizes: Tensor, share: Tensor) -> Tensor:
-    return share.view(-1, *[1] * (largest.ndim - 1)) * (largest.abs() + OTHERS * sizes) + 1e-150
+def _width(size: Tensor, share: Tensor) -> Tensor:
+    return share.view(-1, *[1] * (size.ndim - 1)) * size + 1e-150
 
 
 def _reduced(
@@ -46,19 +46,21 @@ def _reduced(
         return None
     signed = sign * values
     largest = signed.amax(axes, keepdim=True)
-    width = _width(largest, values.nan_to_num(0, 0, 0).abs().mean(axes, keepdim=True), share)
+    width = _width(largest.abs(), share)
     excess = (signed - largest).nan_to_num(neginf=-1e100)  # entries that are masked out may be infinite
     smooth = sign * (largest + width * (excess / width).logsumexp(axes, keepdim=True))
     return smooth if keepdim else smooth.squeeze(axes)
 
 
 def _of_two(sign: int, share: Tensor, values: Tensor, other: Tensor | float) -> Tensor | None:
-    """Entry by entry. Beside a corner at zero, only the other entries of the row tell the size."""
+    """Entry by entry."""
     one, two = torch.broadcast_tensors(sign * values, sign * torch.as_tensor(other).to(values))
     if len(one) != len(share) or not (one.isfinite().all() and two.isfinite().all()):
         return None
-    sizes = (one - two).abs().reshape(len(one), -1).mean(1).view(-1, *[1] * (one.ndim - 1))
-    width = _width(one.maximum(two), sizes, share)
+    size = one.maximum(two).abs()
+    if not two.any():
+        size = size + OTHERS * one.abs().reshape(len(one), -1).mean(1).view(-1, *[1] * (one.ndim - 1))
+    width = _width(size, share)
     return sign * width * (one / width).logaddexp(two / width)
 
 
@@ -79,6 +81,11 @@ def _clamped(share: Tensor, values: Tensor, min: Any = None, max: Any = None) ->
     return above if above is None or max is None else _of_two(-1, share, above, max)
 
 
+def _absolute(share: Tensor, values: Tensor) -> Tensor | None:
+    positive = _of_two(1, share, values, 0.0)
+    return None if positive is None else 2 * positive - values
+
+
 _ROUNDED: dict[str, Callable[..., Any]] = {
     "amax": partial(_reduced, 1),
     "amin": partial(_reduced, -1),
@@ -91,7 +98,7 @@ _ROUNDED: dict[str, Callable[..., Any]] = {
     "clamp_min": _clamped,
     "clamp_max": lambda share, values, max: _clamped(share, values, max=max),
     "relu": lambda share, values, inplace=False: _of_two(1, share, values, 0.0),
-    "abs": lambda share, values: _of_two(1, share, values, -values),
+    "abs": _absolute,
 }
 
 

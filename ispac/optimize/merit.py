@@ -53,7 +53,7 @@ class DesignIterate(Iterate):
 class DesignMerit(Batch, ABC):
     system: ReducedSystem
     held: Tensor | None = None  # (B, phases) those that a descent must leave as they are
-    scale: Scale | None = None  # of the cost and the constrained entries, unless all are known to be positive
+    scale: Scale | None = None  # of the cost and the constrained entries, if the problem needs one
 
     @property
     @abstractmethod

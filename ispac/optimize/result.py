@@ -20,6 +20,8 @@ START_NAMES = ("given", "random", "focus", "fixed-point", "learned", "none")
 
 
 class Status(StrEnum):
+    """In the order of their codes, so that those with a design come first."""
+
     CONVERGED = "converged"
     BUDGET = "budget"  # feasible, but stopped early
     INFEASIBLE = "infeasible"  # proved, even for a fully digital array
@@ -172,7 +174,7 @@ class Result(Batch):
     def cost(self) -> Tensor:
         """What was minimised (B,), infinite without a design.
 
-        For a figure that is maximised, such as a rate, that is its inverse. For a function of yours it is minus that.
+        Where m is maximised, that is 1/m for a named figure such as a rate, and −m for a function of yours.
         """
         return torch.where(self.feasible, self.draws.problem.cost(self.score).detach(), math.inf)
 

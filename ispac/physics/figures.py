@@ -78,7 +78,7 @@ class Figures:
     @property
     def min_rate(self) -> Tensor:
         """(B,) the worst user's rate."""
-        return self.least(self.rates)
+        return self.least(self.rates) if self.min_sinr.numel() else self.sum_rate
 
     @property
     def beams(self) -> Tensor:

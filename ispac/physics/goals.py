@@ -56,7 +56,7 @@ def _limits(scenario: Scenario, goal: Problem) -> list[Constraint]:
 
 @lru_cache(maxsize=64)
 def problem_of(scenario: Scenario, own: Problem = NO_WISHES.problem) -> Problem:
-    """The whole problem. An objective of one's ``own`` takes the place of the goal, and all limits hold."""
+    """The whole problem. An objective of one's ``own`` takes the place of the goal, beside the scenario's limits."""
     goal = own if own.objective else GOALS[scenario.goal]
     return Problem(goal.minimize, goal.maximize, [*_limits(scenario, goal), *own.subject_to])
 
@@ -64,8 +64,12 @@ def problem_of(scenario: Scenario, own: Problem = NO_WISHES.problem) -> Problem:
 def to_report(scenario: Scenario, wishes: Wishes) -> list[Measure]:
     """The user's measures, and those behind the scenario's keys that no table has a column for."""
     reads = problem_of(scenario).reads
-    names = ["echo_snr", *["worst_echo_snr"] * scenario.has_region] * ("worst_echo_snr" in reads)
-    names += ["antenna_power"] * ("antenna_power" in reads)
+    is_wanted = {
+        "echo_snr": "worst_echo_snr" in reads,
+        "worst_echo_snr": "worst_echo_snr" in reads and scenario.has_region,
+        "antenna_power": "antenna_power" in reads,
+    }
+    names = [name for name, wanted in is_wanted.items() if wanted]
     return list({each.name: each for each in (*wishes.measures, *map(Measure.of, names))}.values())
 
 
@@ -94,4 +98,4 @@ def may_want_more_sinr(problem: Problem) -> bool:
     """Whether any user may gain from more than its SINR target. None does if all else reads only the covariance."""
     targets = limit_named(problem, SINR)
     others = Problem(problem.minimize, problem.maximize, [each for each in problem.subject_to if each is not targets])
-    return not others.reads.isdisjoint(OF_USERS | OF_ANTENNAS - {"antenna_power", "beampattern"})
+    return not others.reads.isdisjoint(OF_USERS | (OF_ANTENNAS - {"antenna_power", "beampattern"}))

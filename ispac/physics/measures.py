@@ -32,9 +32,10 @@ def _long_axes(shape: Sequence[int]) -> list[int]:
 class Measure:
     name: str
     function: Plugin | None = None  # a user's. Without one, the name is that of a figure.
-    # These two are known of a function only once it has been tried on a design.
+    # These three are known of a function only once it has been tried on a design.
     reads: frozenset[str] = frozenset()
     shape: tuple[int, ...] = ()  # of one draw's entries
+    log_unit: float | None = None  # if it is a logarithm already, its change for a factor of e: 4.34 for decibels
 
     @classmethod
     def of(cls, given: "MeasureLike") -> "Measure":

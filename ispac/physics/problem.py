@@ -12,6 +12,8 @@ from torch import Tensor
 from ispac.errors import InputError
 from ispac.physics.measures import OF_ANTENNAS, OF_ECHO, Measure, MeasureLike
 
+ROUNDING = 1e-13  # of a measure's largest entry
+
 
 def entries(values: Tensor) -> Tensor:
     """A measure's values as (B, entries)."""
@@ -40,12 +42,12 @@ class Constraint:
     def shortfall(self, score: Any, tolerance: float) -> Tensor:
         """(B,): the share of its limit by which the worst entry misses it, or 0 within the ``tolerance``.
 
-        A limit of zero has no shares. Its miss is in the measure's own unit, and counts beside the largest entry.
+        A limit of zero has no shares. Its miss is in the measure's own unit, and only rounding is forgiven.
         """
         values, limit = self.sides(score)
         excess = values - limit if self.is_upper else limit - values
         largest = torch.nn.functional.pad(values.abs(), (0, 1)).nan_to_num(0, 0).amax(1, keepdim=True)
-        holds = excess <= tolerance * limit.abs().where(limit != 0, largest)
+        holds = excess <= (tolerance * limit.abs()).where(limit != 0, ROUNDING * largest)
         missed = (excess / limit.abs().where(limit != 0, 1)).masked_fill(holds, 0)
         return torch.nn.functional.pad(missed, (0, 1)).amax(1)
 
@@ -143,7 +145,7 @@ class Problem:
         return Problem(minimize, maximize, map(follow, self.subject_to))
 
     def cost(self, score: Any) -> Tensor:
-        """(B,): what is minimised. For a figure that is maximised it is the inverse, and for a function minus that."""
+        """(B,): what is minimised. Where m is maximised, that is 1/m for a named figure, and −m for a function."""
         if self.minimize:
             return self.minimize(score)
         assert self.maximize is not None
@@ -168,9 +170,11 @@ class Problem:
         return self.reads_echo or self.reads_antennas
 
     @property
-    def is_positive(self) -> bool:
-        """Whether all that it compares is known to be, so that logarithms are scale enough."""
-        return all(each.is_positive for each in (*self.subject_to, self.objective) if each)
+    def needs_scale(self) -> bool:
+        """Whether it has a measure that neither has a logarithm, nor is one."""
+        assert self.objective is not None
+        has_log = [each.is_positive or each.measure.log_unit for each in self.subject_to]
+        return not all([*has_log, self.objective.is_positive or self.objective.log_unit])
 
     @property
     def minimises_bound(self) -> bool:

@@ -21,7 +21,7 @@ def slope_at_one(unit, offset):
 
 @given(exponent=st.floats(-30, 30), sign=st.sampled_from([-1, 1]), offset=st.floats(-1e6, 1e6))
 def test_a_change_by_the_spread_counts_about_alike_in_any_unit_and_at_any_offset(exponent, sign, offset):
-    assert 0.09 < slope_at_one(sign * 10**exponent, offset) < 3.4
+    assert 0.3 < slope_at_one(sign * 10**exponent, offset) < 3.4
 
 
 def test_a_positive_quantity_keeps_its_logarithm():

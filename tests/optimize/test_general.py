@@ -38,7 +38,7 @@ def test_the_descent_and_the_check_give_the_same_figures(link, keys, tolerance):
     draws = ispac.draw(small(link=link, cancel_echo=link == "uplink", **keys), count=2).with_wishes(wishes)
     merit, iterate = first_iterate(draws)
     iterate = minimise(merit, iterate, evaluations=20)[0]  # a start may have blind spots between the nodes
-    sampled, checked = merit.forward(iterate).score.with_corners(), score_design(draws, merit.design(draws, iterate))
+    sampled, checked = merit.forward(iterate).score.unsmoothed(), score_design(draws, merit.design(draws, iterate))
     for name in NAMED:
         torch.testing.assert_close(getattr(sampled, name), getattr(checked, name), rtol=tolerance, atol=0, msg=name)
     torch.testing.assert_close(sampled.beams @ sampled.beams.mH, checked.beams @ checked.beams.mH)

@@ -55,8 +55,14 @@ def test_a_users_own_min_is_as_good_as_ours(link):
     assert own.score.objective <= 0.25
 
 
-def test_two_deep_nulls_cost_next_to_nothing():
-    nulls = at_most(lambda score: score.beampattern([0.2, -0.5], [10.0, 15.0]), 1e-8)
+def toward_two_places(score):
+    return score.beampattern([0.2, -0.5], [10.0, 15.0])
+
+
+@pytest.mark.parametrize(
+    "nulls", [at_most(toward_two_places, 1e-8), at_most(lambda score: 10 * toward_two_places(score).log10(), -80)]
+)
+def test_two_deep_nulls_cost_next_to_nothing_in_watts_and_in_decibels(nulls):
     draws = ispac.draw({"min_target_share": 0.1}, count=2, seed=3)[1]
     result = ispac.design(draws, problem=Problem(subject_to=[nulls]))
     assert result.feasible and result.cost < 1.03 * ispac.design(draws).cost
@@ -108,6 +114,13 @@ def test_the_built_in_problems_reach_the_best_known_designs(name, figure, sign):
     score = ispac.design(ispac.load_scenario(REFERENCE / f"problem-{name}.toml"), known["channels"]).score
     ratios = (getattr(score, figure).numpy() / known["value"]) ** sign
     assert np.median(ratios) < 1.02 and ratios.max() < 1.15
+
+
+@expects("min_sinr_db has no effect")
+def test_the_echo_snr_leaves_a_start_that_is_a_saddle():
+    """Alone, the uplink's target can have the full gain of both arrays."""
+    result = ispac.design(small(link="uplink", users=0, spacing_wavelengths=4, goal="echo-snr"))
+    assert result.score.beampattern(math.pi / 4, 20.0) > 0.995 * 16
 
 
 def test_the_angle_and_the_range_alone_each_win_their_own_bound(link):

@@ -103,6 +103,23 @@ def test_the_model_checks_any_methods_design(plain):
         assert ("only minimises the CRB" in told) == isinstance(method, str)
 
 
+def test_a_large_entry_does_not_excuse_a_small_one_under_a_limit_of_zero(plain):
+    both = at_least(lambda score: torch.stack([score.sinr[:, 0], 1e-9 - score.crb[:, 0, 0]], 1), 0)
+    assert not ispac.score(None, plain, problem=Problem(subject_to=both)).feasible.any()
+
+
+@expects("only minimises the CRB")
+def test_the_fallback_takes_the_draws_that_break_a_users_limit(plain):
+    problem = Problem(subject_to=at_least("sinr", [10, 100]))
+    assert ispac.design(plain.draws[0], method="learned", fallback=True, problem=problem).feasible
+
+
+def test_a_sweep_reports_the_entry_that_is_nearest_to_its_own_limit(tmp_path):
+    problem = Problem(subject_to=at_least("sinr", [2, 100]))
+    (row,) = ispac.sweep(small(), vary={"users": [2]}, count=1, problem=problem, out=tmp_path)
+    assert row["sinr"] == pytest.approx(100, rel=0.01)
+
+
 def test_draws_do_not_carry_a_problem_into_another_call(plain):
     limited = ispac.design(plain.draws, problem=Problem(subject_to=[at_most("power", 0.5)]))
     assert (limited.score.power < 0.500001).all() and torch.equal(ispac.design(limited.draws).cost, plain.cost)

@@ -94,6 +94,8 @@ def _achieved(result: Result) -> dict[str, list[str]]:
     }
     if result.draws.wishes.problem.objective or not problem.objective or problem.objective.name not in columns:
         return {}
+    if problem.minimises_bound and not is_papers(problem):  # the bound ignores the further limits
+        return {}
     title, form, figures = columns[problem.objective.name]
     return {title: [number(each if math.isfinite(each) else math.nan, form) for each in figures()[:MOST_ROWS].tolist()]}
 

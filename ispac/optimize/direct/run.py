@@ -90,7 +90,7 @@ def descended(
     merit: DesignMerit, phases: Tensor, tolerance: float, evaluations: int, observer: Observer | None = None
 ) -> tuple[DesignMerit, DesignIterate, Tensor]:
     """The merit function with any scale that it has found, the end of its descent, and the ``evaluations`` left."""
-    if isinstance(merit, GeneralMerit) and not merit.system.problem.is_positive:
+    if isinstance(merit, GeneralMerit) and merit.system.problem.needs_scale:
         merit = with_scale(merit, _first_of_run(merit, phases))
     start = _first_of_run(merit, phases)
     end, left = minimise(merit, start, tolerance, evaluations, observer)

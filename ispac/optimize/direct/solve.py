@@ -21,12 +21,13 @@ from ispac.optimize.direct.run import checked_end, descended, find_feasible, mer
 from ispac.optimize.exact import downlink
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
-from ispac.optimize.starts import fixed_point_phases
+from ispac.optimize.starts import fixed_point_phases, mixing
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid, phasor
 from ispac.physics.goals import cap_of
 from ispac.physics.system import Draws
 
+OFF_THE_SADDLE = 0.1  # radians
 FINENESS = 4  # times the nodes, for the draws whose designs slip between the usual ones
 
 # Is shown a first run: its start without an iterate, then each evaluation, and its end.
@@ -100,7 +101,7 @@ def _on_finer_nodes(search: Search, merit: DesignMerit, tolerance: float) -> Sea
 
 
 def _from_lowest_crb(result: Result, system: ReducedSystem, seed: int, tolerance: float) -> Result:
-    """Under another goal, an unsolved draw starts from the lowest CRB, which meets any cap. No other confirms it."""
+    """Under another goal, an unsolved draw starts from the lowest CRB, which is its best hope under a cap."""
     rows = indices(~result.feasible)
     if system.problem.minimises_bound or not len(rows):
         return result
@@ -163,6 +164,9 @@ def solve_direct(
     """Optimise from ``phases``, and from a downlink's ``warm_beams``. Without ``refine``, the phases stay."""
     has_phases = refine and system.subarray > 1
     descends = has_phases and _has_finite_cost(system)
+    if descends and system.senses and not system.problem.minimises_bound:
+        # Starts are made for the CRB, and their symmetry can be a saddle of another objective.
+        phases = phases + OFF_THE_SADDLE * mixing(1, system.phase_count, phases).real
     bounds = _bounds(draws, system, tolerance)
     merit = _merit(system, warm_beams) if descends else merit_of(system)
     is_possible = ~bounds.rules_out(draws) & system.rows.isfinite().flatten(1).all(-1)

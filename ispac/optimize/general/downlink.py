@@ -111,7 +111,8 @@ class Downlink(Parametrisation):
         sinr = torch.addcdiv(inputs.min_sinr, surplus, noise)
         columns = columns.baddbmm(zero_forcing, (sinr * (leaked + noise)).sqrt()[..., None] * own_stream)
 
-        # One more Newton step moves nothing, but through it autograd finds how x depends on the variables.
+        # One more Newton step moves nothing, but through it autograd finds how x depends on the variables. With the
+        # equation e(x, ·) = 0, that is the implicit function theorem: dx = −de/(∂e/∂x).
         step = ((noise - energy(columns)[:, None] - unused) / slope)[..., None]
         columns = columns + step * zero_forcing.detach().bmm(signal_slope[..., None] * own_stream)
         self.score = DownlinkScore(system, inputs, columns * (noise[..., None] + step).rsqrt())
@@ -154,11 +155,13 @@ class Downlink(Parametrisation):
         Stronger channels are as good as more power. So μ follows from the merit function's *elasticity* by
         their gains, which is its derivative by their log.
         """
-        (user_rows, sensing_rows, surplus, unused, *_), beams = self.intermediates, self.score.sent
-        by_users, by_sensing = elasticity(user_rows, gradients[0]), elasticity(sensing_rows, gradients[1])
+        user_rows, sensing_rows, surplus, unused, *_ = self.intermediates
+        by_user_rows, by_sensing_rows, by_surplus, by_unused, *by_radiated = gradients
+        beams = self.score.sent
+        by_users, by_sensing = elasticity(user_rows, by_user_rows), elasticity(sensing_rows, by_sensing_rows)
         by_log_power = by_users.abs().sum(1, keepdim=True) + by_sensing.sum(1, keepdim=True).abs()
         if self.system.problem.reads_antennas:  # whose figures may also hang on the beams' shape alone
-            by_log_power = by_log_power + (energy(gradients[4]) * energy(beams)).sqrt()[:, None]
+            by_log_power = by_log_power + (energy(by_radiated[0]) * energy(beams)).sqrt()[:, None]
         by_log_power = by_log_power.clamp(min=LEAST_ELASTICITY / self.system.subcarriers) / self.noise
         by_power = by_log_power / energy(beams)[:, None]
         illumination = squared_norm(sensing_rows.bmm(beams))
@@ -170,8 +173,8 @@ class Downlink(Parametrisation):
             interference=(by_power * (1 + self.sinr) * self.beam_cost)[..., None],
             sensing=(by_power * by_row)[..., None],
             rotation=(by_power * self.noise * (TURNING * users_power.sqrt() + LEAST_ELASTICITY))[..., None],
-            surplus=off_the_saddle(by_power * signal_cost, surplus, gradients[2]),
-            unused=off_the_saddle(by_log_power, unused, gradients[3]),
+            surplus=off_the_saddle(by_power * signal_cost, surplus, by_surplus),
+            unused=off_the_saddle(by_log_power, unused, by_unused),
         )
 
     def multipliers(self, by_log_target: Tensor) -> Tensor:

@@ -101,7 +101,11 @@ class GeneralMerit(DesignMerit):
     def objective_of(self, cost: Tensor) -> Tensor:
         objective = self.system.problem.objective
         assert objective is not None
-        return cost.log() if objective.is_positive else self._scale_of(slice(1), cost[:, None])(cost[:, None])[:, 0]
+        if objective.is_positive:
+            return cost.log()
+        if objective.log_unit:
+            return cost / objective.log_unit
+        return self._scale_of(slice(1), cost[:, None])(cost[:, None])[:, 0]
 
     def _by_limit(self, score: Figures) -> list[Tensor]:
         parts, first = [], 1
@@ -109,6 +113,8 @@ class GeneralMerit(DesignMerit):
             values, limit = each.sides(score)
             if each.is_positive:
                 excess = (values / limit).log()
+            elif each.measure.log_unit:
+                excess = (values - limit) / each.measure.log_unit
             else:
                 scale = self._scale_of(slice(first, first + values.shape[1]), limit)
                 excess = scale(values) - scale(limit)
@@ -187,8 +193,9 @@ class GeneralMerit(DesignMerit):
             smoothed + penalties,
             by_effective.view(count, -1, by_effective.shape[-1]),
             (packed(by_digital).view(count, -1), curvature.view(count, -1)),
-            -by_inputs.weights * inputs.weights.detach().conj(),
+            further_field=-by_inputs.weights * inputs.weights.detach().conj(),
             feasible=feasible,
+            # What is violated counts at its multipliers, which is about what meeting it would cost.
             objective=objective + (multipliers * constraints.clamp(min=0)).sum(1),
             barrier=barrier,
             duality_gap=slackness + corners,

@@ -26,7 +26,7 @@ ACTIVE = 1e-4  # the multiplier, under which a constraint's scale does not matte
 
 
 def _disturbed(merit: GeneralMerit, iterate: DesignIterate) -> list[Tensor]:
-    """Real variables hold power back or hand it to users. They must move also from zero."""
+    """Variables near the iterate's. The real ones hold power back or hand it to users, and must move also from zero."""
     variables, real_size = iterate.variables, merit.forward(iterate).real_size
     phases, digital = merit.unpack(variables)
     sizes = [each.abs() * (1 + 1j) if each.is_complex() else each.abs() + real_size for each in digital]
@@ -38,7 +38,7 @@ def _sampled(merit: GeneralMerit, iterate: DesignIterate, variables: list[Tensor
     """What ``unscaled`` gives for each of the ``variables``, along a second axis, or NaN where they give no design."""
     tiled = torch.arange(len(merit), device=iterate.value.device).repeat(len(variables))
     score = merit[tiled].forward(iterate[tiled].changed(variables=torch.cat(variables))).score
-    score = score.with_corners()  # so that a clamp shows its exact zero
+    score = score.unsmoothed()  # so that a clamp shows its exact zero
     has_design = score.power.isfinite()
     values, centres = merit[tiled].unscaled(score)
     values = values.where(has_design[:, None] & values.isfinite(), math.nan)

@@ -149,7 +149,7 @@ class SampledScore(Figures, ABC):
     def target_share(self) -> Tensor:  # type: ignore[override]
         return self.system.sensing.shares(self.grams[-1]).squeeze(1)
 
-    def with_corners(self) -> Self:
+    def unsmoothed(self) -> Self:
         """Before any figure has been read: the same design, with nothing rounded off."""
         exact = copy(self)
         exact.inputs = self.inputs._replace(smoothing=torch.full_like(self.inputs.smoothing, NO_SMOOTHING))

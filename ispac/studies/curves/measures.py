@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ispac.batch import indices
+from ispac.errors import InputError
 from ispac.formats.variable import Array
 from ispac.optimize.bounds import Bounds
 from ispac.optimize.direct.digital import fully_digital_scores
@@ -37,11 +38,17 @@ def _roots(prefix: str, roots: Tensor) -> dict[str, Tensor]:
 
 def _one_value(measure: Measure, score: Score) -> Tensor:
     """(B,): the entry that is nearest to breaking a limit on the measure, or else the mean."""
-    values = entries(measure(score))
-    is_upper = [each.is_upper for each in score.draws.problem.subject_to if each.measure.name == measure.name]
-    if not (is_upper and values.numel()):
-        return values.mean(1)
-    return values.amax(1) if is_upper[0] else values.amin(1)
+    limits = [each for each in score.draws.problem.subject_to if each.measure.name == measure.name]
+    if not limits and measure.figure in ("crb", "mean_rcrb", "worst_rcrb"):
+        raise InputError(
+            f"the entries of {measure.name} have different units, so a sweep cannot take their mean; it reports each "
+            "root CRB anyway, and a function of the score can pick any other entry"
+        )
+    if not limits:
+        return entries(measure(score)).mean(1)
+    values, limit = limits[0].sides(score)
+    excess = (values - limit) / limit.abs().where(limit != 0, 1) * (1 if limits[0].is_upper else -1)
+    return values.take_along_dim(excess.argmax(1, keepdim=True), 1)[:, 0] if values.numel() else values.mean(1)
 
 
 def _figures(score: Score) -> dict[str, Array]:
@@ -50,7 +57,7 @@ def _figures(score: Score) -> dict[str, Array]:
     usual = _roots("rcrb_", score.mean_rcrb) | {
         "objective": score.objective,
         "sum_rate": score.sum_rate,
-        "min_rate": torch.nn.functional.pad(score.rates, (0, 1 * (not draws.scenario.users))).amin(-1),
+        "min_rate": score.min_rate,
         "power_dbm": 30 + 10 * score.power.log10(),
     }
     return {name: values.numpy(force=True) for name, values in (own | usual).items()}

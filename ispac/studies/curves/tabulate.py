@@ -112,11 +112,12 @@ def _plot(table: list[dict[str, Any]], groups: list[list[str]], across: str | No
 
 
 def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario], settings: Mapping[str, Any]) -> list[str]:
-    """The measures come first. Under a user's problem the bounds are drawn only where they are finite throughout."""
+    """The measures come first. Beside a user's problem only the range's bound is drawn, and only if it is finite."""
     goals = {scenario.goal for scenario in scenarios}
     bounds = [name for name, (axis, _) in _AXES.items() if any(f"rcrb_{axis}" in row for row in table)]
     bounds *= any("objective" in problem_of(scenario).reads or scenario.min_target_share for scenario in scenarios)
     if "problem" in settings or "echo-snr" in goals:
+        bounds = ["range"] if bounds else []
         bounds *= all(math.isfinite(row["rcrb_range_m"]) for row in table if row["feasible_share"] > 0.5)
     rates = ["rate"] * any(row.get("sum_rate") for row in table)
     measures = [_OF_FIGURE.get(name, name) for name in settings.get("measures", ())]

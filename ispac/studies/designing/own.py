@@ -1,5 +1,7 @@
 """A user's own problem, measures and channel model, and the parameters that their functions take."""
 
+import inspect
+import itertools
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -44,23 +46,48 @@ class _Names:
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self.parameters = parameters
-        self.by_function: dict[int, Measure] = {}
+        self.named: dict[tuple[int, str], Measure] = {}  # by the function, and the name that it came with
+
+    def _free(self, name: str) -> str:
+        if name in {*FIGURES, *TAKEN_NAMES, *Scenario.model_fields, *self.parameters}:
+            name = f"own_{name}"
+        used = {each.name for each in self.named.values()}
+        numbered = (f"{name}_{number}" for number in itertools.count(2))
+        return next(each for each in itertools.chain([name], numbered) if each not in used)
 
     def __call__(self, measure: Measure) -> Measure:
         if measure.function is None:
             return measure
-        key = id(measure.function.function)
-        if key not in self.by_function:
-            is_taken = measure.name in {*FIGURES, *TAKEN_NAMES, *Scenario.model_fields, *self.parameters}
-            name = stem = f"own_{measure.name}" if is_taken else measure.name
-            used = {each.name for each in self.by_function.values()}
-            for number in range(2, len(used) + 2):
-                name = f"{stem}_{number}" if name in used else name
-            self.by_function[key] = replace(measure, function=measure.function.given(self.parameters)).named(name)
-        return self.by_function[key]
+        key = id(measure.function.function), measure.name
+        if key not in self.named:
+            given = replace(measure, function=measure.function.given(self.parameters))
+            self.named[key] = given.named(self._free(measure.name))
+        return self.named[key]
+
+
+def _required(plugin: Plugin, *kinds: Any) -> list[str]:
+    """The parameters of these ``kinds`` that have no value."""
+    try:
+        parameters = inspect.signature(getattr(plugin.function, "forward", plugin.function)).parameters.values()
+    except (TypeError, ValueError):  # compiled functions have no signature
+        return []
+    return [each.name for each in parameters if each.kind in kinds and each.default is each.empty]
+
+
+def _require_values(plugin: Plugin, *ours: str) -> None:
+    for name in set(_required(plugin, inspect.Parameter.KEYWORD_ONLY)) - {*plugin.parameters, *ours}:
+        raise InputError(
+            f"{plugin.title} has no value for {name}; give it a default, or a value by --set, --vary or parameters="
+        )
 
 
 def _made_by(maker: Plugin) -> Problem:
+    if _required(maker, inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD):
+        raise InputError(
+            f"a function that gives a problem has only keyword-only parameters, and {maker.name} has others; if it "
+            f"is a measure, the problem is ispac.Problem(maximize={maker.name}), or the same with minimize"
+        )
+    _require_values(maker)
     problem = maker()
     if not isinstance(problem, Problem):
         raise maker.refuse(f"a {type(problem).__name__}", "an ispac.Problem")
@@ -96,6 +123,7 @@ class Own:
         wishes = Wishes((problem or Problem()).with_measures(names), tuple(map(names, listed_measures(measures))))
         own = cls(wishes, model, maker)
         for plugin in own.plugins:
+            _require_values(plugin, *["seed"] * (plugin is model))
             for name in plugin.options & Scenario.model_fields.keys():
                 raise InputError(
                     f"{plugin.title} has the parameter {name}, which is also a scenario key; rename it, or read the "
@@ -148,7 +176,8 @@ NONE = Own()
 
 def require_taken(parameters: Mapping[str, Any], plugins: Iterable[Plugin | None]) -> None:
     """Each must be a keyword-only parameter of one of the user's functions."""
-    known = sorted({name for each in plugins if each and each.is_users for name in each.options} - OURS)
+    plugins = [each for each in plugins if each and each.is_users]
+    known = sorted({name for each in plugins if each for name in each.options} - OURS)
     for name, value in parameters.items():
         try:
             json.dumps(plain(value))
@@ -158,7 +187,7 @@ def require_taken(parameters: Mapping[str, Any], plugins: Iterable[Plugin | None
                 f"{value!r:.60}; functools.partial binds any other value"
             ) from None
         if name not in (*known, *map(str.lower, known)):
-            also = ", and no function of yours has it as a keyword-only parameter" * bool(known)
+            also = f", and no function of yours has it free after a *, as in f(x, *, {name}=1)" if plugins else ""
             raise InputError(
                 f"unknown scenario key {name!r}{also}; {suggestion(name, [*Scenario.model_fields, *known])}"
             )

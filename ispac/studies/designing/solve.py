@@ -5,6 +5,7 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
@@ -78,7 +79,7 @@ class Solver:
         name, options = solver.method.name, solver.method.options
         if not isinstance(refine, bool):
             raise InputError(f"refine must be true or false, not {refine!r}")
-        if tolerance is not None and (isinstance(tolerance, str | list) or not 1e-6 <= tolerance <= 0.5):
+        if tolerance is not None and not (isinstance(tolerance, Real) and 1e-6 <= float(tolerance) <= 0.5):
             raise InputError(f"the tolerance must be between 1e-6 and 0.5, such as 0.01 for 1%, not {tolerance}")
         if restarts is not None and (type(restarts) is not int or not 0 <= restarts <= MOST_RESTARTS):
             raise InputError(f"restarts must be a whole number from 0 to {MOST_RESTARTS:,}, not {restarts!r}")
@@ -200,23 +201,29 @@ class Solver:
         else:
             warm_beams = start.prediction.warm_beams if start.prediction else None
             ours |= {"phases": start.phases, "warm_beams": warm_beams, "system": system, "model": self.model}
-        result = checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
+        return checked(self.method, self.method(draws, **options, **self.steps, **ours), draws)
+
+    def _with_fallback(self, result: Result, seed: int) -> Result:
         missed = [row for row, status in enumerate(result.status_so_far) if status == Status.NOT_FOUND]
-        if not (self.fallback and missed):
+        if not missed:
             return result
-        tell(f"direct takes the {len(missed)} of {len(draws)} draws that the network has no design for")
-        found = replace(Solver.of(), model=self.model)._solved(draws[missed], seed, None, None)
-        return result.put(system.index.new_tensor(missed), replace(found, seconds=0 * found.seconds))
+        tell(f"direct takes the {len(missed)} of {len(result)} draws that the network has no design for")
+        tried = result[missed]
+        found = replace(Solver.of(), model=self.model)._solved(tried.draws, seed, None, None)
+        found = replace(found, seconds=tried.seconds + found.seconds, _starts=tried._starts)
+        return result.put(result.iterations.new_tensor(missed), found)
 
     def __call__(
         self, draws: Draws, seed: int = 0, progress: Progress | None = None, watch: Watch | None = None
     ) -> Result:
         """The result's ``seconds`` cover the start, the method and the model's check."""
-        draws = self.own.posed(draws, is_optimised=self.method.function is solve_direct)
+        draws = self.own.posed(draws, is_optimised=self.method.function is solve_direct or self.fallback)
         if aims_for_any_problem(self.method) or is_papers(draws.problem):
-            return self._solved(draws, seed, progress, watch)
-        with torch.no_grad():
-            return self._solved(draws.for_the_crb(), seed, progress, watch).under_problem_of(draws)
+            result = self._solved(draws, seed, progress, watch)
+        else:
+            with torch.no_grad():
+                result = self._solved(draws.for_the_crb(), seed, progress, watch).under_problem_of(draws)
+        return self._with_fallback(result, seed) if self.fallback else result
 
     def _solved(self, draws: Draws, seed: int, progress: Progress | None, watch: Watch | None) -> Result:
         if progress:
@@ -261,8 +268,8 @@ def warn_of_other_aims(points: Iterable[tuple[Solver, Scenario]]) -> None:
     }
     for name in names:
         warn(
-            f"{name} only minimises the CRB under the SINRs, the power and the share. Its designs are then checked "
-            "against the rest of your problem, which --method direct aims for"
+            f"{name} only minimises the CRB under the SINRs, the power and the share. Its designs are only checked "
+            "against all else that you ask for; --method direct aims for that too"
         )
 
 

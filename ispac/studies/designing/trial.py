@@ -24,12 +24,14 @@ from ispac.physics.system import Design, Draws, design_shapes
 STEP = 1e-4
 # The designs lie at these places on one path. The first three give a slope, and the last is for another draw.
 PLACES = (0.0, STEP, -STEP, 1.0)
+FAINT = (1e-13, 1e-14, 1e-15)  # shares of the budget, at which even an SINR goes with the power
 ALIKE = 1e-5  # of the largest value: a difference that rounding explains, also in single precision
+ALIKE_STEPS = 1e-3
 WRONG_SLOPE = 0.1  # the share by which autograd's slope may differ from the finite difference
 
 
-def _made_up(draws: Draws, places: Tensor) -> Score:
-    """Of designs without any symmetry, at half the budget or so."""
+def _made_up(draws: Draws, places: Tensor, shares: Tensor) -> Score:
+    """Of designs without any symmetry, whose streams and whose probe each have these ``shares`` of the budget."""
     scenario, shapes = draws.scenario, design_shapes(draws.scenario)
     stream = torch.Generator().manual_seed(0)
 
@@ -38,19 +40,30 @@ def _made_up(draws: Draws, places: Tensor) -> Score:
         return start + places.view(-1, *[1] * len(shape)) * direction
 
     def of_power(beams: Tensor) -> Tensor:
-        power = scenario.bs_power * (0.2 + 0.1 * places).view(-1, *[1] * (beams.ndim - 3))
+        power = scenario.bs_power * shares.view(-1, *[1] * (beams.ndim - 3))
         return beams * (power / energy(beams).clamp(min=1e-300)).sqrt()[..., None, None]
 
     analog = front_end_of(scenario).matrix(phasor(math.pi * on_the_path(math.prod(scenario.phase_shape)).real))
     *band, size, _ = shapes["probe_covariance"]
     probe = of_power(on_the_path(*band, size, min(size, 16)))
     design = Design(analog, of_power(on_the_path(*shapes["digital"])), probe @ probe.mH)
-    return unchecked_score(draws[[0, 0, 0, len(draws) - 1]], design)
+    return unchecked_score(draws, design)
 
 
 def _are_alike(one: Tensor, other: Tensor) -> bool:
     largest = float(torch.nn.functional.pad(one.detach().flatten().nan_to_num(0, 0, 0).abs(), (0, 1)).max())
     return one.shape == other.shape and torch.allclose(one, other, 0, ALIKE * largest, equal_nan=True)
+
+
+def _first_call(measure: Measure, shown: Shown) -> object:
+    assert measure.function is not None
+    try:
+        return measure.function(shown)
+    except InputError as error:
+        raise InputError(
+            f"{str(error).rstrip('.')}. It was tried on {len(PLACES)} made-up designs. A measure computes in torch, "
+            "in double precision, and takes what differs between draws from score.draws"
+        ) from error.__cause__
 
 
 def _shape(measure: Measure, found: object, is_objective: bool) -> tuple[int, ...]:
@@ -59,7 +72,9 @@ def _shape(measure: Measure, found: object, is_objective: bool) -> tuple[int, ..
     shape = tuple(getattr(found, "shape", ()))
     if shape[:1] != (len(PLACES),):
         what = f"values of shape {shape}" if hasattr(found, "shape") else f"a {type(found).__name__}"
-        raise measure.function.refuse(f"{what} for {len(PLACES)} draws", "a tensor whose first axis is the draw")
+        raise measure.function.refuse(
+            f"{what} for {len(PLACES)} trial designs", "a tensor whose first axis is the draw"
+        )
     return () if is_objective else shape[1:]
 
 
@@ -90,8 +105,8 @@ def _require_any_factor(measure: Measure, score: Score, values: Tensor) -> None:
     shown = Shown(score)
     vars(shown)["beams"] = torch.cat([users, probe @ turn], -1)
     assert measure.function is not None
-    other = measure.function(shown)
-    if other.numel() != values.numel() or not _are_alike(values, other.double().view_as(values)):
+    other = torch.as_tensor(measure.function(shown))
+    if other.numel() != values.numel() or not _are_alike(values, other.to(values).reshape(values.shape)):
         raise InputError(
             f"the measure {measure.name} depends on how the probe is split into the last columns of score.beams, which "
             "is arbitrary; sum the power of all columns after the users'"
@@ -121,6 +136,15 @@ def _require_gradient(measure: Measure, values: Tensor, places: Tensor) -> None:
         )
 
 
+def _log_unit(measure: Measure, score: Score) -> float | None:
+    """A measure in decibels, or any other logarithm, changes by equal steps where the power does by equal factors."""
+    shares = score.power.new_tensor(FAINT)
+    steps = measure(_made_up(score.draws[[0] * len(FAINT)], 0 * shares, shares)).detach().diff(dim=0).abs()
+    if not (steps.numel() and steps.isfinite().all() and steps.min() > (1 - ALIKE_STEPS) * steps.max()):
+        return None
+    return float(steps.mean()) / math.log(FAINT[0] / FAINT[1])
+
+
 def _tried(measure: Measure, score: Score, places: Tensor, is_objective: bool, is_optimised: bool) -> Measure:
     """One of the problem's."""
     if measure.function is None:
@@ -128,7 +152,7 @@ def _tried(measure: Measure, score: Score, places: Tensor, is_objective: bool, i
             _require_one_value(measure, measure(score))
         return measure
     shown = Shown(score)
-    found = measure.function(shown)
+    found = _first_call(measure, shown)
     if is_objective:
         _require_one_value(measure, found)
     measure = replace(measure, reads=frozenset(shown.read), shape=_shape(measure, found, is_objective))
@@ -136,16 +160,17 @@ def _tried(measure: Measure, score: Score, places: Tensor, is_objective: bool, i
     _require_own_draw(measure, score, values)
     if "beams" in measure.reads and score.draws.scenario.link == "downlink":
         _require_any_factor(measure, score, values)
-    if is_optimised:
-        _require_gradient(measure, values, places)
-    return measure
+    if not is_optimised:
+        return measure
+    _require_gradient(measure, values, places)
+    return replace(measure, log_unit=_log_unit(measure, score))
 
 
 def _tried_for_report(measure: Measure, score: Score) -> Measure:
     if measure.function is None:
         return measure
     shown = Shown(score, allowed=dir(score))
-    shape = _shape(measure, measure.function(shown), is_objective=False)
+    shape = _shape(measure, _first_call(measure, shown), is_objective=False)
     measure = replace(measure, reads=frozenset(shown.read), shape=shape)
     _require_own_draw(measure, score, measure(score))
     return measure
@@ -159,7 +184,8 @@ def tried(wishes: Wishes, draws: Draws, is_optimised: bool) -> Wishes:
     if not (wishes.is_posed or any(each.function for each in wishes.reported)):
         return wishes
     places = torch.tensor(PLACES, dtype=torch.float64, device=draws.channels.device, requires_grad=is_optimised)
-    score = _made_up(draws.with_wishes(Wishes()).merge(lambda part: part[[0, -1]].detach()), places)
+    cases = draws.with_wishes(Wishes())[[0, 0, 0, len(draws) - 1]].merge(Tensor.detach)
+    score = _made_up(cases, places, 0.2 + 0.1 * places)
     known = {}
     for each in problem.measures:
         if each.name not in known:

@@ -20,6 +20,7 @@ from ispac.files.store import claim
 from ispac.formats.output import SUMMARY, PathLike, write_summary
 from ispac.formats.text import read_json
 from ispac.formats.variable import Array
+from ispac.physics.goals import is_papers, problem_of
 from ispac.physics.problem import Problem
 from ispac.physics.system import Draws
 from ispac.recipe import Recipe
@@ -104,14 +105,15 @@ def generate(
         recipe: A scenario, or a mapping or TOML file that also has ranges of its keys.
         count: How many rows. With `channels` or `positions`, it is by default all that they hold.
         out: The dataset's folder.
-        method: By default "pdd-ao", or "direct" for a problem of your own.
+        method: By default "pdd-ao", or "direct" for any other problem than the paper's.
         workers: How many local processes share the work.
         scheduler: The address of a Dask scheduler, to work there instead.
         overwrite: Whether to replace an earlier run in `out`, and not resume it. Other files there are kept.
     """
     recipe, pool = _as_recipe(recipe), Workers(workers, scheduler)
     own = Own.of(problem, (), channels, parameters)
-    method = method or ("direct" if own.wishes.is_posed else "pdd-ao")
+    problems = (problem_of(each, own.wishes.problem) for each in recipe.corners())
+    method = method or ("pdd-ao" if all(map(is_papers, problems)) else "direct")
     solver = Solver.of(
         method, tolerance=tolerance, restarts=restarts, analog_step=analog_step, digital_step=digital_step
     ).with_own(own, parameters)

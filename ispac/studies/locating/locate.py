@@ -28,6 +28,7 @@ from ispac.errors import (
 from ispac.files.orders import AntennaOrder, Orders, SubcarrierOrder
 from ispac.formats.output import PathLike, require_unused
 from ispac.physics.fisher import range_without_delay
+from ispac.physics.goals import is_papers
 from ispac.physics.problem import Problem
 from ispac.physics.score import score_design
 from ispac.physics.system import Design, Draws
@@ -66,7 +67,7 @@ def _first_feasible(draws: Draws, solver: Solver, seed: int) -> tuple[Draws, Des
             return _alone(draws, row), result.design
     if solver.tells_violations(result.draws.problem):
         report(table.OUTCOME, solver.outcome(result))
-    remedy = "loosen a limit, such as min_sinr_db" if solver.own.wishes.is_posed else "lower min_sinr_db"
+    remedy = "lower min_sinr_db" if is_papers(result.draws.problem) else "loosen the limit that is missed"
     remedy += ", or try --method direct" * (solver.method.name != "direct")
     raise InfeasibleError(f"none of {tried} channel draws has a feasible design; {remedy}")
 

@@ -144,7 +144,7 @@ class _Check:
     def run(self) -> None:
         edited = [shard for shard in self.stored if self._is_edited(shard)]
         if edited:
-            tell(f"Since {self._titles(edited)} may have been edited, all its stored draws are run again to compare")
+            tell(f"Since {self._titles(edited)} may have been edited, all stored draws are run again to compare")
         others = [shard for shard in self.stored if not self._is_edited(shard)]
         doubtful = list(self._failing(self._sample(others), whole=False))
         with closing(self._failing(sorted(doubtful + edited), whole=True)) as failing:
