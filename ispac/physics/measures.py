@@ -35,7 +35,7 @@ class Measure:
     # These three are known of a function only once it has been tried on a design.
     reads: frozenset[str] = frozenset()
     shape: tuple[int, ...] = ()  # of one draw's entries
-    log_unit: float | None = None  # if it is a logarithm already, its change for a factor of e: 4.34 for decibels
+    log_unit: float | None = None  # if it is limited and is a logarithm, its change for a factor of e: 4.34 in dB
 
     @classmethod
     def of(cls, given: "MeasureLike") -> "Measure":

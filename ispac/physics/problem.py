@@ -174,7 +174,7 @@ class Problem:
         """Whether it has a measure that neither has a logarithm, nor is one."""
         assert self.objective is not None
         has_log = [each.is_positive or each.measure.log_unit for each in self.subject_to]
-        return not all([*has_log, self.objective.is_positive or self.objective.log_unit])
+        return not all([*has_log, self.objective.is_positive])
 
     @property
     def minimises_bound(self) -> bool:

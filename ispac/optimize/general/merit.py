@@ -103,8 +103,6 @@ class GeneralMerit(DesignMerit):
         assert objective is not None
         if objective.is_positive:
             return cost.log()
-        if objective.log_unit:
-            return cost / objective.log_unit
         return self._scale_of(slice(1), cost[:, None])(cost[:, None])[:, 0]
 
     def _by_limit(self, score: Figures) -> list[Tensor]:

@@ -26,7 +26,7 @@ STEP = 1e-4
 PLACES = (0.0, STEP, -STEP, 1.0)
 FAINT = (1e-13, 1e-14, 1e-15)  # shares of the budget, at which even an SINR goes with the power
 ALIKE = 1e-5  # of the largest value: a difference that rounding explains, also in single precision
-ALIKE_STEPS = 1e-3
+ALIKE_STEPS = 1e-3  # the share by which the steps of a logarithm may differ
 WRONG_SLOPE = 0.1  # the share by which autograd's slope may differ from the finite difference
 
 
@@ -139,7 +139,10 @@ def _require_gradient(measure: Measure, values: Tensor, places: Tensor) -> None:
 def _log_unit(measure: Measure, score: Score) -> float | None:
     """A measure in decibels, or any other logarithm, changes by equal steps where the power does by equal factors."""
     shares = score.power.new_tensor(FAINT)
-    steps = measure(_made_up(score.draws[[0] * len(FAINT)], 0 * shares, shares)).detach().diff(dim=0).abs()
+    try:
+        steps = measure(_made_up(score.draws[[0] * len(FAINT)], 0 * shares, shares)).detach().diff(dim=0).abs()
+    except InputError:  # it need not take such faint designs
+        return None
     if not (steps.numel() and steps.isfinite().all() and steps.min() > (1 - ALIKE_STEPS) * steps.max()):
         return None
     return float(steps.mean()) / math.log(FAINT[0] / FAINT[1])
@@ -163,7 +166,7 @@ def _tried(measure: Measure, score: Score, places: Tensor, is_objective: bool, i
     if not is_optimised:
         return measure
     _require_gradient(measure, values, places)
-    return replace(measure, log_unit=_log_unit(measure, score))
+    return measure if is_objective else replace(measure, log_unit=_log_unit(measure, score))
 
 
 def _tried_for_report(measure: Measure, score: Score) -> Measure:
