@@ -141,7 +141,8 @@ class Uplink:
         if _has_subarrays(analog):
             through = times(rows, analog.conj() * abs2(analog).sum(1, keepdim=True).clamp(min=1e-300).rsqrt())
             return through @ through.mH
-        return times(rows, analog.conj()) @ times(rows, torch.linalg.pinv(analog.nan_to_num(0), rtol=1e-12).mT).mH
+        finite = analog.where(analog.isfinite(), 0)
+        return times(rows, analog.conj()) @ times(rows, torch.linalg.pinv(finite, rtol=1e-12).mT).mH
 
     def other_gram(self, design: Design, rows: Tensor) -> Tensor:
         return times(rows, banded(design.probe_covariance)) @ rows.mH

@@ -146,7 +146,8 @@ def test_further_limits_hold_on_every_system(link, keys):
     free = ispac.design(scenario, **rough).score
     peak, snr = 0.8 * float(free.antenna_power.max()), 1.1 * float(free.worst_echo_snr)
     limits = {"max_antenna_power_dbm": 30 + 10 * math.log10(peak), "min_echo_snr_db": 10 * math.log10(snr / 1.5)}
-    result = ispac.design(scenario.replace(**limits), **rough)
+    own = Problem(subject_to=at_least(lambda score: score.crb[:, 0, 0].log(), -99))
+    result = ispac.design(scenario.replace(**limits), problem=own, **rough)
     score = ispac.score(scenario, result.design, result.draws.channels)
     assert score.antenna_power.max() <= peak * (1 + 1e-6) and score.worst_echo_snr >= snr / 1.5 * (1 - 1e-6)
     assert result.bound <= result.cost and result.multipliers.isnan().all()

@@ -22,6 +22,7 @@ from ispac.physics.score import STRUCTURE, Score, score_design
 from ispac.physics.system import Design, Draws
 
 FINE = 0.003 * TOLERANCE  # for a design that is digital only, which users compare with known optima
+FINE_EVALUATIONS = 3 * MAX_EVALUATIONS
 ROUGH_ACCURACY = 3e-4  # of the exact solver's barrier, for an objective that is good to about 0.1%
 
 
@@ -51,7 +52,7 @@ def digital_design(draws: Draws, system: ReducedSystem, phases: Tensor, correcte
     """It is ``corrected`` under the full model, unless it is only a part of a design, which that cannot score."""
     if system.is_point:
         return (uplink if system.link.combines else downlink).best_design(draws, system, phases)
-    merit, iterate, _ = descended(GeneralMerit(system).digital_only(), phases, FINE, MAX_EVALUATIONS)
+    merit, iterate, _ = descended(GeneralMerit(system).digital_only(), phases, FINE, FINE_EVALUATIONS)
     assert isinstance(merit, GeneralMerit)
     if not (corrected and iterate.state.constraints.numel()):
         return merit.design(draws, without_slack(merit, iterate))

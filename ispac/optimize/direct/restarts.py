@@ -26,11 +26,12 @@ from ispac.optimize.result import Result
 from ispac.optimize.starts import analog_gain
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.front_ends import front_end_of
+from ispac.physics.goals import is_papers
 
 # A draw needs one confirmation for each such factor between its objective and its bound:
 FAR = 1.25  # in general, since good hybrid designs lie up to about that far above the fully digital bound
 FAR_IF_REACHABLE = 1.05  # where the array can reach the bound
-FAR_IF_DEAR = 1.4  # for a point target on the downlink, whose runs cost most
+FAR_IF_DEAR = 1.4  # for a point target on the downlink, whose runs cost most; or under limits that the bound ignores
 FAR_BY_BITS = 1.05  # or for each such factor that few bits have cost, if that makes more
 LIMITING = 0.3  # the sum of the SINRs' multipliers, above which the users count as what limits the probe
 MOST_EVALUATIONS = 6000  # of all runs of one draw, so that the slowest descents get only a few more starts
@@ -85,7 +86,8 @@ class Search(Batch):
         gain, hybrid = analog_gain(system), self.result.bounds.hybrid
         excused = max(0, 1 - FEW_CHAINS / system.rf_chains)  # the share of the sub-arrays' own loss, in dB
         ideal = hybrid.maximum(self.bound / gain**excused)
-        far = torch.full_like(gain, FAR_IF_DEAR if system.is_point and not system.link.combines else FAR)
+        is_dear = (system.is_point and not system.link.combines) or not is_papers(system.problem)
+        far = torch.full_like(gain, FAR_IF_DEAR if is_dear else FAR)
         far = far.masked_fill((gain == 1) | (hybrid > 0), FAR_IF_REACHABLE)
         return ((self.result.cost / ((1 + tolerance) * ideal)).log() - self._cost_of_bits) / far.log()
 

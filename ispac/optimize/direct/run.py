@@ -14,7 +14,7 @@ from ispac.optimize.exact.downlink_merit import ExactDownlink
 from ispac.optimize.exact.uplink_merit import ExactUplink
 from ispac.optimize.general.correction import corrected_score
 from ispac.optimize.general.merit import GeneralMerit
-from ispac.optimize.general.other_starts import after_other_starts
+from ispac.optimize.general.other_starts import minimise_from_beams
 from ispac.optimize.general.scales import with_fresh_scale, with_scale
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.nulls import nulled
@@ -93,10 +93,10 @@ def descended(
     if isinstance(merit, GeneralMerit) and merit.system.problem.needs_scale:
         merit = with_scale(merit, _first_of_run(merit, phases))
     start = _first_of_run(merit, phases)
-    end, left = minimise(merit, start, tolerance, evaluations, observer)
     if not isinstance(merit, GeneralMerit):
-        return merit, end, left
-    end, left = after_other_starts(merit, start.phases, end, left, tolerance)
+        return merit, *minimise(merit, start, tolerance, evaluations, observer)
+    descent = minimise if merit.system.link.combines else minimise_from_beams
+    end, left = descent(merit, start, tolerance, evaluations, observer)
     return with_fresh_scale(merit, end, left, tolerance, observer)
 
 

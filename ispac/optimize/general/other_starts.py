@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ispac.batch import indices, squared_norm
 from ispac.numerics.constrained import minimise
+from ispac.numerics.descent import Observer
 from ispac.numerics.multistart import lowest_of_each
 from ispac.numerics.stopping import Race
 from ispac.optimize.general.downlink_variables import zero_forcing_beams
@@ -34,27 +35,38 @@ def _is_crowded(system: ReducedSystem) -> Tensor:
     return (squared_norm(beams.mT) * squared_norm(channels) > CROWDED).any(1)
 
 
-def after_other_starts(
-    merit: GeneralMerit, phases: Tensor, end: DesignIterate, left: Tensor, tolerance: float
+def _beside_other_starts(
+    merit: GeneralMerit, start: DesignIterate, phases: Tensor, rows: Tensor, tolerance: float, budget: Tensor
 ) -> tuple[DesignIterate, Tensor]:
-    """The best of a first descent's ``end`` and theirs from the same ``phases``, and the evaluations then ``left``."""
-    system = merit.system
-    if system.link.combines:
-        return end, left
-    is_wanted = (end.multipliers.sum(-1) < -STALLED).any(1)
-    if may_want_more_sinr(system.problem):
-        is_wanted |= _is_crowded(system)
-    rows = indices(is_wanted & (left > 0))
+    """Each draw's best end, and the evaluations that it has left. The ``rows`` also begin anew at the ``phases``.
+
+    All descents share one batch, in which the other starts race each draw's best.
+    """
+    starts = merit[rows].starts(phases[rows], merit[rows].first_barrier())
+    tiled = merit[rows.repeat(len(starts))]
+    others = tiled.evaluate(torch.cat(starts), tiled.first_barrier())
+    draw, order = torch.cat([torch.arange(len(merit), device=rows.device), rows.repeat(len(starts))]).sort(stable=True)
+    effort = torch.where(order < len(merit), 100 * budget[draw], EFFORT)  # the first start is never given up
+    race = Race(draw, torch.full_like(effort, math.inf, dtype=phases.dtype), effort)
+    ends, left = minimise(merit[draw], DesignIterate.join([start, others])[order], tolerance, budget[draw], race=race)
+    best = lowest_of_each(ends.attained, draw)
+    return ends[best], left[best]
+
+
+def minimise_from_beams(
+    merit: GeneralMerit, start: DesignIterate, tolerance: float, evaluations: int, observer: Observer | None
+) -> tuple[DesignIterate, Tensor]:
+    """As ``minimise``, for the downlink."""
+    budget = torch.full_like(merit.system.index, evaluations)
+    crowded = indices(_is_crowded(merit.system)) if may_want_more_sinr(merit.system.problem) else budget[:0]
+    if len(crowded):
+        end, left = _beside_other_starts(merit, start, start.phases, crowded, tolerance, budget)
+    else:
+        end, left = minimise(merit, start, tolerance, budget, observer)
+
+    rows = indices((end.multipliers.sum(-1) < -STALLED).any(1) & (left > 0))
     if not len(rows):
         return end, left
-
-    starts = merit[rows].starts(phases[rows], merit[rows].first_barrier())
-    draw = torch.arange(len(rows), device=rows.device).repeat_interleave(len(starts))
-    tiled, budget = merit[rows[draw]], left[rows[draw]]
-    start = tiled.evaluate(torch.stack(starts, 1).flatten(0, 1), tiled.first_barrier())
-    race = Race(draw, end.attained[rows[draw]], torch.full_like(budget, EFFORT))
-    ends, still_left = minimise(tiled, start, tolerance, budget, race=race)
-    best = lowest_of_each(ends.attained.nan_to_num(math.inf), draw)
-    is_better = ends.attained[best] < end.attained[rows]
-    rows, best = rows[is_better], best[is_better]
-    return end.put(rows, ends[best]), left.index_put((rows,), still_left[best])
+    every = torch.arange(len(rows), device=rows.device)
+    again, still_left = _beside_other_starts(merit[rows], end[rows], start.phases[rows], every, tolerance, left[rows])
+    return end.put(rows, again), left.index_put((rows,), still_left)
