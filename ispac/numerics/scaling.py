@@ -23,7 +23,7 @@ LOG_RANGE = 100.0  # the factor by which a quantity of one sign may shrink befor
 SIGNED_KNEE = 0.3  # of the spread, for a quantity that passes through zero
 OFFSET = 2.0  # times its spread, beyond which a quantity's size counts as an offset
 MOST_GAIN = 1e8  # at which a quantity's changes still stand out from its rounding
-STALE = 3.0  # the factor between two slopes of T, beyond which the older scale should give way
+STALE = 6.0  # the factor between two slopes of T, beyond which the older scale should give way
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,9 @@ from ispac.optimize.merit import DesignIterate
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.goals import may_want_more_sinr
 
-CROWDED = 3.0  # the factor by which zero forcing raises some user's power, with a fully digital array
+CROWDED = 5.0  # the factor by which zero forcing raises some user's power, with a fully digital array
 STALLED = 0.1  # how far under zero the users' multipliers must sum, to be more than a rough descent's error
-EFFORT = 100  # evaluations within which a start must be on course to win, about those of a usual descent
+EFFORT = 50  # evaluations within which a start must be on course to win. Twice as many found no better design.
 
 
 def _is_crowded(system: ReducedSystem) -> Tensor:
