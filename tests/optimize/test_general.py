@@ -40,7 +40,11 @@ def test_the_descent_and_the_check_give_the_same_figures(link, keys, tolerance):
     iterate = minimise(merit, iterate, evaluations=20)[0]  # a start may have blind spots between the nodes
     sampled, checked = merit.forward(iterate).score.unsmoothed(), score_design(draws, merit.design(draws, iterate))
     for name in NAMED:
-        torch.testing.assert_close(getattr(sampled, name), getattr(checked, name), rtol=tolerance, atol=0, msg=name)
+        own, true = getattr(sampled, name), getattr(checked, name)
+        if name == "crb":  # whose entries beside the diagonal may be near zero
+            roots = true.diagonal(dim1=1, dim2=2).sqrt()
+            own, true = (2 + each / roots[:, None] / roots[..., None] for each in (own, true))
+        torch.testing.assert_close(own, true, rtol=tolerance, atol=0, msg=name)
     torch.testing.assert_close(sampled.beams @ sampled.beams.mH, checked.beams @ checked.beams.mH)
 
 

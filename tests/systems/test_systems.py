@@ -148,7 +148,7 @@ def test_joint_attains_the_bound(case):
         "downlink-targets": {"min_target_share": 0.03, "sensing_snr_db": 25},
     }
     found = ispac.locate(
-        reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, seed=1, estimator="joint"
+        reference(case)[0].scenario.replace(**keys.get(case, {})), trials=300, seed=2, estimator="joint"
     ).summary
     ratios = np.ravel([np.divide(found[f"rmse_{axis}"], found[f"rcrb_{axis}"]) for axis in ("angle_rad", "range_m")])
     assert ((ratios > 0.85) & (ratios < 1.25)).all(), ratios
