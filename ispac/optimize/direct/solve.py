@@ -21,10 +21,11 @@ from ispac.optimize.direct.run import checked_end, descended, find_feasible, mer
 from ispac.optimize.exact import downlink
 from ispac.optimize.merit import DesignIterate, DesignMerit
 from ispac.optimize.result import Result, Status
+from ispac.optimize.sensing.point import SIZE
 from ispac.optimize.starts import fixed_point_phases, mixing
 from ispac.optimize.system import ReducedSystem
 from ispac.physics.arrays import nearest_on_grid, phasor
-from ispac.physics.goals import cap_of
+from ispac.physics.goals import cap_of, is_papers
 from ispac.physics.system import Draws
 
 OFF_THE_SADDLE = 0.1  # radians
@@ -132,9 +133,12 @@ def _bounds(draws: Draws, system: ReducedSystem, tolerance: float) -> Bounds:
 def _merit(system: ReducedSystem, warm_beams: Tensor | None) -> DesignMerit:
     """Without given beams, the downlink's CRB takes a fully digital array's as one more start.
 
-    Where a user stands near the target, the textbook starts send little there, and a descent can stall.
+    Where a user stands near the target, the textbook starts send little there, and a descent can stall. For a point
+    target under further limits, which those beams would ignore, it costs a tenth of the time and gains nothing.
     """
-    if warm_beams is None and system.problem.minimises_bound and not (system.is_point or system.link.combines):
+    is_useful = system.problem.minimises_bound and not (system.is_point or system.link.combines)
+    is_point_under_limits = system.size == SIZE and system.subcarriers == 1 and not is_papers(system.problem)
+    if warm_beams is None and is_useful and not is_point_under_limits:
         warm_beams = torch.cat([rough_digital_beams(system[some]) for some in working_chunks(system)])
     return merit_of(system, warm_beams)
 

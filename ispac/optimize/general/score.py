@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ispac.batch import diagonal, energy
+from ispac.batch import diagonal, energy, squared_norm
 from ispac.numerics.barrier import soft_maximum
 from ispac.numerics.smoothing import Smooth, smoothed_by
 from ispac.optimize.sensing.base import WeightedCrb
@@ -21,7 +21,7 @@ from ispac.optimize.system import ReducedSystem
 from ispac.physics.figures import Figures, Shown, signal_and_interference
 from ispac.physics.measures import Measure
 from ispac.physics.score import central_sinr
-from ispac.physics.system import Design, Draws
+from ispac.physics.system import Design, Draws, banded
 
 LEAST_WIDTH = 3.0  # times the smoothing, over which a least or a largest value is rounded off
 NO_SMOOTHING = 1e-14
@@ -194,6 +194,11 @@ class DownlinkScore(SampledScore):
         """Here a factor of the probe is at hand."""
         analog, turn = self.system.front_end.realised(self.inputs.weights)
         return (analog[:, None] @ (self._in_root_watts if turn is None else turn @ self._in_root_watts)).squeeze(1)
+
+    @property
+    def antenna_power(self) -> Tensor:
+        """From those beams, which spares the covariance."""
+        return squared_norm(banded(self.beams)).mean(1)
 
     def domain_barrier(self) -> Tensor | None:
         """The CRB has a kink where some mix of the targets gets no power, which in a region never happens."""
