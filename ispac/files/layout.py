@@ -120,10 +120,10 @@ def _candidates(file: ArrayFile, scenario: Scenario, axes: str | None) -> list[s
         in_parts = item.kind == "real" and _CHANNEL_NAME.search(name) and splits(item.shape, fit.stated)
         counts[name] = [scenario.users] if in_parts else fit.user_counts(item.shape)
     exact = [name for name in counts if counts[name] == [scenario.users]]
-    rivals = [name for name in counts if counts[name] and name not in exact]
+    alternatives = [name for name in counts if counts[name] and name not in exact]
     if exact and not any(map(_CHANNEL_NAME.search, exact)):
-        return exact + [name for name in rivals if _CHANNEL_NAME.search(name) or max(counts[name]) > 1]
-    return exact or rivals
+        return exact + [name for name in alternatives if _CHANNEL_NAME.search(name) or max(counts[name]) > 1]
+    return exact or alternatives
 
 
 def choose_variable(file: ArrayFile, scenario: Scenario, axes: str | None) -> str:

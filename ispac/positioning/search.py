@@ -191,8 +191,8 @@ def climb(value: Callable[[Tensor], Tensor], grid: Tensor, coarse: Tensor) -> Te
     best, step, samples = grid[index], grid[1] - grid[0], coarse.gather(1, index + offsets)
     for rounds_left in (2, 1, 0):
         left, middle, right = samples[..., None].unbind(1)
-        bend = 2 * middle - left - right
-        move = torch.where(bend > 0, (right - left) / (2 * bend), (right - left).sign()).clamp(-1, 1)
+        concavity = 2 * middle - left - right
+        move = torch.where(concavity > 0, (right - left) / (2 * concavity), (right - left).sign()).clamp(-1, 1)
         best, step = (best + step * move).clamp(grid[0], grid[-1]), step / 12
         if rounds_left:
             samples = value(best + step * offsets)

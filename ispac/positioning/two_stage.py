@@ -80,14 +80,14 @@ def _on_main_array(echo: Echo, signal: Tensor, region: Region, points: list[int]
     centred = climb(by_sine, sines, in_angle)[:, None]
 
     def angle_at(centred: Tensor, near: Tensor) -> Tensor:
-        bend = half * near
+        curvature = half * near
         if scenario.target_wavefront == "spherical":
             across = (1 - centred**2).clamp(min=0)
             # Stage one fits a line to the phase, which takes in 3/5 of the cubic term at the array's ends.
-            tangent = centred * (1 + 0.3 * bend**2 * across)
-            sine = bend * across + tangent * (1 - bend**2 * across).clamp(min=0).sqrt()
+            tangent = centred * (1 + 0.3 * curvature**2 * across)
+            sine = curvature * across + tangent * (1 - curvature**2 * across).clamp(min=0).sqrt()
         else:
-            sine = 2 * (centred + bend) / (1 + (1 + 4 * bend * (centred + bend)).clamp(min=0).sqrt())
+            sine = 2 * (centred + curvature) / (1 + (1 + 4 * curvature * (centred + curvature)).clamp(min=0).sqrt())
         return sine.clamp(-MOST_SINE, MOST_SINE).asin()
 
     def by_nearness(near: Tensor) -> Tensor:

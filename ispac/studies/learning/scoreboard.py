@@ -89,32 +89,34 @@ def start_statistics(runs: Runs) -> dict[str, Any]:
 
 def total_verdict(runs: dict[str, Runs], start: str) -> dict[str, Any]:
     """The ``start``'s lead in total time over the fastest start without training, repeat by repeat."""
-    rivals = [name for name in UNLEARNED if name in runs]
-    if not rivals:
+    baselines = [name for name in UNLEARNED if name in runs]
+    if not baselines:
         return {}
-    rival = min(rivals, key=lambda name: float(np.median(runs[name].totals())))
-    return {"best_unlearned": rival, **_range("speed_up", runs[rival].totals() / runs[start].totals())}
+    strongest = min(baselines, key=lambda name: float(np.median(runs[name].totals())))
+    return {"best_unlearned": strongest, **_range("speed_up", runs[strongest].totals() / runs[start].totals())}
 
 
-def _speed_up(name: str, rival: list[np.ndarray], learned: list[np.ndarray], quantile: float) -> dict[str, float]:
+def _speed_up(name: str, baseline: list[np.ndarray], learned: list[np.ndarray], quantile: float) -> dict[str, float]:
     """From each draw's seconds: the median ones, and then those of each repeat."""
-    row, *repeats = (statistics.ratio_of_quantiles(name, *pair, quantile) for pair in zip(rival, learned, strict=True))
+    row, *repeats = (
+        statistics.ratio_of_quantiles(name, *pair, quantile) for pair in zip(baseline, learned, strict=True)
+    )
     return _spanning(row, repeats)
 
 
 def level_verdict(runs: dict[str, Runs], start: str, invested: float) -> dict[str, Any]:
     """For each level, the ``start``'s lead over the fastest unlearned one, and when its training has paid."""
-    rivals, verdict = [name for name in UNLEARNED if name in runs], {}
+    baselines, verdict = [name for name in UNLEARNED if name in runs], {}
     values = {name: [_per_draw(each) for each in (run, *run.repeats())] for name, run in runs.items()}
-    for level in LEVELS if rivals else ():
+    for level in LEVELS if baselines else ():
         seconds = {name: [one[f"seconds_to_{level}"] for one in each] for name, each in values.items()}
         medians = {name: statistics.median(each[0]) for name, each in seconds.items()}
-        rival = min(rivals, key=medians.__getitem__)
-        saved = medians[rival] - medians[start]
+        strongest = min(baselines, key=medians.__getitem__)
+        saved = medians[strongest] - medians[start]
         verdict[level] = {
-            "best_unlearned": rival,
-            **_speed_up("speed_up", seconds[rival], seconds[start], 0.5),
-            **_speed_up("speed_up_p90", seconds[rival], seconds[start], 0.9),
+            "best_unlearned": strongest,
+            **_speed_up("speed_up", seconds[strongest], seconds[start], 0.5),
+            **_speed_up("speed_up_p90", seconds[strongest], seconds[start], 0.9),
             "break_even_designs": invested / saved if 0 < saved < math.inf else math.inf,
         }
     return verdict
