@@ -69,8 +69,8 @@ def to_report(scenario: Scenario, wishes: Wishes) -> list[Measure]:
         "worst_echo_snr": "worst_echo_snr" in reads and scenario.has_region,
         "antenna_power": "antenna_power" in reads,
     }
-    names = [name for name, wanted in is_wanted.items() if wanted]
-    return list({each.name: each for each in (*wishes.measures, *map(Measure.of, names))}.values())
+    of_scenario = [Measure.of(name) for name, wanted in is_wanted.items() if wanted]
+    return replace(wishes, reported=(*wishes.reported, *of_scenario)).measures
 
 
 def limit_named(problem: Problem, name: str) -> Constraint | None:

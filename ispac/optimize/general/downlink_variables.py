@@ -42,7 +42,7 @@ def column_count(system: ReducedSystem) -> int:
 
 def free_rows(system: ReducedSystem) -> int:
     """Those of X′."""
-    return system.rf_chains * system.problem.reads_antennas
+    return system.rf_chains if system.problem.reads_antennas else 0
 
 
 def zero_forcing_beams(user_rows: Tensor, min_sinr: Tensor) -> Tensor:

@@ -70,7 +70,8 @@ def _panel_of_measure(name: str, table: Sequence[Mapping[str, Any]]) -> Panel:
     values = np.array([row.get(name, math.nan) for row in table])
     values = values[np.isfinite(values)]
     is_wide = bool(len(values) and 0 < WIDE * values.min() < values.max())
-    digital = [(f"fully_digital_{name}", "fully digital")] * any(f"fully_digital_{name}" in row for row in table)
+    column = f"fully_digital_{name}"
+    digital = [(column, "fully digital")] if any(column in row for row in table) else []
     return Panel(name, f"{axis_title(name)},\nmedian", is_wide, tuple(digital))
 
 
@@ -115,11 +116,12 @@ def _usual_panels(table: list[dict[str, Any]], scenarios: list[Scenario], settin
     """The measures come first. Beside a user's problem only the range's bound is drawn, and only if it is finite."""
     goals = {scenario.goal for scenario in scenarios}
     bounds = [name for name, (axis, _) in _AXES.items() if any(f"rcrb_{axis}" in row for row in table)]
-    bounds *= any("objective" in problem_of(scenario).reads or scenario.min_target_share for scenario in scenarios)
-    if "problem" in settings or "echo-snr" in goals:
-        bounds = ["range"] if bounds else []
-        bounds *= all(math.isfinite(row["rcrb_range_m"]) for row in table if row["feasible_share"] > 0.5)
-    rates = ["rate"] * any(row.get("sum_rate") for row in table)
+    if not any("objective" in problem_of(scenario).reads or scenario.min_target_share for scenario in scenarios):
+        bounds = []
+    if bounds and ("problem" in settings or "echo-snr" in goals):
+        mostly_feasible = [row for row in table if row["feasible_share"] > 0.5]
+        bounds = ["range"] if all(math.isfinite(row["rcrb_range_m"]) for row in mostly_feasible) else []
+    rates = ["rate"] if any(row.get("sum_rate") for row in table) else []
     measures = [_OF_FIGURE.get(name, name) for name in settings.get("measures", ())]
     return list(dict.fromkeys([*measures, *bounds, *rates, *(name for name in _OTHERS if name in goals), "feasible"]))
 
@@ -139,7 +141,7 @@ def tabulate(folder: Path, across: str | None = None, panels: Sequence[str] | No
     """Writes draws.csv, and sweep.csv with its figure. Returns the rows of that."""
     settings, table, each, scenarios = _settings(folder), [], [], []
     vary, together = settings["vary"], settings.get("together", ())
-    measures = measures_of(folder)
+    measures = list(settings.get("measures", ()))
     parts = math.ceil(settings["count"] / settings["shard_size"])
     for number, keys in enumerate(combinations(vary, together)):
         shards = range(number * parts, (number + 1) * parts)

@@ -74,7 +74,8 @@ def _required(plugin: Plugin, *kinds: Any) -> list[str]:
     return [each.name for each in parameters if each.kind in kinds and each.default is each.empty]
 
 
-def _require_values(plugin: Plugin, *ours: str) -> None:
+def _require_values(plugin: Plugin, ours: Iterable[str] = ()) -> None:
+    """Of its keyword-only parameters, other than those that ispac gives."""
     for name in set(_required(plugin, inspect.Parameter.KEYWORD_ONLY)) - {*plugin.parameters, *ours}:
         raise InputError(
             f"{plugin.title} has no value for {name}; give it a default, or a value by --set, --vary or parameters="
@@ -123,7 +124,7 @@ class Own:
         wishes = Wishes((problem or Problem()).with_measures(names), tuple(map(names, listed_measures(measures))))
         own = cls(wishes, model, maker)
         for plugin in own.plugins:
-            _require_values(plugin, *["seed"] * (plugin is model))
+            _require_values(plugin, ours=["seed"] if plugin is model else [])
             for name in plugin.options & Scenario.model_fields.keys():
                 raise InputError(
                     f"{plugin.title} has the parameter {name}, which is also a scenario key; rename it, or read the "
@@ -176,8 +177,8 @@ NONE = Own()
 
 def require_taken(parameters: Mapping[str, Any], plugins: Iterable[Plugin | None]) -> None:
     """Each must be a keyword-only parameter of one of the user's functions."""
-    plugins = [each for each in plugins if each and each.is_users]
-    known = sorted({name for each in plugins if each for name in each.options} - OURS)
+    own_plugins = [each for each in plugins if each and each.is_users]
+    known = sorted({name for each in own_plugins for name in each.options} - OURS)
     for name, value in parameters.items():
         try:
             json.dumps(plain(value))
@@ -187,7 +188,7 @@ def require_taken(parameters: Mapping[str, Any], plugins: Iterable[Plugin | None
                 f"{value!r:.60}; functools.partial binds any other value"
             ) from None
         if name not in (*known, *map(str.lower, known)):
-            also = f", and no function of yours has it free after a *, as in f(x, *, {name}=1)" if plugins else ""
+            also = f", and no function of yours has it free after a *, as in f(x, *, {name}=1)" if own_plugins else ""
             raise InputError(
                 f"unknown scenario key {name!r}{also}; {suggestion(name, [*Scenario.model_fields, *known])}"
             )
